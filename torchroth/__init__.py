@@ -1,0 +1,1 @@
+"""Bayesian modelling of closed 2D shapes."""

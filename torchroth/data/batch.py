@@ -1,0 +1,56 @@
+"""The one type that every reader returns and that `fit` takes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """The points seen on one shape's boundary, in the input's own coordinates.
+
+    Attributes:
+        name: Unique in its batch, and kept as the user typed it.
+        points: `(N, 2)` float64 rows of `(x, y)`, in any order.
+        angles: `(N,)` directions of the boundary's normal in radians, either way round; NaN
+            where a point has none.
+        group: The label of the shape's group.
+        pixel_size: The physical length of one unit of x and of y.
+        image: The key in `PointBatch.images` of the picture that the points came from.
+        pixel_centred: Whether `(0, 0)` is the centre of a pixel, as in pictures and masks. Such
+            outlines move by half a pixel when exported to ImageJ or QuPath.
+        complete: Whether the points are known to go all the way round, as a polygon's do. No
+            missing arc is then looked for.
+        flags: Warnings that stay with the shape, such as "cut by the image border".
+        problem: Why the shape cannot be fitted. It still gets a row, with this as its status.
+    """
+
+    name: str
+    points: np.ndarray
+    angles: np.ndarray | None = None
+    group: str | None = None
+    pixel_size: tuple[float, float] = (1.0, 1.0)
+    image: str | None = None
+    pixel_centred: bool = False
+    complete: bool = False
+    flags: tuple[str, ...] = ()
+    problem: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PointBatch:
+    """Clouds of any sizes, with what was learned while reading them.
+
+    Attributes:
+        clouds: One for each shape.
+        images: Grey `(rows, columns)` pictures by name, for overlays and label images.
+        notices: What the user should know: things skipped, and choices made for them.
+    """
+
+    clouds: tuple[Cloud, ...]
+    images: Mapping[str, np.ndarray] = field(default_factory=dict)
+    notices: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.clouds)

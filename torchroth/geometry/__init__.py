@@ -1,0 +1,1 @@
+"""Roth curves in torch."""

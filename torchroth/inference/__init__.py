@@ -1,0 +1,1 @@
+"""The sampler. Internal: use torchroth.fit."""

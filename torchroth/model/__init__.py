@@ -1,0 +1,1 @@
+"""The random shape process and the model that is fitted."""
