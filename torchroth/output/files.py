@@ -1,0 +1,59 @@
+"""Write files whole or not at all, and keep users' text out of spreadsheet formulas."""
+
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchroth.errors import TorchrothError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# A spreadsheet set to split at semicolons or tabs starts a new cell after each of them.
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@])")
+
+
+@contextmanager
+def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path, whose file replaces `path` once the block ends without error.
+
+    The temporary file has the same name as `path`, so writers that go by the suffix work.
+    """
+    target = Path(path)
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".writing-", dir=target.parent) as folder:
+            temporary = Path(folder) / target.name
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            temporary.replace(target)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        raise TorchrothError(
+            f"{target}: cannot be written ({cause}). Any earlier file of that name is unchanged."
+        ) from error
+
+
+def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
+    """Write a table as UTF-8, with an apostrophe before any text that could be a formula."""
+    safe = frame.rename(columns=_as_text)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "biufc":
+            column = frame.iloc[:, position].astype(object)
+            guarded = {value: _as_text(value) for value in column.unique()}
+            safe.isetitem(position, column.map(guarded))
+    with atomic(path) as temporary:
+        # With these line ends the csv module quotes a lone carriage return in a name too.
+        safe.to_csv(temporary, index=False, encoding="utf-8", lineterminator="\r\n")
+
+
+def _as_text(value: Any) -> Any:
+    if not isinstance(value, str) or _NEGATIVE_NUMBER.fullmatch(value):
+        return value
+    return _FORMULA_START.sub(r"\1'", value)
