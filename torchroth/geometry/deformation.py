@@ -1,0 +1,65 @@
+"""Moving control points in the frame of the curve: x along it and y outward."""
+
+import torch
+from torch import Tensor
+
+from torchroth.errors import TorchrothError
+from torchroth.geometry.fourier import control_parameters, degree_of
+from torchroth.geometry.plane import direction, multiply, quarter_turn, unit
+from torchroth.geometry.roth import elevate, hodograph
+
+
+def orienting_matrices(control: Tensor, degree: int | None = None) -> Tensor:
+    """`(*batch, J, 2, 2)` rotations whose columns are the unit tangent and the outward normal.
+
+    There is one for each control point of a curve of `degree` (by default that of `control`).
+    Where the curve stands still, the matrix is the identity.
+    """
+    return _as_matrices(unit(_control_velocities(control, degree)))
+
+
+def linearised_orienting_matrices(
+    control: Tensor, length: Tensor | float, degree: int | None = None
+) -> Tensor:
+    """The paper's approximation to `orienting_matrices`, linear in the control points.
+
+    It divides the velocity by the mean speed of a curve of perimeter `length` `(*batch,)` in
+    place of its own speed, so it is exact for a curve of that length traced at constant speed.
+    """
+    length = length[..., None, None] if isinstance(length, Tensor) else length
+    return _as_matrices(_control_velocities(control, degree) * (2 * torch.pi / length))
+
+
+def deform(control: Tensor, deformation: Tensor) -> Tensor:
+    """One level of the shape process: elevate to the degree of `deformation`, then apply it.
+
+    `deformation` is `(*batch, J, 2)` rows of (tangential, outward) moves of the control points.
+    """
+    degree = degree_of(deformation)
+    tangents = unit(_control_velocities(control, degree))
+    return elevate(control, degree) + multiply(deformation, tangents)
+
+
+def inflate(deformation: Tensor) -> Tensor:
+    """The first level: deform a point at the origin into an ellipse.
+
+    The three frames are turned by 0, 120 and 240 degrees. Three outward moves of length one give
+    a circle of radius one half, with `t = 0` at its top.
+    """
+    if degree_of(deformation) != 1:
+        raise TorchrothError(f"The first level has 3 deformations, not {deformation.shape[-2]}.")
+    return multiply(deformation, circle_tangents(1, deformation.device).to(deformation.dtype))
+
+
+def circle_tangents(degree: int, device: torch.device | None = None) -> Tensor:
+    """The float64 unit tangents that orient deformations of a circle with `t = 0` at its top."""
+    return direction(-control_parameters(degree, device=device))
+
+
+def _control_velocities(control: Tensor, degree: int | None) -> Tensor:
+    degree = degree_of(control) if degree is None else degree
+    return hodograph(control, control_parameters(degree, device=control.device))
+
+
+def _as_matrices(tangents: Tensor) -> Tensor:
+    return torch.stack([tangents, quarter_turn(tangents)], -1)
