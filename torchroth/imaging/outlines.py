@@ -1,0 +1,58 @@
+"""Closed polygons as complex `(objects, vertices)` tensors, in order of increasing angle."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchroth.imaging.filters import TINY
+
+
+def circle(count: int, like: Tensor) -> Tensor:
+    """`count` unit vectors, with the precision and device of `like`."""
+    angles = torch.arange(count, dtype=like.real.dtype, device=like.device) * (2 * math.pi / count)
+    return torch.complex(angles.cos(), angles.sin())
+
+
+def normals(outlines: Tensor) -> Tensor:
+    """Outward unit normals."""
+    return -1j * (outlines.roll(-1, -1) - outlines.roll(1, -1)).sgn()
+
+
+def perimeters(outlines: Tensor) -> Tensor:
+    return (outlines.roll(-1, -1) - outlines).abs().sum(-1)
+
+
+def radii(outlines: Tensor) -> Tensor:
+    """The radius of the disc of the same area."""
+    centred = outlines - outlines.mean(-1, keepdim=True)
+    area = (centred.conj() * centred.roll(-1, -1)).imag.sum(-1) / 2
+    return (area / math.pi).clamp(min=0.25).sqrt()
+
+
+def resample(outlines: Tensor, count: int) -> Tensor:
+    """`count` vertices at equal distances along each outline."""
+    sides = outlines.roll(-1, -1) - outlines
+    lengths = sides.abs() + TINY
+    ends = lengths.cumsum(-1)
+    wanted = ends[:, -1:] * torch.arange(count, device=ends.device) / count
+    side = torch.searchsorted(ends, wanted)
+    share = 1 - (ends.gather(-1, side) - wanted) / lengths.gather(-1, side)
+    return outlines.gather(-1, side) + share * sides.gather(-1, side)
+
+
+def smooth(outlines: Tensor, harmonics: float) -> Tensor:
+    """Damp detail beyond about `harmonics` waves a lap, without shrinking the outline."""
+    count = outlines.shape[-1]
+    waves = torch.fft.fftfreq(count, 1 / count, dtype=outlines.real.dtype, device=outlines.device)
+    return torch.fft.ifft(torch.fft.fft(outlines) / (1 + ((waves - 1) / harmonics) ** 6))
+
+
+def signed_distance(points: Tensor, outlines: Tensor) -> tuple[Tensor, Tensor]:
+    """From `(..., P)` points to `(..., V)` outlines: negative inside. Also the nearest normal."""
+    origin = outlines[..., :1]
+    gaps = torch.cdist(torch.view_as_real(points - origin), torch.view_as_real(outlines - origin))
+    nearest = gaps.min(-1).indices
+    facing = normals(outlines).gather(-1, nearest)
+    offset = points - outlines.gather(-1, nearest)
+    return (offset * facing.conj()).real, facing

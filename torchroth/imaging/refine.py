@@ -1,0 +1,67 @@
+"""Move rough outlines onto the boundary, along their normals, without taking a neighbour's."""
+
+import torch
+from torch import Tensor
+
+from torchroth.imaging import outlines
+from torchroth.imaging.filters import ScaleSpace
+from torchroth.imaging.paths import agreement, best_loop, compress
+from torchroth.imaging.search import nearest_others
+
+VERTICES = 64
+SIDE = 10  # bins on each side of the outline
+REACH = 2
+BAND = 0.3
+STIFFNESS = 0.5
+ANCHOR = 0.15
+TRESPASS = 1.0
+HARMONICS = 5
+
+
+def refine(
+    space: ScaleSpace, boundary: str, rough: Tensor, rounds: int, compete: bool = True
+) -> Tensor:
+    """Better outlines `(objects, VERTICES)`. Arcs with no evidence stay smooth and in place."""
+    current = rough
+    steps = torch.arange(-SIDE, SIDE + 1, device=rough.device) / SIDE
+    moves = torch.arange(-REACH, REACH + 1, device=rough.device) / SIDE
+    for _ in range(rounds):
+        current = outlines.smooth(outlines.resample(current, VERTICES), HARMONICS)
+        normals, radii = outlines.normals(current), outlines.radii(current)
+        width = (BAND * radii).clamp(min=1.5)[:, None]
+        offsets = (width * steps)[:, None]
+        points = current[..., None] + offsets * normals[..., None]
+        evidence = space.across(boundary, space.levels(radii), points, normals[..., None])
+        seen = space.holds(points)
+        evidence = compress(evidence) * seen
+        strength = agreement(evidence).clamp(min=0).amax(-1)
+        typical = strength.sum(-1, keepdim=True) / seen.any(-1).sum(-1, keepdim=True).clamp(min=1)
+        price = ANCHOR * steps**2 - 0.5 * ~seen
+        if compete and len(current) > 1:
+            distance, closing, size = nearest_neighbour(current)
+            theirs = (distance[..., None] + offsets * closing[..., None]) / size[..., None]
+            taken = (theirs < offsets / radii[:, None, None]) & (theirs < 0)
+            evidence = evidence * ~taken
+            price = price - TRESPASS * taken * theirs
+        slopes = width * moves / (outlines.perimeters(current)[:, None] / VERTICES)
+        path = best_loop(
+            evidence, -typical[..., None] * price, slopes, STIFFNESS * typical * slopes**2
+        )
+        current = points.gather(-1, path[..., None])[..., 0]
+    return outlines.smooth(outlines.resample(current, VERTICES), 2 * HARMONICS)
+
+
+def nearest_neighbour(shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each vertex, the other outline that it is nearest to or deepest in.
+
+    Returns:
+        The signed distance to that outline, the rate at which it changes along the vertex's
+        normal, and that outline's radius.
+    """
+    others = nearest_others(shapes.mean(-1), 6)
+    points = shapes[:, None].expand(-1, others.shape[1], -1)
+    distance, facing = outlines.signed_distance(points, shapes[others][..., ::2])
+    distance, which = distance.min(1)
+    facing = facing.gather(1, which[:, None])[:, 0]
+    closing = (facing * outlines.normals(shapes).conj()).real
+    return distance, closing, outlines.radii(shapes)[others.gather(1, which)]
