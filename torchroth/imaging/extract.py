@@ -2,16 +2,16 @@
 
 import numpy as np
 import torch
-from scipy import ndimage
-from skimage import feature, filters, measure
+from skimage import measure as regions
 
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
-from torchroth.imaging import outlines
-from torchroth.imaging.filters import ScaleSpace
+from torchroth.imaging import detect, outlines, points
+from torchroth.imaging.boundary import choose_boundary, describe_edge
+from torchroth.imaging.clicks import trace
 from torchroth.imaging.refine import refine
-from torchroth.imaging.search import nearest_others, search
-from torchroth.imaging.settings import BOUNDARIES, ImageSettings
+from torchroth.imaging.scales import ScaleSpace
+from torchroth.imaging.settings import ImageSettings
 
 
 def extract(
@@ -26,35 +26,50 @@ def extract(
     """Find the boundary points of every object in a grey `(rows, columns)` picture."""
     if not np.ptp(picture) > 0:
         raise TorchrothError(f"{name}: the picture is blank. Try another channel or page.")
-    scaled = (picture - picture.min()) / np.ptp(picture)
-    space = ScaleSpace(torch.tensor(scaled, dtype=torch.float32, device=device), 1.0, 1 / 16)
+    scaled = torch.tensor(
+        (picture - picture.min()) / np.ptp(picture), dtype=torch.float32, device=device
+    )
     if labels is not None:
-        centres = {str(r.label): r.centroid[::-1] for r in measure.regionprops(labels)}
-    if centres is None:
-        depth = ndimage.distance_transform_edt(scaled > filters.threshold_otsu(scaled))
-        peaks = feature.peak_local_max(filters.gaussian(depth, 2), 5)
-        centres = {str(i + 1): (x, y) for i, (y, x) in enumerate(peaks)}
-    if not centres:
-        raise TorchrothError(f"{name}: no object was found. Try giving centres.")
-    at = torch.tensor([complex(*c) for c in centres.values()], device=device)
-    tried = {}
-    for kind in BOUNDARIES if settings.boundary == "auto" else (settings.boundary,):
-        rivals = at[nearest_others(at, 8)]
-        found = search(space, kind, at, torch.full_like(at.real, 2), 40, rivals)
-        found = refine(space, kind, found, 2)
-        levels = space.levels(outlines.radii(found))
-        strength = space.across(kind, levels, found, outlines.normals(found)).real.mean()
-        tried[kind] = (float(strength), found)
-    kind = max(tried, key=lambda k: tried[k][0])
-    found = tried[kind][1]
-    clouds = [
-        Cloud(
-            key,
-            torch.view_as_real(z[::2]).double().numpy(),
-            n[::2].angle().double().numpy(),
-            image=name,
-            pixel_centred=True,
+        centres = {str(r.label): r.centroid[::-1] for r in regions.regionprops(labels)}
+
+    def find(kind, most):
+        space = ScaleSpace(scaled, kind, settings.smoothing)
+        if centres:
+            at = torch.tensor([complex(*c) for c in centres.values()], device=device)
+            return space, trace(space, at, settings.radius), torch.ones_like(at.real)
+        shapes, quality = detect.select(
+            space, detect.candidates(space, settings.radius, most), settings.threshold
         )
-        for key, z, n in zip(centres, found.cpu(), outlines.normals(found).cpu())
-    ]
+        return space, shapes, quality**3 * outlines.radii(shapes)
+
+    kind = settings.boundary
+    if kind == "auto":
+        from torchroth.imaging.boundary import Edge
+
+        tried = [find(k, 40) for k in ("rising", "falling")]
+        kind = choose_boundary(*(describe_edge(*t) if len(t[1]) else Edge(0, 0, 0) for t in tried))
+    space, shapes, _ = find(kind, detect.PER_SCALE)
+    if not len(shapes):
+        raise TorchrothError(f"{name}: no object was found. Try giving centres.")
+    if not centres:
+        shapes = refine(space, shapes, 1)
+    names = list(centres) if centres else [str(i + 1) for i in range(len(shapes))]
+    found = points.measure(space, shapes)
+    steps = found.spacing * points.DENSE / outlines.perimeters(shapes)
+    clouds = []
+    for key, z, angles, supported, step in zip(
+        names, *(t.cpu() for t in found[:3]), steps.tolist()
+    ):
+        index = points.thin(supported, step)
+        clouds.append(
+            Cloud(
+                key,
+                torch.view_as_real(z[index]).double().numpy(),
+                angles[index].double().numpy(),
+                image=name,
+                pixel_centred=True,
+            )
+        )
+    global DEBUG
+    DEBUG = shapes
     return PointBatch(tuple(clouds), {name: picture}, (f"{name}: boundary type {kind}.",))

@@ -7,7 +7,7 @@ from torch.nn import functional
 from torchroth.imaging.filters import TINY
 
 SKEW = 0.7
-POWER = 0.5
+POWER = 0.7
 
 
 def compress(evidence: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchroth.imaging import outlines
-from torchroth.imaging.filters import ScaleSpace
+from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.paths import agreement, best_loop, compress
 from torchroth.imaging.search import nearest_others
 
@@ -12,15 +12,13 @@ VERTICES = 64
 SIDE = 10  # bins on each side of the outline
 REACH = 2
 BAND = 0.3
-STIFFNESS = 0.5
+STIFFNESS = 1.0
 ANCHOR = 0.15
-TRESPASS = 1.0
+TRESPASS = 3.0
 HARMONICS = 5
 
 
-def refine(
-    space: ScaleSpace, boundary: str, rough: Tensor, rounds: int, compete: bool = True
-) -> Tensor:
+def refine(space: ScaleSpace, rough: Tensor, rounds: int, compete: bool = True) -> Tensor:
     """Better outlines `(objects, VERTICES)`. Arcs with no evidence stay smooth and in place."""
     current = rough
     steps = torch.arange(-SIDE, SIDE + 1, device=rough.device) / SIDE
@@ -31,7 +29,7 @@ def refine(
         width = (BAND * radii).clamp(min=1.5)[:, None]
         offsets = (width * steps)[:, None]
         points = current[..., None] + offsets * normals[..., None]
-        evidence = space.across(boundary, space.levels(radii), points, normals[..., None])
+        evidence = space.across(space.levels(radii), points, normals[..., None])
         seen = space.holds(points)
         evidence = compress(evidence) * seen
         strength = agreement(evidence).clamp(min=0).amax(-1)

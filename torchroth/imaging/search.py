@@ -7,26 +7,28 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchroth.imaging import outlines
-from torchroth.imaging.filters import ScaleSpace
+from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.paths import agreement, best_loop, compress
 
 RAYS = 40
 STEP = 0.06  # between bins, in log radius
 REACH = 3
-STIFFNESS = 0.25
-CROSSING = 0.5
+STIFFNESS = 0.6
+CROSSING = 0.3
 OUTSIDE = 0.5
 RIVAL = 0.35
 CHUNK = 256
+LARGE = 0.2
+SMALL = 0.2
 
 
 def search(
     space: ScaleSpace,
-    boundary: str,
     centres: Tensor,
     smallest: Tensor,
     span: float,
     rivals: Tensor | None = None,
+    usual: float | None = None,
 ) -> Tensor:
     """Outlines `(objects, RAYS)` that lie `smallest` to `span * smallest` from `centres`.
 
@@ -42,7 +44,7 @@ def search(
         distances = smallest[part, None] * (STEP * bins).exp()
         points = centres[part, None, None] + distances[..., None] * rays
         levels = space.levels(distances).flatten()
-        evidence = space.across(boundary, levels, points.flatten(0, 1), rays[None])
+        evidence = space.across(levels, points.flatten(0, 1), rays[None])
         evidence = compress(evidence).view_as(points).transpose(1, 2)
         seen = space.holds(points).transpose(1, 2)
         free = torch.ones_like(seen)
@@ -53,6 +55,11 @@ def search(
         strength = agreement(evidence).clamp(min=0)
         typical = strength.amax(-1).mean(-1)[:, None, None]
         bonus = typical * (OUTSIDE * ~seen - 2.0 * ~free) - CROSSING * _crossed(strength)
+        if usual:
+            excess = (distances[:, None] / usual).log()
+            bonus = bonus - typical * (
+                LARGE * (excess - 0.4).clamp(min=0) + SMALL * (-excess - 0.4).clamp(0, 1)
+            )
         path = best_loop(evidence, bonus, slopes, STIFFNESS * typical[:, 0] * slopes**2)
         found.append(centres[part, None] + distances.gather(1, path) * rays)
     return torch.cat(found)

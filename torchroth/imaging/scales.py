@@ -1,0 +1,97 @@
+"""One picture's evidence for one type of boundary, at the scale that suits each object."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchroth.imaging.filters import Field, gaussian
+
+GROWTH = 1 / 16  # the blur that suits an object, as a share of its radius
+KNEE = 0.2
+RIDGE_KNEE = 10.0
+
+
+class ScaleSpace:
+    """Fields at the scales `finest * sqrt(2) ** level`, each built when first used.
+
+    Attributes:
+        picture: The picture, negated if need be so that the edge falls or the ridge is bright.
+        toned: That picture with its highlights compressed, from which the fields are made.
+    """
+
+    def __init__(self, picture: Tensor, boundary: str, smoothing: float | None = None) -> None:
+        self.boundary, self.ridge = boundary, boundary.endswith("ridge")
+        self.picture = picture if boundary in ("falling", "bright_ridge") else -picture
+        background, contrast, grain = _exposure(self.picture)
+        self.finest = smoothing or min(max(3 * grain / contrast, 1.0), 3.0)
+        # Bright specks inside an object would outbid its boundary; a log-like curve tames them.
+        knee = max((RIDGE_KNEE if self.ridge else KNEE) * contrast, 3 * grain)
+        self.toned = torch.asinh((self.picture - background) / knee)
+        self._halvings = [self.toned]
+        self._fields: dict[int, Field] = {}
+
+    def sigmas(self, levels: Tensor) -> Tensor:
+        return self.finest * 2 ** (levels.to(self.picture.dtype) / 2)
+
+    def levels(self, radii: Tensor) -> Tensor:
+        """The level that suits objects of these radii."""
+        return (2 * (radii * GROWTH / self.finest).clamp(min=1).log2()).round().long()
+
+    def holds(self, points: Tensor, margin: float | Tensor = 0.0) -> Tensor:
+        """Whether points lie at least `margin` inside the outermost pixel centres."""
+        bottom, right = (size - 1 - margin for size in self.picture.shape)
+        x, y = points.real, points.imag
+        return (x >= margin) & (y >= margin) & (x <= right) & (y <= bottom)
+
+    def derivatives(self, sigma: float, *orders: tuple[int, int]) -> tuple[Tensor, int]:
+        """Derivatives at any scale, and their stride: wide blurs are taken on a smaller copy."""
+        halvings = max(0, math.floor(math.log2(sigma / 1.4)))
+        while len(self._halvings) <= halvings:
+            self._halvings.append(gaussian(self._halvings[-1], 1.0)[::2, ::2])
+        stride = 2**halvings
+        remaining = math.sqrt(sigma**2 - (stride**2 - 1) / 3) / stride
+        small, gain = self._halvings[halvings], sigma / stride / remaining
+        planes = [gaussian(small, remaining, order) * gain ** sum(order) for order in orders]
+        return torch.stack(planes), stride
+
+    def field(self, level: int) -> Field:
+        if level not in self._fields:
+            sigma = self.finest * 2 ** (level / 2)
+            if self.ridge:
+                (xx, yy, xy), stride = self.derivatives(sigma, (2, 0), (0, 2), (1, 1))
+                planes = torch.stack([(xx + yy) / 2, (xx - yy) / 2, xy])
+            else:
+                planes, stride = self.derivatives(sigma, (1, 0), (0, 1))
+            self._fields[level] = Field(-planes, stride)
+        return self._fields[level]
+
+    def across(
+        self, levels: Tensor, points: Tensor, normals: Tensor, mode: str = "bilinear"
+    ) -> Tensor:
+        """`Field.across`, with one level for each index of the first dimension."""
+        evidence = torch.empty_like(points)
+        for level in levels.unique().tolist():
+            rows = levels == level
+            facing = normals[rows] if len(normals) > 1 else normals
+            evidence[rows] = self.field(level).across(points[rows], facing, mode)
+        return evidence
+
+    def noise(self, levels: Tensor) -> Tensor:
+        distinct, index = levels.unique(return_inverse=True)
+        return torch.stack([self.field(level).noise() for level in distinct.tolist()])[index]
+
+
+def _exposure(picture: Tensor) -> tuple[float, float, float]:
+    """The background's level, the objects' height above it, and the noise of one pixel."""
+    step = max(1, picture.numel() // 100_000) | 1
+    blurred = gaussian(picture, 1.0)
+    grain = (picture - blurred).flatten()[::step].abs().median() / 0.6745 / 0.87
+    values = blurred.flatten()[::step].sort().values
+    background = values[len(values) // 20]
+    # Otsu's split: the brighter class's mean is the objects' level, however few they are.
+    below = torch.arange(1, len(values), device=values.device) / len(values)
+    moment = (values - values.mean()).cumsum(0)[:-1]
+    split = int((moment**2 / (below * (1 - below))).argmax())
+    contrast = values[split + 1 :].mean() - background
+    return float(background), max(float(contrast), 1e-3), float(grain)
