@@ -1,0 +1,29 @@
+"""Wording that the readers share."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from torchroth.errors import TorchrothError
+
+
+def listing(items: Sequence[object], most: int = 5) -> str:
+    """Name the first few items and count the rest."""
+    shown = ", ".join(str(item)[:80] for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def quoted(text: str) -> str:
+    """Show a piece of a file on one short line."""
+    return repr(text if len(text) <= 40 else text[:40] + "...")
+
+
+@contextmanager
+def decoding(where: str, expected: str) -> Iterator[None]:
+    """Wrap a call to another library's parser, which may raise anything on a damaged file."""
+    try:
+        yield
+    except TorchrothError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise TorchrothError(f"{where}: cannot be read as {expected} ({cause}).") from error

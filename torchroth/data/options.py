@@ -1,0 +1,44 @@
+"""The choices that settle how an ambiguous file is read."""
+
+import io
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from torchroth.errors import TorchrothError
+
+KINDS = ("auto", "points", "polygons", "mask", "labels", "image")
+ROLES = ("shape", "x", "y", "group", "angle", "image")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The arguments of `read` that the format readers need; `read` documents them."""
+
+    kind: str = "auto"
+    encoding: str | None = None
+    decimal: str | None = None
+    columns: Mapping[str, str | int] | None = None
+    sheet: str | int | None = None
+    channel: str | int | None = None
+    page: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise TorchrothError(f"kind={self.kind} is not one of {', '.join(KINDS)}.")
+        if self.decimal not in (None, "point", "comma", ".", ","):
+            raise TorchrothError(f"decimal={self.decimal} is neither point nor comma.")
+        if self.columns is not None and not (
+            isinstance(self.columns, Mapping) and set(self.columns) <= set(ROLES)
+        ):
+            raise TorchrothError(
+                f"columns={self.columns} must map some of {', '.join(ROLES)} to a column's "
+                "heading, or to its number counted from 0."
+            )
+        if self.encoding is not None:
+            try:
+                io.TextIOWrapper(io.BytesIO(), self.encoding)
+            except (LookupError, TypeError):
+                raise TorchrothError(
+                    f"encoding={self.encoding} is not a known text encoding, such as utf-8, "
+                    "cp1252 or shift_jis."
+                ) from None

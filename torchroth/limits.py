@@ -1,0 +1,22 @@
+"""Sizes past which input is refused before memory is taken. All lie well above real use."""
+
+from torchroth.errors import TorchrothError
+
+MAX_FILE_BYTES = 1_000_000_000
+MAX_TEXT_BYTES = 200_000_000
+MAX_UNZIPPED_BYTES = 1_000_000_000
+MAX_TABLE_CELLS = 40_000_000
+MAX_FILES = 100_000
+MAX_PIXELS = 80_000_000
+MAX_TOTAL_PIXELS = 500_000_000
+MAX_SHAPES = 25_000
+MAX_POINTS = 10_000_000
+MAX_DEGREE = 200
+# Areas and moments of larger coordinates would overflow.
+MAX_COORDINATE = 1e50
+
+
+def check_limit(count: int, limit: int, unit: str, where: str) -> None:
+    """Refuse `count` of `unit`, such as "pixels", found in `where` if it is past `limit`."""
+    if count > limit:
+        raise TorchrothError(f"{where}: {count:,} {unit} is past the limit of {limit:,}.")
