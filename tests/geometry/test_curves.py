@@ -152,8 +152,8 @@ def test_measures_match_a_fine_polygon(n, seed):
     polygon = Polygon(g.curve(control, g.parameter_grid(4000, dtype=torch.float64)).numpy())
     assert not polygon.exterior.is_ccw
     for shape, fourier in ((control, False), (g.to_fourier(control), True)):
-        assert g.area(shape, fourier=fourier) == pytest.approx(polygon.area, rel=1e-5)
-        assert g.perimeter(shape, fourier=fourier) == pytest.approx(polygon.length, rel=1e-5)
+        assert g.area(shape, fourier=fourier).item() == pytest.approx(polygon.area, rel=1e-5)
+        assert g.perimeter(shape, fourier=fourier).item() == pytest.approx(polygon.length, rel=1e-5)
         centre = g.centroid(shape, fourier=fourier).tolist()
         assert centre == pytest.approx(polygon.centroid.coords[0], abs=1e-5)
     assert_close(g.area(control.flip(0)), -g.area(control))

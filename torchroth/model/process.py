@@ -77,7 +77,7 @@ class ShapeProcess:
         *,
         symmetry: Symmetry | None = None,
     ) -> "ShapeProcess":
-        """The process whose central shape is the clockwise curve with these Fourier coefficients."""
+        """The process whose central shape is this clockwise Fourier series."""
         degrees = checked_degrees(degrees)
         centre = coefficients[..., 0, :]
         centred = torch.cat([0 * coefficients[..., :1, :], coefficients[..., 1:, :]], -2)
