@@ -11,6 +11,10 @@ from torchroth.model.covariance import NormalTangential
 from torchroth.model.process import ShapeProcess
 from torchroth.model.symmetry import Symmetry
 
+# Shared, so that moons and stars can be stacked in one batch.
+DEGREES = (1, 4, 22)
+HARMONICS = 6
+
 
 def moon(
     variation: float = 1.0, *, symmetry: Symmetry | None = None, dtype: torch.dtype | None = None
@@ -22,7 +26,7 @@ def moon(
     t = parameter_grid(64, dtype=torch.float64)
     # An ellipse, bent around a circle.
     outline = (0.8 + 0.3 * t.cos())[:, None] * direction(math.pi / 2 - 1.7 * t.sin())
-    return _around(outline, 6, (1, 4, 16), (0.06, 0.06, 0.05), variation, symmetry, dtype)
+    return _around(outline, (0.06, 0.06, 0.05), variation, symmetry, dtype)
 
 
 def star(
@@ -31,19 +35,17 @@ def star(
     """Five-armed stars with one arm up. `variation` multiplies every level's standard deviation."""
     t = parameter_grid(64, dtype=torch.float64)
     outline = (0.85 + 0.27 * (5 * t).cos())[:, None] * direction(math.pi / 2 - t)
-    return _around(outline, 6, (1, 4, 22), (0.08, 0.12, 0.15), variation, symmetry, dtype)
+    return _around(outline, (0.08, 0.12, 0.15), variation, symmetry, dtype)
 
 
 def _around(
     outline: Tensor,
-    harmonics: int,
-    degrees: tuple[int, ...],
     sds: tuple[float, ...],
     variation: float,
     symmetry: Symmetry | None,
     dtype: torch.dtype | None,
 ) -> ShapeProcess:
-    coefficients = samples_to_fourier(outline, harmonics).to(dtype or torch.get_default_dtype())
+    coefficients = samples_to_fourier(outline, HARMONICS).to(dtype or torch.get_default_dtype())
     coefficients[0] = 0
     spreads = [NormalTangential(variation * sd, variation * sd / 2) for sd in sds]
-    return ShapeProcess.around(coefficients, degrees, spreads, symmetry=symmetry)
+    return ShapeProcess.around(coefficients, DEGREES, spreads, symmetry=symmetry)
