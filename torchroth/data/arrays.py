@@ -51,7 +51,7 @@ def as_array(value: Any, where: str) -> np.ndarray:
             value = value.detach().cpu()
             value = (value.double() if value.is_floating_point() else value).numpy()
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)
         if array.dtype.kind == "c":
             return np.stack([array.real, array.imag], axis=-1)

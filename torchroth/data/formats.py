@@ -119,7 +119,8 @@ def _load_object(value: Any, item: Item, options: ReadOptions, notices: list[str
         )
     if isinstance(value, Mapping):
         return list_members(value, where)
-    if not hasattr(value, "dtype") or (value.dtype == object and np.ndim(value) == 1):  # type: ignore[attr-defined]
+    is_ragged = isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
+    if is_ragged or not hasattr(value, "dtype"):
         value = list(value)
         if not _holds_numbers(value):
             return list_members(value, where)
@@ -132,11 +133,11 @@ def _load_object(value: Any, item: Item, options: ReadOptions, notices: list[str
 
 def _holds_numbers(members: list[Any]) -> bool:
     """Whether a list is one array, spelled as numbers or rows of numbers, not a list of arrays."""
-    first = members[0] if members else None
+    first: Any = members[0] if members else None
     if isinstance(first, list | tuple):
         return bool(first) and isinstance(first[0], Number)
     if getattr(first, "ndim", None) == 1:
-        return len(first) > 0 and "complex" not in str(first.dtype)  # type: ignore[arg-type, union-attr]
+        return len(first) > 0 and "complex" not in str(first.dtype)
     return isinstance(first, Number)
 
 

@@ -6,10 +6,21 @@ from contextlib import contextmanager
 from torchroth.errors import TorchrothError
 
 
-def listing(items: Sequence[object], most: int = 5) -> str:
+def listing(items: Sequence[object], most: int = 5, width: int = 80) -> str:
     """Name the first few items and count the rest."""
-    shown = ", ".join(str(item)[:80] for item in items[:most])
+    shown = ", ".join(str(item)[:width] for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def condense(notices: Sequence[str]) -> tuple[str, ...]:
+    """Say once what holds for many files, as "a.txt, b.txt: the same remark"."""
+    places: dict[tuple[str, str], list[str]] = {}
+    for notice in dict.fromkeys(notices):
+        place, colon, remark = notice.partition(": ")
+        if not colon or notice.startswith("Skipped"):  # each skipped file stays named
+            place, colon, remark = "", "", notice
+        places.setdefault((colon, remark), []).append(place)
+    return tuple(listing(found, width=1000) + "".join(remark) for remark, found in places.items())
 
 
 def quoted(text: str) -> str:

@@ -10,7 +10,7 @@ from torchroth.errors import TorchrothError
 
 MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "null", "none", "<na>", "-", "."})
 
-_TYPESET = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
+_TYPESET = str.maketrans("\u2212\u2013\uff0d\uff0e\xa0\u202f\u2009\u2019", "---.   '")
 _PATTERNS = {
     mark: re.compile(
         rf"[-+]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
@@ -37,6 +37,8 @@ def decimal_mark(
     for cell in cells:
         cell = cell.translate(_TYPESET)
         fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
+        if len(fits) == 2 and "e" in cell.lower():  # no one groups thousands before an exponent
+            fits = [mark for mark in fits if mark in cell]
         if len(fits) == 1:
             votes[fits[0]] += 1
             if votes[fits[0]] == 200:

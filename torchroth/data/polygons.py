@@ -57,11 +57,15 @@ def signed_area(ring: np.ndarray) -> float:
 
 
 def looks_traced(points: np.ndarray) -> bool:
-    """Whether the rows walk all the way round a boundary, in order."""
+    """Whether the rows walk all the way round a boundary, in order and without noise."""
     ring = _corners(points)
     if len(ring) < 3:
         return False
-    edges = np.sort(np.hypot(*(ring - np.roll(ring, 1, axis=0)).T))
+    steps = (ring - np.roll(ring, 1, axis=0)) @ [1, 1j]
+    edges = np.sort(np.abs(steps))
+    turns = np.sign((steps * np.roll(steps, 1).conj()).imag)
+    if len(ring) >= 20 and (ring % 1).any() and np.mean(turns * np.roll(turns, 1) < 0) > 0.5:
+        return False  # noise zigzags; a tracing does so only along whole pixels
     if len(ring) >= 20 and edges[-1] > max(0.1 * edges.sum(), 4 * edges[-2]):
         return False  # one long jump is a missing arc
     line = shapely.LinearRing(ring)

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchroth.data import guides
 from torchroth.data.batch import PointBatch
-from torchroth.data.messages import listing
+from torchroth.data.messages import condense, listing
 from torchroth.data.options import ReadOptions
 from torchroth.data.reader import Reader
 from torchroth.data.sources import Item, find_files, is_path
@@ -87,7 +87,7 @@ def read(
         others = " No other shape is usable either." if len(batch) > 1 else ""
         raise TorchrothError(f"{where}, shape {first.name}: {first.problem}.{others}")
     _review(reader)
-    batch = replace(batch, notices=tuple(dict.fromkeys(notices)))
+    batch = replace(batch, notices=condense(notices))
     return batch if size is None else _with_size(batch, size)
 
 

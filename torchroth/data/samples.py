@@ -1,5 +1,6 @@
 """Clouds from a table with a row for each point."""
 
+import unicodedata
 from collections import Counter, defaultdict
 from dataclasses import replace
 
@@ -19,18 +20,21 @@ from torchroth.data.table import Table, find_table
 def read_samples(grid: Grid, name: str, options: ReadOptions, notices: list[str]) -> list[Cloud]:
     """A cloud for each shape in the table; with no shape column, one that is called `name`."""
     table = find_table(grid, options, notices)
-    faults, groups = table.faults(), table.cells("group")
+    faults, groups = table.faults(), _one_spelling(table.cells("group"))
     angles = _angles(table, options, notices)
     if missing := [table.grid.place(row) for row, reason in faults.items() if not reason]:
         notices.append(f"{grid.where}: skipped {listing(missing)}, where x and y are missing.")
+    spellings = Counter(map(str.casefold, set(groups)))
+    if alike := sorted(group for group in set(groups) if spellings[group.casefold()] > 1):
+        notices.append(f"{grid.where}: groups {listing(alike)} differ only in letter case.")
     clouds = []
     for shape, rows in _rows_by_shape(table, name, notices).items():
         kept = [row for row in rows if row not in faults]
-        labels = list(dict.fromkeys(groups[row] for row in rows if groups[row]))
+        labels = list(dict.fromkeys(groups[row] for row in kept or rows if groups[row]))
         problem = next((faults[row] for row in rows if faults.get(row)), None)
         if not shape:
             problem = f"{table.grid.place(rows[0])}: the shape's name is empty"
-        elif len(labels) > 1:
+        elif len(labels) > 1 and not problem:
             problem = f"{table.grid.place(rows[0])}: its rows are in groups {listing(labels)}"
         elif not kept:
             problem = problem or f"{table.grid.place(rows[0])}: every x and y is missing"
@@ -51,11 +55,21 @@ def read_samples(grid: Grid, name: str, options: ReadOptions, notices: list[str]
     return clouds
 
 
+def _one_spelling(cells: list[str]) -> list[str]:
+    """Cells that differ invisibly, in their spaces or how accents are coded, become the first."""
+    first: dict[str, str] = {}
+    spelling = {
+        cell: first.setdefault(" ".join(unicodedata.normalize("NFC", cell).split()), cell)
+        for cell in dict.fromkeys(cells)
+    }
+    return [spelling[cell] for cell in cells]
+
+
 def _is_imagej_xy(table: Table, notices: list[str]) -> bool:
     grid = table.grid
     if (
         table.header
-        or grid.delimiter != "\t"
+        or grid.delimiter in (" ", None)
         or not grid.where.lower().endswith(".txt")
         or any(len(row) != 2 for row in grid.rows)
         or table.faults()
@@ -73,7 +87,7 @@ def _rows_by_shape(table: Table, default: str, notices: list[str]) -> dict[str, 
     where = table.grid.where
     if "shape" not in table.roles:
         _adopt_shape_column(table, notices)
-    names = table.cells("shape")
+    names = _one_spelling(table.cells("shape"))
     if not any(names):
         return {default: list(range(len(names)))}
     names = [name[2:-1] if name[:2] == '="' and name[-1] == '"' else name for name in names]
@@ -85,7 +99,7 @@ def _rows_by_shape(table: Table, default: str, notices: list[str]) -> dict[str, 
     for role in ("image", "group"):
         if role not in table.roles:
             continue
-        pairs = list(zip(table.cells(role), names))
+        pairs = list(zip(_one_spelling(table.cells(role)), names))
         sizes = Counter(pairs)
         if len(sizes) > len(set(names)) and min(sizes.values()) >= 3 and all(map(all, sizes)):
             notices.append(f"{where}: names recur from {role} to {role}, so became {role}/shape.")
@@ -122,7 +136,7 @@ def _angles(table: Table, options: ReadOptions, notices: list[str]) -> np.ndarra
     angles[~np.isfinite(angles)] = np.nan
     unread = [n for n in np.flatnonzero(np.isnan(angles)) if cells[n].casefold() not in MISSING]
     if unread:
-        places = listing([table.grid.place(row) for row in unread])
+        places = listing([table.grid.place(int(row)) for row in unread])
         notices.append(f"{where}: the angle is not a number on {places}, and was left out there.")
     heading = table.header[table.roles["angle"]].casefold() if table.header else ""
     if "deg" in heading or "\xb0" in heading:

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 import zipfile
 from pathlib import Path
 
@@ -17,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def read_start(path: Path) -> bytes:
@@ -68,7 +70,10 @@ def read_text(path: Path, encoding: str | None, notices: list[str]) -> str:
         text, guessed = _western(data), True
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise TorchrothError(f"{path}: is neither text nor a known binary format.")
+        line_number = text.count("\n", 0, text.index("\0")) + 1
+        raise TorchrothError(
+            f"{path}: is neither text nor a known binary format (zero byte, line {line_number})."
+        )
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if guessed:
         lines = enumerate(io.StringIO(text), 1)
@@ -91,6 +96,10 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _western(data: bytes) -> str:
+    mixed = data.decode(errors="surrogateescape")
+    # Files joined from two sources hold both; UTF-8 seldom arises by chance.
+    if len(data) - len(mixed) > len(_STRAY_BYTE.findall(mixed)):
+        return _STRAY_BYTE.sub(lambda byte: _western(bytes([ord(byte[0]) - 0xDC00])), mixed)
     try:
         return data.decode("cp1252")
     except UnicodeDecodeError:

@@ -15,6 +15,7 @@ from torchroth.errors import TorchrothError
 from torchroth.limits import MAX_COORDINATE
 
 _PLACEHOLDER = re.compile(r"(v|var|col|column|field)\d+|")
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _NAME_COLUMNS = "Head them x and y, or name them, as in columns={x:0,y:1} (counted from 0)."
 
 
@@ -127,7 +128,9 @@ def _without_header(grid: Grid, start: int, options: ReadOptions, notices: list[
         )
     width = _usual_width(grid.rows[start:])
     above = grid.rows[start - 1] if start else []
-    if len(above) == width and not all(_PLACEHOLDER.fullmatch(headings.plain(c)) for c in above):
+    if len(above) == width and any(map(is_number, above)):
+        start -= 1  # a first row with a bad number, not a title
+    elif len(above) == width and not all(_PLACEHOLDER.fullmatch(headings.plain(c)) for c in above):
         raise TorchrothError(
             f"{grid.where}, {grid.place(start - 1)}: no x and y columns among "
             f"{listing(above, 12)}. {_NAME_COLUMNS}"
@@ -167,12 +170,15 @@ def _is_pandas_header(rows: list[list[str]]) -> bool:
 
 
 def _drop_remarks(table: Table, notices: list[str]) -> None:
-    """Leave out comments, a row of units under the header, and footers."""
+    """Leave out comments, a row of units under the header, totals and footers."""
     grid, x, y = table.grid, table.cells("x"), table.cells("y")
     names = table.cells("shape")
     uses = Counter(names)
     remarks = []
     for index, row in enumerate(grid.rows):
+        if row[0].casefold().rstrip(":") in _SUMMARIES and uses[row[0]] < 2:
+            remarks.append(index)
+            continue
         if x[index][-1:].isdigit() and y[index][-1:].isdigit() and is_number(x[index]):
             continue
         if is_number(x[index]) or is_number(y[index]) or (names[index] and uses[names[index]] > 1):
@@ -185,5 +191,5 @@ def _drop_remarks(table: Table, notices: list[str]) -> None:
             remarks.append(index)
     if remarks:
         places = listing([grid.place(index) for index in remarks])
-        notices.append(f"{grid.where}: skipped {places}, with no coordinates.")
+        notices.append(f"{grid.where}: skipped {places}, which hold no point.")
         table.grid = _select(grid, sorted(set(range(len(grid.rows))) - set(remarks)))

@@ -37,13 +37,19 @@ class _Specimen:
 def read_tps(text: str, where: str, options: ReadOptions, notices: list[str]) -> list[Cloud]:
     limits.check_limit(text.count("\n"), limits.MAX_POINTS, "lines", where)
     clouds: list[Cloud] = []
-    skipped, unscaled = [], []
+    skipped: list[str] = []
+    unscaled = []
     specimens = _specimens(text, where)
     for number, specimen in enumerate(specimens, 1):
         fields = specimen.fields
         name = fields.get("ID") or PureWindowsPath(fields.get("IMAGE", "")).stem or str(number)
         try:
             scale = _scale(fields.get("SCALE") or "1")
+            if _split_off_curve(specimen):
+                notices.append(
+                    f"{where}, line {specimen.blocks[0].line}: more points follow than LM= "
+                    "promises; the rest form a closed curve, and were read as the outline."
+                )
             found = _clouds(specimen, name, options.kind, skipped)
             clouds += [replace(cloud, pixel_size=(scale, scale)) for cloud in found]
         except TorchrothError as error:
@@ -121,6 +127,19 @@ def _points(block: _Block) -> np.ndarray:
     return points[usable]
 
 
+def _split_off_curve(specimen: _Specimen) -> bool:
+    """Mend a specimen whose curve points follow its landmarks with no CURVES= line."""
+    block, *others = specimen.blocks
+    if others or not re.fullmatch(r"\d{1,9}", block.count):
+        return False
+    rest = block.rows[int(block.count) :]
+    curve = _Block("CURVES", block.line, str(len(rest)), rest)
+    if not rest or not _join([_points(curve)])[0]:
+        return False
+    specimen.blocks = [replace(block, rows=block.rows[: int(block.count)]), curve]
+    return True
+
+
 def _clouds(specimen: _Specimen, name: str, kind: str, skipped: list[str]) -> list[Cloud]:
     landmarks, curves, outlines = (
         [points for b in specimen.blocks if b.section == section and len(points := _points(b))]
@@ -149,7 +168,7 @@ def _join(curves: list[np.ndarray]) -> tuple[list[np.ndarray], bool]:
     if len(curves) > _MOST_CURVES:
         raise TorchrothError(f"{len(curves)} curves is past the limit of {_MOST_CURVES}")
     rings, left_open = [], False
-    waiting = list(curves)
+    waiting = [curve for curve in curves if len(curve)]
     while waiting:
         chain = waiting.pop(0)
         while True:

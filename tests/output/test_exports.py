@@ -1,0 +1,115 @@
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyefd
+import pytest
+import shapely
+import tifffile
+
+from torchroth.data.batch import Cloud
+from torchroth.data.read import read
+from torchroth.errors import TorchrothError
+from torchroth.output.exports import export
+from torchroth.output.exports_labels import label_image
+
+TURN = np.linspace(0, 2 * np.pi, 200, endpoint=False)
+BLOB = (20 + 4 * np.cos(3 * TURN) + np.sin(TURN))[:, None] * np.c_[
+    np.cos(TURN), np.sin(TURN)
+] + 40.3
+POLYGON_FILES = {"imagej": "RoiSet.zip", "geojson": "outlines.geojson", "tps": "outlines.tps"}
+
+
+def shape(name="a", outline=BLOB, **fields):
+    return Cloud(name, outline, **fields), outline
+
+
+def distance(points, outline):
+    return shapely.distance(shapely.points(points), shapely.LinearRing(outline)).max()
+
+
+@pytest.mark.parametrize("offset", [0, -100, 200_000])
+@pytest.mark.parametrize("pixel_centred", [False, True])
+@pytest.mark.parametrize("form", POLYGON_FILES)
+def test_polygons_read_back_under_the_half_pixel_rule(tmp_path, form, pixel_centred, offset):
+    export([shape("007", BLOB + offset, pixel_centred=pixel_centred)], {}, form, tmp_path)
+    (cloud,) = read(tmp_path / POLYGON_FILES[form]).clouds
+    shift = 0.5 if pixel_centred and form != "tps" else 0
+    assert cloud.name == "007" and distance(cloud.points, BLOB + offset + shift) < 0.02
+
+
+def test_names_are_never_paths_and_stay_as_typed(tmp_path):
+    names = ["../up", "..\\up", "/root", "A", "a", "NUL", "é<b>", "two\nLM=1"]
+    export([shape(name) for name in names], {}, list(POLYGON_FILES), tmp_path)
+    entries = zipfile.ZipFile(tmp_path / "RoiSet.zip").namelist()
+    assert len({entry.lower() for entry in entries}) == len(names)
+    assert not any(part in entry for entry in entries for part in ("/", "\\", ".."))
+    for file in POLYGON_FILES.values():
+        back = [cloud.name for cloud in read(tmp_path / file).clouds]
+        assert back[:-1] == names[:-1] and len(back) == len(names)
+
+
+def test_geojson_has_what_qupath_reads_and_tps_its_scale(tmp_path):
+    export([shape("a", BLOB[::-1], group="g", pixel_size=(0.2, 0.2))], {}, "qupath,tps", tmp_path)
+    (feature,) = json.loads((tmp_path / "outlines.geojson").read_text())["features"]
+    assert feature["properties"] == dict(
+        objectType="annotation", name="a", classification={"name": "g"}
+    )
+    (ring,) = feature["geometry"]["coordinates"]
+    assert ring[0] == ring[-1] and shapely.LinearRing(ring).is_ccw
+    assert read(tmp_path / "outlines.tps").clouds[0].pixel_size == (0.2, 0.2)
+
+
+def test_each_picture_gets_a_label_image_that_keeps_its_numbers(tmp_path):
+    outlines = [shape(f"{key}/9", image=key, pixel_centred=True) for key in ("u/a", "b")]
+    images = {"u/a": np.zeros((70, 90)), "b": np.zeros((50, 50))}
+    files = export(outlines, images, ["labels"], tmp_path).files
+    assert [file.name for file in files] == ["u_a_labels.tif", "b_labels.tif", "labels.csv"]
+    assert [tifffile.imread(file).shape for file in files[:2]] == [(70, 90), (50, 50)]
+    (cloud,) = read(files[0], kind="labels").clouds
+    assert cloud.name == "9" and distance(cloud.points, BLOB) <= 0.5
+    assert pd.read_csv(files[2]).to_numpy().tolist()[1] == ["b_labels.tif", 9, "b/9"]
+
+
+def test_labels_from_imagej_corners_and_where_outlines_overlap():
+    box = np.array([[2, 2], [12, 2], [12, 22], [2, 22]])
+    labels = label_image(
+        [shape("a", box, complete=True), shape("b", box + np.array([8, 0]), complete=True)]
+    )
+    assert labels[10].tolist() == [0] * 2 + [1] * 9 + [2] * 9 + [0]
+
+
+@pytest.mark.parametrize(
+    ("outlines", "reason"),
+    [
+        ([BLOB / 100], "too small"),
+        ([BLOB - 99], "negative"),
+        ([BLOB, BLOB], "on top"),
+        ([BLOB + 1e7], "limit"),
+    ],
+)
+def test_a_format_that_cannot_hold_the_outlines_gives_a_notice(tmp_path, outlines, reason):
+    done = export([shape(str(n), o) for n, o in enumerate(outlines)], {}, "all", tmp_path)
+    assert "labels.tif was not written" in done.notices[-1] and reason in done.notices[-1]
+    assert set(done.files) == set(tmp_path.iterdir()) >= {tmp_path / "outlines.tps"}
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 30])
+def test_fourier_coefficients_are_pyefds_and_redraw_the_outline(tmp_path, scale):
+    outline = BLOB * scale
+    export([shape("a", outline)], {}, "efd", tmp_path)
+    terms = pd.read_csv(tmp_path / "efd.csv")[list("abcd")].to_numpy()
+    closed = np.vstack([outline, outline[:1]])
+    expected = pyefd.elliptic_fourier_descriptors(closed, len(terms) - 1)
+    np.testing.assert_allclose(terms[1:], expected, atol=1e-10 * scale)
+    np.testing.assert_allclose(terms[0, ::2], pyefd.calculate_dc_coefficients(closed))
+    assert distance(pyefd.reconstruct_contour(terms[1:], terms[0, ::2]), outline) < 0.1 * min(
+        scale, 1
+    )
+
+
+def test_an_unknown_format_is_refused_before_anything_is_written(tmp_path):
+    with pytest.raises(TorchrothError, match="svg is not an export format"):
+        export([shape()], {}, ["tps", "svg"], tmp_path)
+    assert not list(tmp_path.iterdir())
