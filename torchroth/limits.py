@@ -11,7 +11,7 @@ MAX_PIXELS = 80_000_000
 MAX_TOTAL_PIXELS = 500_000_000
 MAX_SHAPES = 25_000
 MAX_POINTS = 10_000_000
-MAX_DEGREE = 200
+MAX_DEGREE = 512
 # Areas and moments of larger coordinates would overflow.
 MAX_COORDINATE = 1e50
 

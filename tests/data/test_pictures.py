@@ -79,6 +79,12 @@ def test_holes_pieces_borders_and_specks():
     )
 
 
+def test_labels_that_are_mostly_specks_are_still_labels():
+    labels, count = ndimage.label((LABELS > 0) | (NOISE[0, 0] < 3000))
+    clouds = read(labels).clouds
+    assert len(clouds) == count > 50 and sum(cloud.complete for cloud in clouds) == 2
+
+
 def test_photographs_are_told_from_masks_unless_overridden(searches):
     blurred = ndimage.gaussian_filter(200.0 * (LABELS > 0), 1)
     photos = [

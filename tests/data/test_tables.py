@@ -100,6 +100,11 @@ def test_two_columns_are_one_shape_named_after_the_file(read_text, header):
     np.testing.assert_array_equal(cloud.points, POINTS[0])
 
 
+def test_whole_numbers_after_a_comma_and_a_space(read_text):
+    (cloud,) = read_text("shape, x, y\na, 10, 20\na, 30, 40\n").clouds
+    assert cloud.name == "a" and cloud.points.tolist() == [[10, 20], [30, 40]]
+
+
 def test_ambiguities_name_the_option_that_settles_them(read_text):
     text = "x\ty\n1,250\t3\n2,500\t4\n"
     with pytest.raises(TorchrothError, match=r"'1,250'.*decimal=comma"):

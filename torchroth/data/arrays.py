@@ -58,8 +58,10 @@ def as_array(value: Any, where: str) -> np.ndarray:
         return array if array.dtype.kind in "biuf" else array.astype(float)
 
 
-def is_picture(array: np.ndarray) -> bool:
-    """Whether the array is `(rows, columns)`, with or without channels or pages."""
+def is_picture(array: Any) -> bool:
+    """Whether this is a `(rows, columns)` array, with or without channels or pages."""
+    if not hasattr(array, "dtype"):
+        return False
     if array.ndim == 3 and array.shape[-1] in (1, 3, 4):
         return min(array.shape[:2]) >= _SMALLEST_PICTURE
     return array.ndim in (2, 3) and min(array.shape[-2:]) >= _SMALLEST_PICTURE

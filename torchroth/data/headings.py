@@ -63,7 +63,7 @@ def guess_roles(columns: Sequence[Sequence[str]]) -> dict[str, int] | None:
         elif present:
             labels.append(number)
     variety = [len(set(cells)) for cells in columns]
-    if len(numeric) > 2 and _counts_rows(columns[numeric[0]]):
+    if len(numeric) > 2 and counts_rows(columns[numeric[0]]):
         numeric.pop(0)
     while len(numeric) > 2:
         fewest = min(numeric[0], numeric[-1], key=variety.__getitem__)
@@ -78,5 +78,5 @@ def guess_roles(columns: Sequence[Sequence[str]]) -> dict[str, int] | None:
     return dict(zip(("x", "y", "shape", "group"), numeric + labels))
 
 
-def _counts_rows(cells: Sequence[str]) -> bool:
+def counts_rows(cells: Sequence[str]) -> bool:
     return any(all(cell == str(n) for n, cell in enumerate(cells, first)) for first in (0, 1))

@@ -64,9 +64,10 @@ def _other_than_area(roi: ImagejRoi) -> str | None:
 
 
 def _cloud(roi: ImagejRoi, name: str) -> Cloud:
-    limits.check_limit(roi.n_coordinates, limits.MAX_POINTS, "points", name)
     with np.errstate(invalid="ignore"):  # damaged floats end as the cloud's problem
-        cloud = polygon_cloud(name, _rings(roi))
+        rings = _rings(roi)
+        limits.check_limit(sum(map(len, rings)), limits.MAX_POINTS, "points", name)
+        cloud = polygon_cloud(name, rings)
     return replace(cloud, group=str(roi.group) if roi.group else None)
 
 

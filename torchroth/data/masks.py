@@ -28,11 +28,16 @@ def is_segmented(codes: np.ndarray) -> bool:
     corner = index[:-1, :-1]
     flat = (corner == index[1:, :-1]) & (corner == index[:-1, 1:]) & (corner == index[1:, 1:])
     # Each value has one vote, so a dark or saturated background cannot outweigh the rest.
-    if np.median(np.bincount(corner[flat], minlength=len(values)) / sizes) < 0.4:
+    is_flat = np.median(np.bincount(corner[flat], minlength=len(values)) / sizes) >= 0.4
+    # Labels from a threshold are mostly specks, but step straight to the background.
+    steps = index[:, 1:] != index[:, :-1]
+    background = index == sizes.argmax()
+    is_abrupt = np.sum(background[:, 1:] != background[:, :-1]) > 0.75 * steps.sum()
+    if not (is_flat or is_abrupt):
         return False
     # An enlarged photograph is flat too, but each of its values is strewn over many patches.
     patches = measure.label(index + 1, connectivity=2).max()
-    return len(values) <= _MOST_CLASSES or patches <= 3 * len(values)
+    return bool(is_flat and len(values) <= _MOST_CLASSES) or patches <= 3 * len(values)
 
 
 def label_objects(picture: Picture, kind: str, notices: list[str]) -> np.ndarray:

@@ -11,12 +11,13 @@ from torchroth.errors import TorchrothError
 MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "null", "none", "<na>", "-", "."})
 
 _TYPESET = str.maketrans("\u2212\u2013\uff0d\uff0e\xa0\u202f\u2009\u2019", "---.   '")
+# "12." is a number, but "12," is one followed by a delimiter.
 _PATTERNS = {
     mark: re.compile(
-        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d+{bare})?|[{mark}]\d+)"
         r"([eE][-+]?\d+)?"
     )
-    for mark, other in (".,", ",.")
+    for mark, other, bare in ((".", ",", r"|\."), (",", ".", ""))
 }
 
 

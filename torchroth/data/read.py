@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchroth.data import guides
+from torchroth.data.arrays import is_picture
 from torchroth.data.batch import PointBatch
 from torchroth.data.messages import condense, listing
 from torchroth.data.options import ReadOptions
@@ -71,7 +72,7 @@ def read(
     if is_path(source):
         items = find_files(source, notices, ignore=[centres, *(each.value for each in rough)])
     else:
-        items = [Item(source, "0", "the input")]
+        items = [Item(source, "image" if is_picture(source) else "0", "the input")]
     reader = Reader(
         options,
         image or ImageSettings(),

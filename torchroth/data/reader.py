@@ -53,7 +53,7 @@ class Reader:
                 raise
             except TorchrothError as error:
                 failures.append(error)
-                if is_path(item.value) or _is_picture(item.value):
+                if is_path(item.value) or arrays.is_picture(item.value):
                     self.notices.append(f"Skipped {error}")
                     continue
                 batch = PointBatch((unusable(item.label, str(error).rstrip(".")),))
@@ -149,10 +149,6 @@ class Reader:
         is_only_pair = len(self.labels) == 1 and self.is_alone
         rough = self.labels[0] if is_only_pair else guides.match_labels(self.labels, item)
         return guides.read_labels(rough, picture, self.options, notices)
-
-
-def _is_picture(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and arrays.is_picture(value)
 
 
 def _sizes(batch: PointBatch) -> tuple[int, int, int]:

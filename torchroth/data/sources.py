@@ -19,7 +19,7 @@ _SUFFIXES = (
     *(".csv", ".tsv", ".tab", ".txt", ".dat", ".xy", ".xls", ".xlsx", ".xlsm"),
     *(".roi", ".zip", ".tps", ".geojson", ".json", ".npy", ".npz"),
 )
-_RESULT_MARKERS = ("posterior.nc", ".hydra")
+_RESULT_MARKERS = ("posterior.nc", ".hydra", "checkpoint.*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ def _walk(root: Path, notices: list[str]) -> Iterator[Path]:
         folders[:] = sorted(name for name in folders if not _is_hidden(name))
         if (real := os.path.realpath(folder)) in seen:
             folders.clear()
-        elif Path(folder) != root and any(Path(folder, n).exists() for n in _RESULT_MARKERS):
+        elif Path(folder) != root and any(any(Path(folder).glob(n)) for n in _RESULT_MARKERS):
             notices.append(f"{folder}: skipped, as it holds the results of a run.")
             folders.clear()
         else:

@@ -99,14 +99,13 @@ def _select(grid: Grid, indices: range | list[int]) -> Grid:
 def _with_header(grid: Grid, start: int, options: ReadOptions) -> Table:
     header = grid.rows[start]
     body = _select(grid, [n for n in range(start + 1, len(grid.rows)) if grid.rows[n] != header])
-    if body.rows and all(
-        len(row) == len(header) + 1 and row[0] == str(n) for n, row in enumerate(body.rows, 1)
-    ):
-        header = ["", *header]  # R's write.table gives its row numbers no heading
+    is_wider = all(len(row) == len(header) + 1 for row in body.rows)
+    if is_wider and headings.counts_rows([row[0] for row in body.rows]):
+        header = ["", *header]  # R and pandas print row numbers with no heading
     roles = {}
     for role in ROLES:
         found = headings.columns_for(role, header, options.columns)
-        if len(found) > 1:
+        if len(found) > 1 and role != "image":
             raise TorchrothError(
                 f"{grid.where}, {grid.place(start)}: columns {listing(found)} (counted from 0) "
                 f"could each be {role}. Choose one, as in columns={{{role}:{found[0]}}}."
@@ -138,6 +137,11 @@ def _without_header(grid: Grid, start: int, options: ReadOptions, notices: list[
     if _is_pandas_header(grid.rows[start : start + 20]):
         notices.append(f"{grid.where}: {grid.place(start)} numbers the columns and was skipped.")
         start += 1
+    elif grid.rows[start] == ["0", "1"]:
+        notices.append(
+            f"{grid.where}: {grid.place(start)} was read as the point (0, 1). If it is a header, "
+            "change it to x and y."
+        )
     table = Table(_select(grid, range(start, len(grid.rows))), [], {})
     if options.columns:
         roles = {k: v for k, v in options.columns.items() if isinstance(v, int) and 0 <= v < width}

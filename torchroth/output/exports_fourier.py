@@ -9,7 +9,7 @@ from torchroth.output.exports_polygons import Outlines
 if TYPE_CHECKING:
     import pandas as pd
 
-_ORDERS = (32, 64, 128, 256, 512, 1024)
+_ORDERS = tuple(32 * 2**doublings for doublings in range(9))
 _TOLERANCE = 0.05
 _RELATIVE_TOLERANCE = 2e-3
 

@@ -36,17 +36,13 @@ def label_image(outlines: Outlines, size: Sequence[int] | None = None) -> np.nda
     values = np.array([0, *label_values(outlines)])
     owners = np.zeros((rows, columns), dtype=np.int32)
     edges = shapely.get_exterior_ring(regions)
-    overlapping, total_area = 0, shapely.area(regions).sum()
     for number, (ring, region) in enumerate(zip(rings, regions), 1):
         low = np.ceil(ring.min(axis=0)).clip(0, (columns, rows)).astype(int)
         high = np.floor(ring.max(axis=0) + 1).clip(low, (columns, rows)).astype(int)
         x, y = np.arange(low[0], high[0]), np.arange(low[1], high[1])
-        inside = shapely.contains_xy(region, x[None], y[:, None])
+        inside = shapely.intersects_xy(region, x[None], y[:, None])
         window = owners[low[1] : high[1], low[0] : high[0]]
         row, column = np.nonzero(inside & (window > 0))
-        overlapping += len(row)
-        if size is None and overlapping > _MOST_OVERLAP * total_area:
-            raise TorchrothError("the outlines lie on top of each other, as if from many pictures.")
         contested = shapely.points(x[column], y[row])
         rivals = edges[window[row, column] - 1]
         deeper = shapely.distance(contested, edges[number - 1]) > shapely.distance(
@@ -67,6 +63,9 @@ def _fitting_size(rings: list[np.ndarray]) -> tuple[int, int]:
         raise TorchrothError("the outlines are too small for their coordinates to be pixels.")
     if any((ring.mean(axis=0) < 0).any() for ring in rings):
         raise TorchrothError("some outlines lie at negative coordinates, outside any picture.")
+    regions = shapely.make_valid([shapely.Polygon(ring) for ring in rings])
+    if shapely.union_all(regions).area < (1 - _MOST_OVERLAP) * shapely.area(regions).sum():
+        raise TorchrothError("the outlines lie on top of each other, as if from many pictures.")
     columns, rows = (int(end) + 2 for end in np.vstack(rings).max(axis=0))
     limits.check_limit(rows * columns, limits.MAX_PIXELS, "pixels", "the label image")
     return rows, columns
