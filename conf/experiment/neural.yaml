@@ -9,7 +9,7 @@ repeats: 3 # trainings of each head, from different weights and batches
 steps: 1200
 batch_size: 32
 vertices: 48
-degrees: [1, 4, 16]
+degrees: [1, 4, 16, 64]
 learning_rate:
   roth: 0.003
   polygon: 0.003
