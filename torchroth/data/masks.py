@@ -36,7 +36,7 @@ def is_segmented(codes: np.ndarray) -> bool:
     if not (is_flat or is_abrupt):
         return False
     # An enlarged photograph is flat too, but each of its values is strewn over many patches.
-    patches = measure.label(index + 1, connectivity=2).max()
+    patches = measure.label(index, background=sizes.argmax(), connectivity=2).max()
     return bool(is_flat and len(values) <= _MOST_CLASSES) or patches <= 3 * len(values)
 
 
