@@ -28,6 +28,8 @@ class Edge(NamedTuple):
 
 def describe_edge(space: ScaleSpace, shapes: Tensor, weights: Tensor) -> Edge:
     """Summarise the brightness across outlines that were traced on `space`'s edges."""
+    if not len(shapes):
+        return Edge(0.0, 0.0, 0.0)
     steps = torch.linspace(-1, 1, 42, dtype=space.picture.dtype, device=shapes.device)
     reach = (0.6 * outlines.radii(shapes)).clamp(min=4.5)[:, None, None]
     points = shapes[..., None] + reach * steps * outlines.normals(shapes)[..., None]

@@ -65,10 +65,13 @@ class Field:
 
     def noise(self) -> Tensor:
         """The standard deviation of the evidence in the quieter parts of the picture."""
-        plane = self.planes[0].flatten()
-        plane = plane[:: max(1, len(plane) // 20_000) | 1].abs().sort().values
-        ridge_gain = 1 if len(self.planes) == 2 else math.sqrt(1.5)
-        return plane[len(plane) // 4] / 0.3186 * ridge_gain  # the lower quartile of |N(0, 1)|
+        return quiet_spread(self.planes[0]) * (1 if len(self.planes) == 2 else math.sqrt(1.5))
+
+
+def quiet_spread(plane: Tensor) -> Tensor:
+    """The standard deviation of zero-mean noise, read from the quietest quarter of a plane."""
+    sizes = plane.flatten()[:: plane.numel() // 20_000 | 1].abs().sort().values
+    return sizes[len(sizes) // 4] / 0.3186  # the lower quartile of |N(0, 1)|
 
 
 def _vectors(values: Tensor) -> Tensor:

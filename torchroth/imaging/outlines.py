@@ -56,3 +56,9 @@ def signed_distance(points: Tensor, outlines: Tensor) -> tuple[Tensor, Tensor]:
     facing = normals(outlines).gather(-1, nearest)
     offset = points - outlines.gather(-1, nearest)
     return (offset * facing.conj()).real, facing
+
+
+def curvature(outlines: Tensor) -> Tensor:
+    """Positive where the outline is convex."""
+    ahead, behind = outlines.roll(-1, -1) - outlines, outlines - outlines.roll(1, -1)
+    return 2 * (ahead * behind.conj()).angle() / (ahead.abs() + behind.abs() + TINY)

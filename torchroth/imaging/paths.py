@@ -6,12 +6,12 @@ from torch.nn import functional
 
 from torchroth.imaging.filters import TINY
 
-SKEW = 0.7
+SKEW = 0.6  # the price of evidence that runs across the path, against 1 for evidence along it
 POWER = 0.7
 
 
 def compress(evidence: Tensor) -> Tensor:
-    """Take the root of the strength, so that a short bright arc cannot outbid a long faint one."""
+    """Flatten the strength, so that a short bright arc does not outbid a long faint one."""
     return evidence * (evidence.real**2 + evidence.imag**2 + TINY) ** ((POWER - 1) / 2)
 
 

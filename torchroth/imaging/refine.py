@@ -6,16 +6,17 @@ from torch import Tensor
 from torchroth.imaging import outlines
 from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.paths import agreement, best_loop, compress
-from torchroth.imaging.search import nearest_others
+from torchroth.imaging.search import UNSEEN, nearest_others
 
 VERTICES = 64
 SIDE = 10  # bins on each side of the outline
-REACH = 2
-BAND = 0.3
-STIFFNESS = 1.0
-ANCHOR = 0.15
-TRESPASS = 3.0
+REACH = 2  # the most bins that the outline may move between two vertices
+BAND = 0.3  # how far one round may move an outline, as a share of its radius
 HARMONICS = 5
+# Prices, as shares of the object's typical evidence:
+STIFFNESS = 2.0  # of slanting away from the present outline
+ANCHOR = 0.15  # of moving to the band's limit
+TRESPASS = 3.0  # of reaching a neighbour's centre
 
 
 def refine(space: ScaleSpace, rough: Tensor, rounds: int, compete: bool = True) -> Tensor:
@@ -34,8 +35,9 @@ def refine(space: ScaleSpace, rough: Tensor, rounds: int, compete: bool = True) 
         evidence = compress(evidence) * seen
         strength = agreement(evidence).clamp(min=0).amax(-1)
         typical = strength.sum(-1, keepdim=True) / seen.any(-1).sum(-1, keepdim=True).clamp(min=1)
-        price = ANCHOR * steps**2 - 0.5 * ~seen
+        price = ANCHOR * steps**2 - UNSEEN * ~seen
         if compete and len(current) > 1:
+            # A contested place goes to the object that it lies deeper in, for that object's size.
             distance, closing, size = nearest_neighbour(current)
             theirs = (distance[..., None] + offsets * closing[..., None]) / size[..., None]
             taken = (theirs < offsets / radii[:, None, None]) & (theirs < 0)

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchroth.imaging.filters import Field, gaussian
+from torchroth.imaging.filters import TINY, Field, gaussian, quiet_spread
 
 GROWTH = 1 / 16  # the blur that suits an object, as a share of its radius
-KNEE = 0.2
-RIDGE_KNEE = 10.0
+KNEE = 0.2  # where the tone curve bends, as a share of the objects' contrast
+GRAINY = 7  # pixels of blur for noise as large as the contrast
 
 
 class ScaleSpace:
@@ -17,19 +17,27 @@ class ScaleSpace:
 
     Attributes:
         picture: The picture, negated if need be so that the edge falls or the ridge is bright.
-        toned: That picture with its highlights compressed, from which the fields are made.
+        toned: What the fields are made from; for edges, its highlights are compressed.
+        grain: The standard deviation of one pixel's noise.
     """
 
-    def __init__(self, picture: Tensor, boundary: str, smoothing: float | None = None) -> None:
+    def __init__(
+        self, picture: Tensor, boundary: str, smoothing: float | None = None, tone: bool = True
+    ) -> None:
         self.boundary, self.ridge = boundary, boundary.endswith("ridge")
         self.picture = picture if boundary in ("falling", "bright_ridge") else -picture
-        background, contrast, grain = _exposure(self.picture)
-        self.finest = smoothing or min(max(3 * grain / contrast, 1.0), 3.0)
+        background, contrast, span, grain = _exposure(self.picture)
+        self.grain = grain
+        self.finest = smoothing or min(max(GRAINY * grain / max(contrast, span / 2), 1.0), 3.0)
         # Bright specks inside an object would outbid its boundary; a log-like curve tames them.
-        knee = max((RIDGE_KNEE if self.ridge else KNEE) * contrast, 3 * grain)
-        self.toned = torch.asinh((self.picture - background) / knee)
+        self.toned = (self.picture - background) / max(KNEE * contrast, 3 * grain)
+        if tone and not self.ridge:
+            self.toned = self.toned.asinh()
         self._halvings = [self.toned]
         self._fields: dict[int, Field] = {}
+
+    def untoned(self) -> "ScaleSpace":
+        return ScaleSpace(self.picture, "falling", self.finest, tone=False)
 
     def sigmas(self, levels: Tensor) -> Tensor:
         return self.finest * 2 ** (levels.to(self.picture.dtype) / 2)
@@ -81,9 +89,15 @@ class ScaleSpace:
         distinct, index = levels.unique(return_inverse=True)
         return torch.stack([self.field(level).noise() for level in distinct.tolist()])[index]
 
+    def grain_width(self) -> Tensor:
+        """The blur that the noise itself carries, as after resizing, compression or denoising."""
+        fine, coarse = (quiet_spread(gaussian(self.picture, s, (1, 1))) for s in (1, math.sqrt(2)))
+        widening = (2 * fine / (coarse + TINY)) ** (2 / 3)
+        return (1 / (widening - 1).clamp(0.04, 1) - 1).sqrt()
 
-def _exposure(picture: Tensor) -> tuple[float, float, float]:
-    """The background's level, the objects' height above it, and the noise of one pixel."""
+
+def _exposure(picture: Tensor) -> tuple[float, float, float, float]:
+    """The background's level, the objects' height above it, the range, and one pixel's noise."""
     step = max(1, picture.numel() // 100_000) | 1
     blurred = gaussian(picture, 1.0)
     grain = (picture - blurred).flatten()[::step].abs().median() / 0.6745 / 0.87
@@ -94,4 +108,5 @@ def _exposure(picture: Tensor) -> tuple[float, float, float]:
     moment = (values - values.mean()).cumsum(0)[:-1]
     split = int((moment**2 / (below * (1 - below))).argmax())
     contrast = values[split + 1 :].mean() - background
-    return float(background), max(float(contrast), 1e-3), float(grain)
+    span = values[-1 - len(values) // 1000] - values[len(values) // 1000]
+    return float(background), max(float(contrast), 1e-3), float(span), float(grain)

@@ -12,14 +12,13 @@ from torchroth.imaging.paths import agreement, best_loop, compress
 
 RAYS = 40
 STEP = 0.06  # between bins, in log radius
-REACH = 3
-STIFFNESS = 0.6
-CROSSING = 0.3
-OUTSIDE = 0.5
-RIVAL = 0.35
-CHUNK = 256
-LARGE = 0.2
-SMALL = 0.2
+REACH = 3  # the most bins that the outline may move between two rays
+CHUNK = 256  # objects traced at once, to bound memory
+# Prices, as shares of the object's typical evidence:
+STIFFNESS = 0.6  # of slanting away from a circle
+CROSSING = 0.3  # of enclosing another boundary
+ODD_SIZE = 0.2  # of each factor of e beyond the usual range of sizes
+UNSEEN = 0.5  # earned outside the picture, where the boundary may well be
 
 
 def search(
@@ -33,6 +32,7 @@ def search(
     """Outlines `(objects, RAYS)` that lie `smallest` to `span * smallest` from `centres`.
 
     No outline reaches round one of its `(objects, K)` `rivals`, the centres of other objects.
+    Sizes near the `usual` radius are preferred.
     """
     rays = outlines.circle(RAYS, centres)
     bins = torch.arange(math.ceil(math.log(span) / STEP) + 1, device=centres.device)
@@ -54,12 +54,10 @@ def search(
         evidence = evidence * (seen & free)
         strength = agreement(evidence).clamp(min=0)
         typical = strength.amax(-1).mean(-1)[:, None, None]
-        bonus = typical * (OUTSIDE * ~seen - 2.0 * ~free) - CROSSING * _crossed(strength)
+        bonus = typical * (UNSEEN * ~seen - 2.0 * ~free) - CROSSING * _crossed(strength)
         if usual:
             excess = (distances[:, None] / usual).log()
-            bonus = bonus - typical * (
-                LARGE * (excess - 0.4).clamp(min=0) + SMALL * (-excess - 0.4).clamp(0, 1)
-            )
+            bonus = bonus - typical * ODD_SIZE * (excess.clamp(min=-1.4).abs() - 0.4).clamp(min=0)
         path = best_loop(evidence, bonus, slopes, STIFFNESS * typical[:, 0] * slopes**2)
         found.append(centres[part, None] + distances.gather(1, path) * rays)
     return torch.cat(found)
@@ -78,7 +76,7 @@ def _limits(rivals: Tensor, rays: Tensor) -> Tensor:
     local = rivals[:, None] * rays.conj()[:, None]
     along, aside = local.real, local.imag.abs()
     blocked = aside < 0.6 * along
-    return torch.where(blocked, (1 - RIVAL) * along + 1.5 * aside**2 / along, torch.inf).amin(-1)
+    return torch.where(blocked, 0.65 * along + 1.5 * aside**2 / along, torch.inf).amin(-1)
 
 
 def _crossed(strength: Tensor) -> Tensor:
