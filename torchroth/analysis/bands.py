@@ -1,0 +1,99 @@
+"""Mean outlines and bands that depend on where curves lie, not on how t runs along them."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchroth.geometry import harmonic_orders
+from torchroth.model.levels import turn
+
+OUTLINE_POINTS = 240
+PROBES = 12  # places round the boundary at which convergence is checked
+NODES = 480
+LEVEL = 0.95
+
+
+@lru_cache(maxsize=16)
+def _waves(harmonics: int, count: int, dtype: torch.dtype) -> Tensor:
+    t = torch.arange(count).double() * 2 * math.pi / count
+    return turn(harmonic_orders(harmonics)[:, None] * t).to(dtype)
+
+
+def trace(curves: Tensor, count: int = NODES, derivative: int = 0) -> Tensor:
+    """Complex `(..., 2K + 1)` coefficients as `(..., count)` points, evenly spaced in t."""
+    harmonics = curves.shape[-1] // 2
+    if derivative:
+        curves = curves * (1j * harmonic_orders(harmonics)) ** derivative
+    return curves @ _waves(harmonics, count, curves.dtype)
+
+
+def interpolate(values: Tensor, place: Tensor) -> Tensor:
+    """Periodic `(..., n)` values at fractional indices."""
+    below, count = place.floor(), values.shape[-1]
+    index = below.long()
+    left, right = (values.gather(-1, (index + step) % count) for step in (0, 1))
+    return left + (place - below) * (right - left)
+
+
+def even_places(polygon: Tensor, count: int) -> Tensor:
+    """The fractional indices of `count` points evenly spaced along a closed polygon."""
+    edges = (polygon.roll(-1, -1) - polygon).abs()
+    ends = edges.cumsum(-1)
+    wanted = ends[..., -1:] * torch.arange(count) / count
+    index = torch.searchsorted(ends, wanted, right=True).clamp_max(polygon.shape[-1] - 1)
+    return index + 1 - (ends.gather(-1, index) - wanted) / edges.gather(-1, index).clamp_min(1e-30)
+
+
+def outward(outline: Tensor) -> Tensor:
+    """Unit normals of a clockwise polygon."""
+    return 1j * (outline.roll(-1, -1) - outline.roll(1, -1)).sgn()
+
+
+def normal_offsets(polygons: Tensor, outline: Tensor, start: Tensor) -> Tensor:
+    """How far along the outline's normals each of `(draws, nodes)` polygons lies.
+
+    The search starts from the index `start`, and so stays on its own side of a thin shape.
+    """
+    count, inverse = polygons.shape[-1], outward(outline).conj()
+    edges = polygons.roll(-1, -1) - polygons
+    lengths = (edges.real**2 + edges.imag**2).sqrt()
+    stride = lengths + lengths.mean(-1, keepdim=True) / 8
+    wrap = torch.arange(3 * count) % count
+    node = (start.round().long() % count).expand(len(polygons), -1)
+    for _ in range(4):
+        aside = ((polygons.gather(-1, node) - outline) * inverse).imag
+        step = (aside / stride.gather(-1, node)).nan_to_num().clamp(-count / 24, count / 24)
+        node = wrap.take(node + (step + (count + 0.5)).long())
+    offset = (polygons.gather(-1, node) - outline) * inverse
+    edge = (edges + edges.roll(1, -1)).gather(-1, node) * inverse
+    slope = (edge.real / edge.imag).nan_to_num().clamp(-1, 1)
+    return offset.real - slope * offset.imag.clamp(-lengths.max(), lengths.max())
+
+
+def mean_outline(polygons: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of `(draws, nodes)` clockwise polygons, and where its points lie on them.
+
+    Averaging at equal t cuts corners, as draws slide along themselves; the mean normal offset
+    puts them back.
+    """
+    average = polygons.mean(0)
+    start = even_places(average, OUTLINE_POINTS)
+    outline = interpolate(average, start)
+    offset = normal_offsets(polygons[:: -(-len(polygons) // 200)], outline, start).mean(0)
+    offset -= normal_offsets(polygons[:: -(-len(polygons) // 200)].mean(0)[None], outline, start)[0]
+    offset = (2 * offset + offset.roll(1) + offset.roll(-1)) / 4
+    return outline + offset * outward(outline), start
+
+
+def interval(draws: Tensor, level: float = LEVEL) -> tuple[Tensor, Tensor]:
+    """The equal-tailed interval along the first axis."""
+    ordered = np.sort(draws.movedim(0, -1).contiguous().numpy())
+    place = (len(draws) - 1) * (1 + np.array([-level, level])) / 2
+    below = place.astype(int)
+    above = np.minimum(below + 1, len(draws) - 1)
+    ends = ordered[..., below] + (place - below) * (ordered[..., above] - ordered[..., below])
+    low, high = torch.from_numpy(ends).unbind(-1)
+    return low, high

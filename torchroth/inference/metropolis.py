@@ -1,0 +1,143 @@
+"""General Metropolis-Hastings steps on batches of independent targets, and Gaussian algebra."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchroth.inference.randomness import Random
+
+
+def pick(accepted: Tensor, proposed: Tensor, current: Tensor) -> Tensor:
+    """`proposed` where `accepted`, whose axes are the leading ones."""
+    trailing = (1,) * (current.dim() - accepted.dim())
+    return torch.where(accepted.reshape(*accepted.shape, *trailing), proposed, current)
+
+
+def chance(log_ratio: Tensor) -> Tensor:
+    """The probability of acceptance."""
+    return log_ratio.clamp_max(0).exp().nan_to_num(0.0)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor, with no host sync. NaN if there is none, so that proposals reject."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None] > 0, torch.nan)
+    return factor
+
+
+def half_log_det(factor: Tensor) -> Tensor:
+    return factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+
+
+def whiten(factor: Tensor, vector: Tensor) -> Tensor:
+    """`L^-1 v`."""
+    return torch.linalg.solve_triangular(factor, vector[..., None], upper=False)[..., 0]
+
+
+def colour(factor: Tensor, vector: Tensor) -> Tensor:
+    """`L^-H v`: standard normals become a draw with precision `L L^H`."""
+    return torch.linalg.solve_triangular(factor.mH, vector[..., None], upper=True)[..., 0]
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def inverse(factor: Tensor) -> Tensor:
+    """`(L L^H)^-1`."""
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    half = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return half.mH @ half
+
+
+def random_walk(
+    value: Tensor,
+    log_density: Callable[[Tensor], Tensor],
+    spread: Tensor | float,
+    random: Random,
+    steps: int = 3,
+) -> Tensor:
+    """Random-walk steps on scalars."""
+    current = log_density(value)
+    for _ in range(steps):
+        proposal = value + spread * random.normal(value.shape)
+        proposed = log_density(proposal)
+        accepted = random.accept(proposed - current)
+        value, current = proposal.where(accepted, value), proposed.where(accepted, current)
+    return value
+
+
+class Quadratic(NamedTuple):
+    """A log density at a point, with its gradient and a positive definite curvature."""
+
+    log_density: Tensor
+    gradient: Tensor
+    curvature: Tensor
+
+
+def newton_walk(
+    value: Tensor, expand: Callable[[Tensor], Quadratic], random: Random, steps: int = 1
+) -> Tensor:
+    """Steps on vectors, proposed from the Gaussian that a Newton step gives.
+
+    Each goes a random part of the way, so that it neither needs tuning nor sticks in a tail.
+    """
+
+    def at(point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        local = expand(point)
+        factor = cholesky(local.curvature)
+        return local.log_density + half_log_det(factor), whiten(factor, local.gradient), factor
+
+    current = at(value)
+    for _ in range(steps):
+        height, pull, factor = current
+        part = random.uniform((*height.shape, 1)) ** 1.5
+        spread = (part * (2 - part)).sqrt()
+        noise = random.normal(value.shape)
+        proposal = value + colour(factor, part * pull + spread * noise)
+        proposed = at(proposal)
+        back = (times(proposed[2].mT, value - proposal) - part * proposed[1]) / spread
+        accepted = random.accept(proposed[0] - height + (noise**2 - back**2).sum(-1) / 2)
+        value = pick(accepted, proposal, value)
+        height, pull, factor = (pick(accepted, *pair) for pair in zip(proposed, current))
+        current = height, pull, factor
+    return value
+
+
+class Sloped(Protocol):
+    @property
+    def log_density(self) -> Tensor: ...
+
+    @property
+    def gradient(self) -> Tensor: ...
+
+
+Evaluation = TypeVar("Evaluation", bound=Sloped)
+
+
+def leapfrog(
+    start: Evaluation,
+    evaluate: Callable[[Tensor], Evaluation],
+    factor: Tensor,
+    log_step: Tensor,
+    steps: int,
+    random: Random,
+) -> tuple[Tensor, Evaluation, Tensor]:
+    """A Hamiltonian trajectory with mass matrix `L L^T`.
+
+    `evaluate` takes a displacement from the start. Returns the last displacement, what
+    `evaluate` gave there, and the log Metropolis ratio.
+    """
+    step = (log_step.exp() * (0.7 + 0.6 * random.uniform(log_step.shape)))[..., None]
+    momentum = first = random.normal(start.gradient.shape)
+    shift, end = torch.zeros_like(momentum), start
+    force = whiten(factor, start.gradient)
+    for _ in range(steps):
+        momentum = momentum + step / 2 * force
+        shift = shift + colour(factor, step * momentum)
+        end = evaluate(shift)
+        force = whiten(factor, end.gradient)
+        momentum = momentum + step / 2 * force
+    return shift, end, end.log_density - start.log_density + (first**2 - momentum**2).sum(-1) / 2

@@ -1,0 +1,230 @@
+"""From standardised clouds to a `Problem` and one chain's `State`."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchroth.geometry import harmonic_orders
+from torchroth.inference.start.alignment import Match, align_sketches
+from torchroth.inference.start.lone import (
+    LADDERS,
+    correlation_length,
+    empty_arcs,
+    ladder_index,
+    sketch_clouds,
+    thin,
+)
+from torchroth.inference.start.refine import Guess, Sketch, refine
+from torchroth.inference.start.standardise import Standard
+from torchroth.inference.state import OUTLIER, Block, Population, Problem, Shapes, State
+from torchroth.model.levels import Levels
+from torchroth.model.likelihood import SLIDE, Grid
+from torchroth.model.points import Points, pad
+from torchroth.model.priors import Priors
+from torchroth.settings import Model
+
+SMALLEST_BUCKET = 12  # fewer shapes than this join the next degree up, to save a batch
+CPU_BLOCK = 250_000  # points times window, per chain: about what stays in cache
+GPU_BLOCK = 8_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One shape as the sampler starts it. `pose` and `mirrored` matter in a population."""
+
+    cloud: Standard
+    sketch: Sketch
+    degrees: tuple[int, ...]
+    correlation_length: float
+    group: int = 0
+    log_size: float = 0.0
+    pose: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    mirrored: bool = False
+
+
+def start_members(
+    clouds: list[Standard], groups: np.ndarray, model: Model, priors: Priors, joint: bool
+) -> list[Member]:
+    """Rough fits, on the CPU so that every device and process starts from the same ones."""
+    rich = Levels(model.degrees or _richest_ladder(clouds))
+    sketches = sketch_clouds(clouds, rich, priors)
+    ladders = [model.degrees] * len(clouds) if model.degrees else _choose_ladders(sketches, joint)
+    log_sizes = np.log([cloud.size for cloud in clouds])
+    harmonics = {ladder: Levels(ladder).harmonics for ladder in set(ladders)}
+    members = [
+        Member(*thin(cloud, sketch, harmonics[ladder]), ladder, correlation_length(sketch), *rest)
+        for cloud, sketch, ladder, *rest in zip(
+            clouds, sketches, ladders, groups.tolist(), log_sizes - log_sizes.mean()
+        )
+    ]
+    if joint:
+        complete = [cloud.complete or priors.gaps == 0 for cloud in clouds]
+        matches = align_sketches([m.sketch for m in members], complete, groups, priors.mirror)
+        members = follow_templates(members, matches, rich, priors)
+    return [pin_phase(member) for member in members]
+
+
+def _richest_ladder(clouds: list[Standard]) -> tuple[int, ...]:
+    """Few points cannot resolve the highest degrees, and the lower ones are quicker to try."""
+    return LADDERS[1] if max(len(cloud.points) for cloud in clouds) < 48 else LADDERS[-1]
+
+
+def _choose_ladders(sketches: list[Sketch], joint: bool) -> list[tuple[int, ...]]:
+    index = np.array([ladder_index(sketch) for sketch in sketches])
+    if joint:
+        return [LADDERS[int(np.quantile(index, 0.7, method="higher"))]] * len(sketches)
+    for lower in range(index.max()):
+        if (index == lower).sum() < SMALLEST_BUCKET:
+            index[index == lower] += 1
+    return [LADDERS[i] for i in index]
+
+
+def follow_templates(
+    members: list[Member], matches: list[Match], levels: Levels, priors: Priors
+) -> list[Member]:
+    """Refit each shape in its template's parametrisation, which also fills its gaps."""
+    guesses = []
+    for member, match in zip(members, matches):
+        template = match.factor * (match.template.conj() if match.mirrored else match.template)
+        template[0] += match.offset
+        t = np.where(member.sketch.inlier, match.t, np.nan)
+        guesses.append(Guess(member.cloud.points, t, member.sketch.traced, template))
+    return [
+        replace(
+            member,
+            sketch=sketch,
+            pose=(math.log(abs(match.factor)), float(np.angle(match.factor)), 0.0),
+            mirrored=match.mirrored,
+        )
+        for member, match, sketch in zip(members, matches, refine(guesses, levels, priors))
+    ]
+
+
+def pin_phase(member: Member) -> Member:
+    """Start t where the first harmonic points along x, as the prior has it."""
+    sketch, phase = member.sketch, float(np.angle(member.sketch.curve[1]))
+    curve = sketch.curve * np.exp(1j * phase * harmonic_orders(len(sketch.curve) // 2).numpy())
+    moved = replace(sketch, curve=curve, t=(sketch.t - phase) % (2 * np.pi))
+    return replace(member, sketch=moved, pose=(*member.pose[:2], member.pose[2] + phase))
+
+
+def bucket(members: list[Member], device: torch.device) -> list[list[int]]:
+    """Indices of shapes with the same degrees and like numbers of points, a list for each block."""
+    budget = CPU_BLOCK if device.type == "cpu" else GPU_BLOCK
+    counts = [len(member.cloud.points) for member in members]
+    buckets: list[list[int]] = []
+    for i in sorted(range(len(members)), key=lambda i: (members[i].degrees, -counts[i])):
+        first = buckets[-1][0] if buckets else i
+        # The second term stands for the metric, whose size grows with the degree.
+        cost = 6 * counts[first] + 16 * members[i].degrees[-1]
+        full = not buckets or (len(buckets[-1]) + 1) * cost > budget
+        ragged = not full and len(buckets[-1]) * (counts[first] - counts[i]) * 6 > budget / 4
+        if full or ragged or members[first].degrees != members[i].degrees:
+            buckets.append([])
+        buckets[-1].append(i)
+    return buckets
+
+
+def assemble(
+    blocks: list[list[Member]], model: Model, priors: Priors, device: torch.device
+) -> tuple[tuple[Block, ...], tuple[Shapes, ...]]:
+    ladders = {members[0].degrees for members in blocks}
+    levels = {ladder: Levels(ladder, device) for ladder in ladders}
+    built = tuple(_block(m, levels[m[0].degrees], model.grid, device) for m in blocks)
+    return built, tuple(_shapes(m, block, priors) for m, block in zip(blocks, built))
+
+
+def _block(members: list[Member], levels: Levels, size: int | None, device: torch.device) -> Block:
+    def column(values: list[float]) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=device)
+
+    clouds = [member.cloud for member in members]
+    z = pad([cloud.points for cloud in clouds]).to(device, torch.complex64)
+    normals = pad([cloud.normals for cloud in clouds]).to(device, torch.complex64)
+    oriented = any(cloud.normals.any() for cloud in clouds)
+    points = Points(
+        x=z.real.contiguous(),
+        y=z.imag.contiguous(),
+        present=pad([np.ones(len(cloud.points), np.float32) for cloud in clouds]).to(device),
+        normal_x=normals.real.contiguous() if oriented else None,
+        normal_y=normals.imag.contiguous() if oriented else None,
+        clutter_radius=z.abs().amax(-1) * 1.001,
+        incomplete=column([not cloud.complete for cloud in clouds]).float(),
+        log_size=column([member.log_size for member in members]),
+        group=column([member.group for member in members]).long(),
+    )
+    noise = np.array([member.sketch.noise / member.sketch.length for member in members])
+    if size is None:
+        size = int(
+            np.clip(1 / (2.6 * np.median(noise)), 6 * levels.harmonics, 14 * levels.harmonics)
+        )
+    # A window must hold nearly all of a point's chance, even where the curve runs slowly.
+    spread = math.hypot(SLIDE, 1.6 * size * np.quantile(noise, 0.8))
+    window = int(np.clip(2 * round(3.3 * spread), 6, 48))
+    grid = Grid(levels.harmonics, window * max(math.ceil(size / window), 2), device=device)
+    return Block(points, levels, grid, window)
+
+
+def _shapes(members: list[Member], block: Block, priors: Priors) -> Shapes:
+    def chain(values: object) -> Tensor:
+        return torch.as_tensor(np.array(values), device=block.grid.t.device)[None]
+
+    sketches, size = [member.sketch for member in members], block.grid.size
+    nodes = [np.round(s.t / block.grid.spacing).astype(int) % size for s in sketches]
+    node = pad([np.where(s.inlier, n, OUTLIER) for s, n in zip(sketches, nodes)])
+    arcs = np.zeros((len(members), priors.gaps, 2))
+    arcs[..., 1] = priors.gap_half_width[0]
+    for i, sketch in enumerate(sketches):
+        for j, (start, width) in enumerate(empty_arcs(sketch, priors.gaps)):
+            arcs[i, j] = start + width / 2, width / 2
+    return Shapes(
+        curve=chain([sketch.curve[: len(block.levels.orders) + 1] for sketch in sketches]),
+        node=chain(node).where(block.points.present > 0, OUTLIER),
+        precision=chain([sketch.noise**-2 for sketch in sketches]),
+        outlier_share=chain([max(1 - sketch.inlier.mean(), 0.005) for sketch in sketches]),
+        concentration=chain([5.0] * len(members)),
+        gap_centre=chain(arcs[..., 0]),
+        gap_half_width=chain(arcs[..., 1]),
+        log_scales=_log_scales(chain([s.variances for s in sketches]), block.levels, priors),
+        pose=chain([member.pose for member in members]),
+        mirrored=chain([member.mirrored for member in members]),
+    )
+
+
+def _log_scales(variances: Tensor, levels: Levels, priors: Priors) -> Tensor:
+    """Scales for these levels that give about the variances that a sketch's levels gave."""
+    typical = (2 * priors.outline_scales(levels)).exp()
+    scales, wanted = typical, variances[..., : len(levels.orders)]
+    for _ in range(30):
+        given = scales @ levels.spectra
+        claimed = scales * ((wanted / given**2) @ levels.spectra.T)
+        scales = (scales * claimed + typical / 4) / (
+            scales * (given**-1 @ levels.spectra.T) + 1 / 4
+        )
+    return scales.log() / 2
+
+
+def start_population(blocks: tuple[Shapes, ...], problem: Problem) -> State:
+    """A vague population, which the first update pulls to the shapes."""
+    levels, priors = problem.levels, problem.priors
+    if priors.keep_scale:
+        blocks = tuple(
+            replace(s, pose=torch.cat([-b.points.log_size[None, :, None], s.pose[..., 1:]], -1))
+            for s, b in zip(blocks, problem.blocks)
+        )
+    outline = torch.zeros_like(blocks[0].curve[:, 0, 1:])
+    one = torch.ones_like(outline[:, 0].real)
+    population = Population(
+        central=outline,
+        central_log_scales=priors.outline_scales(levels)[None],
+        variation=priors.variation(levels)[0][None],
+        offsets=outline[:, None].repeat(1, problem.groups, 1),
+        log_group_scale=0 * one,
+        loadings=outline[:, None].repeat(1, priors.rank, 1),
+        loading_precision=one[:, None].repeat(1, priors.rank),
+        log_noise_rate=one * math.log(priors.noise[1]),
+    )
+    return State(blocks, population)

@@ -1,0 +1,30 @@
+"""From a population's frame to a shape's own, and back."""
+
+import torch
+from torch import Tensor
+
+from torchroth.model.levels import as_real, turn
+
+
+def pose_factors(pose: Tensor, orders: Tensor) -> Tensor:
+    """What `(..., 3)` log scale, rotation and phase multiply each harmonic by."""
+    log_scale, rotation, phase = pose[..., None].unbind(-2)
+    return log_scale.exp() * turn(rotation + orders * phase)
+
+
+def pose_tangents(outline: Tensor, orders: Tensor) -> Tensor:
+    """`(..., 3, 4K)` how a placed outline moves with its log scale, rotation and phase."""
+    return as_real(torch.stack([outline, 1j * outline, 1j * orders * outline], -2))
+
+
+def reflect(outline: Tensor, mirrored: Tensor) -> Tensor:
+    """The mirror image where asked, run backwards so that it stays clockwise."""
+    return torch.where(mirrored[..., None], outline.conj().resolve_conj(), outline)
+
+
+def place(outline: Tensor, factors: Tensor, mirrored: Tensor) -> Tensor:
+    return reflect(outline, mirrored) * factors
+
+
+def align(outline: Tensor, factors: Tensor, mirrored: Tensor) -> Tensor:
+    return reflect(outline / factors, mirrored)

@@ -1,0 +1,103 @@
+"""What a fit can be told. The Hydra groups `model` and `sampler` hold the same keys."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+from torchroth.errors import TorchrothError
+from torchroth.limits import MAX_DEGREE
+
+
+
+
+@dataclass(frozen=True)
+class Model:
+    """What to fit.
+
+    Attributes:
+        kind: "population" fits the shapes jointly; "independent" fits each alone.
+        degrees: The degree of each level, rising from 1. Chosen from the data if None.
+        grid: The number of values of t. Chosen from the data if None.
+        noise: "per_shape", or "shared" for one value in the input's units.
+        scale: "align" removes each shape's size; "keep" makes it part of shape.
+        mirror: Whether mirror images are aligned with one another.
+        rank: The number of patterns of deformation that vary together.
+        gaps: The most missing arcs that a shape may have.
+        max_points: A larger cloud is thinned evenly to this many points.
+    """
+
+    kind: str = "population"
+    degrees: tuple[int, ...] | None = None
+    grid: int | None = None
+    noise: str = "per_shape"
+    scale: str = "align"
+    mirror: bool = False
+    rank: int = 3
+    gaps: int = 3
+    max_points: int = 5000
+
+    def __post_init__(self) -> None:
+        _one_of("model.kind", self.kind, "population", "independent")
+        _one_of("model.noise", self.noise, "per_shape", "shared")
+        _one_of("model.scale", self.scale, "align", "keep")
+        _one_of("model.mirror", self.mirror, False, True)
+        _whole("model.rank", self.rank, 1, 50)
+        _whole("model.gaps", self.gaps, 0, 20)
+        _whole("model.max_points", self.max_points, 10, 1_000_000)
+        if self.grid is not None:
+            _whole("model.grid", self.grid, 24, 16_384)
+        if self.degrees is not None:
+            object.__setattr__(self, "degrees", _checked_degrees(self.degrees))
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """How to fit it.
+
+    Attributes:
+        kind: "gibbs", the default kernel; "paper", the paper's plain sweep; or "map", the mode
+            with approximate bands.
+        chains, warmup, draws: The length of the run, in sweeps of each chain.
+        steps: Leapfrog steps in each update of a curve.
+        memory_mb: Stored draws are thinned to fit in this.
+        checkpoint_seconds: The longest time between checkpoints.
+    """
+
+    kind: str = "gibbs"
+    chains: int = 4
+    warmup: int = 150
+    draws: int = 400
+    steps: int = 5
+    memory_mb: int = 500
+    checkpoint_seconds: float = 25.0
+
+    def __post_init__(self) -> None:
+        _one_of("sampler.kind", self.kind, "gibbs", "paper", "map")
+        _whole("sampler.chains", self.chains, 1, 1024)
+        _whole("sampler.warmup", self.warmup, 0, 10_000_000)
+        _whole("sampler.draws", self.draws, 4, 10_000_000)
+        _whole("sampler.steps", self.steps, 1, 1000)
+        _whole("sampler.memory_mb", self.memory_mb, 1, 10_000_000)
+        seconds = self.checkpoint_seconds
+        if not isinstance(seconds, int | float) or not seconds >= 0:
+            raise TorchrothError(f"sampler.checkpoint_seconds must be 0 or more, not {seconds!r}")
+
+
+def _one_of(key: str, value: object, *choices: object) -> None:
+    if value not in choices:
+        raise TorchrothError(f"{key} must be one of {', '.join(map(str, choices))}, not {value!r}")
+
+
+def _whole(key: str, value: object, least: int, most: int) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value <= most:  # type: ignore[operator]
+        raise TorchrothError(f"{key} must be a whole number from {least} to {most}, not {value!r}")
+
+
+def _checked_degrees(given: tuple[int, ...]) -> tuple[int, ...]:
+    if isinstance(given, str) or not hasattr(given, "__iter__") or len(given) == 0:
+        raise TorchrothError(f"model.degrees must be a list such as [1,4,16], not {given!r}")
+    for degree in given:
+        _whole("each of model.degrees", degree, 1, MAX_DEGREE)
+    degrees = tuple(int(degree) for degree in given)
+    if any(after <= before for before, after in pairwise(degrees)):
+        raise TorchrothError(f"model.degrees must increase from level to level: {list(degrees)}")
+    return degrees if degrees[0] == 1 else (1, *degrees)
