@@ -7,8 +7,6 @@ from torchroth.errors import TorchrothError
 from torchroth.limits import MAX_DEGREE
 
 
-
-
 @dataclass(frozen=True)
 class Model:
     """What to fit.

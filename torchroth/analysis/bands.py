@@ -10,9 +10,9 @@ from torch import Tensor
 from torchroth.geometry import harmonic_orders
 from torchroth.model.levels import turn
 
-OUTLINE_POINTS = 240
+OUTLINE_POINTS = 204
 PROBES = 12  # places round the boundary at which convergence is checked
-NODES = 480
+NODES = 240
 LEVEL = 0.95
 
 
@@ -52,21 +52,23 @@ def outward(outline: Tensor) -> Tensor:
     return 1j * (outline.roll(-1, -1) - outline.roll(1, -1)).sgn()
 
 
-def normal_offsets(polygons: Tensor, outline: Tensor, start: Tensor) -> Tensor:
+def normal_offsets(polygons: Tensor, outline: Tensor, start: Tensor, stride: int = 1) -> Tensor:
     """How far along the outline's normals each of `(draws, nodes)` polygons lies.
 
     The search starts from the index `start`, and so stays on its own side of a thin shape.
+    Only every `stride`th point of the outline is looked at.
     """
-    count, inverse = polygons.shape[-1], outward(outline).conj()
+    count, inverse = polygons.shape[-1], outward(outline).conj()[::stride]
+    outline, start = outline[::stride], start[::stride]
     edges = polygons.roll(-1, -1) - polygons
     lengths = (edges.real**2 + edges.imag**2).sqrt()
-    stride = lengths + lengths.mean(-1, keepdim=True) / 8
+    pace = lengths + lengths.mean(-1, keepdim=True) / 8
     wrap = torch.arange(3 * count) % count
     node = (start.round().long() % count).expand(len(polygons), -1)
     for _ in range(4):
         aside = ((polygons.gather(-1, node) - outline) * inverse).imag
-        step = (aside / stride.gather(-1, node)).nan_to_num().clamp(-count / 24, count / 24)
-        node = wrap.take(node + (step + (count + 0.5)).long())
+        step = (aside / pace.gather(-1, node)).nan_to_num().clamp(-count / 24, count / 24)
+        node = wrap.index_select(0, (node + (step + (count + 0.5)).long()).flatten()).view_as(step)
     offset = (polygons.gather(-1, node) - outline) * inverse
     edge = (edges + edges.roll(1, -1)).gather(-1, node) * inverse
     slope = (edge.real / edge.imag).nan_to_num().clamp(-1, 1)
@@ -82,8 +84,9 @@ def mean_outline(polygons: Tensor) -> tuple[Tensor, Tensor]:
     average = polygons.mean(0)
     start = even_places(average, OUTLINE_POINTS)
     outline = interpolate(average, start)
-    offset = normal_offsets(polygons[:: -(-len(polygons) // 200)], outline, start).mean(0)
-    offset -= normal_offsets(polygons[:: -(-len(polygons) // 200)].mean(0)[None], outline, start)[0]
+    some = polygons[:: -(-len(polygons) // 100)]
+    offsets = normal_offsets(torch.cat([some, some.mean(0)[None]]), outline, start)
+    offset = offsets[:-1].mean(0) - offsets[-1]
     offset = (2 * offset + offset.roll(1) + offset.roll(-1)) / 4
     return outline + offset * outward(outline), start
 

@@ -54,15 +54,15 @@ class CurvePosterior:
         self.factor = cholesky(self._metric(tuning))
 
     def shifted(self, shift: Tensor) -> Fit:
-        shapes = self._at(shift)
+        shapes = self.at(shift)
         return self._add_prior(self.windows(shapes.curve), shapes)
 
     def move(self, accepted: Tensor, shift: Tensor, end: Fit, random: Random) -> Shapes:
-        proposal = self._at(shift)
+        proposal = self.at(shift)
         moved = self.windows.settle(accepted, proposal.curve, end, random)
         return replace(moved, pose=pick(accepted, proposal.pose, moved.pose))
 
-    def _at(self, shift: Tensor) -> Shapes:
+    def at(self, shift: Tensor) -> Shapes:
         curve = self.shapes.curve + as_complex(shift[..., : self.width])
         if self.variation is None:
             return replace(self.shapes, curve=curve)

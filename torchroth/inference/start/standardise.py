@@ -45,7 +45,8 @@ def standardise(cloud: Cloud) -> Standard:
     distinct = np.sort(np.unique(points, return_index=True)[1])
     if len(distinct) < MIN_POINTS:
         raise TorchrothError(
-            f"too few points: {len(distinct)} distinct, and {MIN_POINTS} are needed"
+            f"too few points: {len(distinct)} distinct, and {MIN_POINTS} are needed "
+            "(if they are corners, set kind=polygons)"
         )
     points = points[distinct]
 

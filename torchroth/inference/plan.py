@@ -1,0 +1,101 @@
+"""From a batch of clouds to the problem that the kernel solves, and back to names and units."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from torchroth.data.batch import Cloud, PointBatch
+from torchroth.errors import TorchrothError
+from torchroth.inference.start.assemble import (
+    Member,
+    assemble,
+    bucket,
+    start_members,
+    start_population,
+)
+from torchroth.inference.start.standardise import Standard, evenly, standardise
+from torchroth.inference.state import Problem, State
+from torchroth.model.priors import Priors
+from torchroth.settings import Model
+
+ONE_GROUP = "all"
+NO_GROUP = "(no group)"
+MEMBER_EVENNESS = 100.0  # weaker than a lone shape's: the population also holds a member's speed
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Attributes:
+    clouds: Those that can be fitted, in the input's order; `members` are their starts.
+    refused: The reason for each of the others, by name.
+    buckets: Indices into `members`, a list for each block.
+    groups: The names of a population's groups. Empty if shapes are fitted alone.
+    """
+
+    clouds: list[Cloud]
+    members: list[Member]
+    refused: dict[str, str]
+    buckets: list[list[int]]
+    groups: tuple[str, ...]
+    model: Model
+    priors: Priors
+    notices: tuple[str, ...]
+
+    def build(self, device: torch.device) -> tuple[Problem, State]:
+        """The problem, and one chain's starting state."""
+        members = [[self.members[i] for i in indices] for indices in self.buckets]
+        blocks, shapes = assemble(members, self.model, self.priors, device)
+        problem = Problem(blocks, self.priors, len(self.members), max(len(self.groups), 1))
+        return problem, start_population(shapes, problem) if self.groups else State(shapes, None)
+
+
+def usable_clouds(
+    batch: PointBatch, max_points: int
+) -> tuple[list[Cloud], list[Standard], dict[str, str]]:
+    """The clouds that can be fitted, each standardised, and the reasons against the rest."""
+    clouds, standards, refused = [], [], {}
+    for cloud in batch.clouds:
+        try:
+            standard = standardise(cloud)
+        except TorchrothError as error:
+            refused[cloud.name] = str(error)
+        else:
+            clouds.append(cloud)
+            standards.append(standard.subset(evenly(len(standard.points), max_points)))
+    if not clouds:
+        reasons = "; ".join(f"shape {name}: {why}" for name, why in list(refused.items())[:3])
+        raise TorchrothError(f"No shape can be fitted. {reasons or 'There are none.'}")
+    return clouds, standards, refused
+
+
+def make_plan(batch: PointBatch, model: Model, device: torch.device) -> Plan:
+    clouds, standards, refused = usable_clouds(batch, model.max_points)
+    joint = model.kind == "population" and len(clouds) > 1
+    priors = Priors(
+        gaps=0 if all(cloud.complete for cloud in clouds) else model.gaps,
+        rank=model.rank,
+        shared_noise=model.noise == "shared",
+        keep_scale=model.scale == "keep",
+        mirror=model.mirror,
+    )
+    labels = [cloud.group or NO_GROUP for cloud in clouds]
+    groups = tuple(dict.fromkeys(labels))
+    index = np.array([groups.index(label) for label in labels])
+    if joint:
+        priors = replace(priors, evenness=MEMBER_EVENNESS)
+    members = start_members(standards, index * joint, model, priors, joint)
+
+    notices = []
+    if capped := sum(len(cloud.points) > model.max_points for cloud in clouds):
+        notices.append(f"{capped} shape(s) were thinned to model.max_points={model.max_points}.")
+    if thinned := sum(len(m.cloud.points) < len(s.points) for m, s in zip(members, standards)):
+        notices.append(
+            f"{thinned} shape(s) have errors that run on from point to point, as traces do. They "
+            "were thinned, so that their bands are not falsely narrow."
+        )
+    if joint and NO_GROUP in groups and len(groups) > 1:
+        notices.append(f"{labels.count(NO_GROUP)} shape(s) have no label and form '{NO_GROUP}'.")
+    groups = () if not joint else (ONE_GROUP,) if groups == (NO_GROUP,) else groups
+    buckets = bucket(members, device)
+    return Plan(clouds, members, refused, buckets, groups, model, priors, tuple(notices))
