@@ -129,7 +129,7 @@ def test_prior_is_the_gaussian_log_density_and_charges_for_finer_harmonics(popul
 
 
 @pytest.mark.parametrize(("group", "other"), [(None, "stars"), ("stars", None)])
-def test_prior_ignores_pose_phase_direction_and_size_on_request(population, randn, group, other):
+def test_prior_ignores_pose_tracing_and_size_on_request(population, randn, group, other):
     def losses(shapes, **settings):
         prior = nn.ShapePriorLoss(population, group, reduction="none", dtype=DOUBLE, **settings)
         return prior(g.from_fourier(shapes, 22))
@@ -137,12 +137,15 @@ def test_prior_ignores_pose_phase_direction_and_size_on_request(population, rand
     shapes = draws(population, group, randn, 40)
     moved = posed(shapes, 3 * randn(40, 1), 3 * randn(40, 1))
     free = losses(shapes, any_pose=True)
-    assert_close(losses(moved, any_pose=True), free)
-    assert free.mean() < losses(shapes).mean() < losses(moved).mean() / 10
+    assert_close(losses(moved, any_pose=True), free, rtol=0.01, atol=0)
+    uneven = g.samples_to_fourier(g.fourier_curve(moved, T + 0.15 * T.sin()), 14)
+    assert_close(losses(uneven, any_pose=True), free, rtol=0.02, atol=0)
+    assert losses(population.gaussian(group)[0], any_pose=True) < 1e-6
+    assert max(free.mean(), losses(shapes).mean()) < losses(moved).mean() / 10
     assert losses(draws(population, other, randn, 40), any_pose=True).min() > 5 * free.max()
     backwards = g.to_fourier(g.from_fourier(moved, 22).flip(-2))
     both = {"any_pose": True, "any_size": True}
-    assert_close(losses(3 * backwards, **both), losses(shapes, **both))
+    assert_close(losses(3 * backwards, **both), losses(shapes, **both), rtol=0.01, atol=0)
 
 
 @pytest.mark.parametrize("way", [1, -1])
@@ -183,6 +186,7 @@ def test_dice_descent_through_the_decoder_fits_a_mask():
         (lambda: nn.ShapeDecoder.from_circle()(torch.zeros(3)), r"\(\*batch, 94\)"),
         (lambda: nn.ShapeDecoder.from_circle(degrees=(1, 8, 4)), "must increase"),
         (lambda: nn.ShapeDecoder(nn.ShapeProcess((1,), [torch.ones(2)])), "one process"),
+        (lambda: nn.ShapePriorLoss(None), "got NoneType"),
         (lambda: nn.CloudLoss(0), "noise must be positive"),
         (lambda: nn.CloudLoss(1, outliers=0.1), "field_area"),
         (lambda: nn.CloudLoss(1, reduction="max"), "reduction"),

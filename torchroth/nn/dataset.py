@@ -14,7 +14,7 @@ from torchroth.geometry.plane import direction, length, multiply
 from torchroth.model.covariance import square_root
 from torchroth.model.process import ShapeProcess
 from torchroth.nn.common import require_positive
-from torchroth.nn.population import Population
+from torchroth.nn.population import Population, moments
 from torchroth.nn.raster import SoftRasteriser
 
 
@@ -127,7 +127,7 @@ class _GaussianShapes:
     """A population as a map from normal noise to control points, as a `ShapeProcess` is."""
 
     def __init__(self, population: Population, group: str | None) -> None:
-        self.mean, covariance = (part.cpu().double() for part in population.gaussian(group))
+        self.mean, covariance = (part.cpu() for part in moments(population, group))
         self.factor = square_root(covariance)
         self.degree, self.noise_size = population.degrees[-1], self.mean.numel()
 

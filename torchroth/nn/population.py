@@ -5,6 +5,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchroth.errors import TorchrothError
 from torchroth.geometry.fourier import degree_of, harmonic_orders
 from torchroth.geometry.gains import harmonic_gains
 from torchroth.model.process import ShapeProcess, comfortable_harmonics
@@ -25,6 +26,17 @@ class Population(Protocol):
         """A new shape's mean Fourier coefficients, and their covariance when flattened."""
 
 
+def moments(population: Population, group: str | None) -> tuple[Tensor, Tensor]:
+    """The population's mean and covariance, as float64 constants."""
+    if not hasattr(population, "gaussian"):
+        raise TorchrothError(
+            f"Expected `result.population`, but got {type(population).__name__}. Only a fit of "
+            "several shapes with model='population' has one."
+        )
+    mean, covariance = population.gaussian(group)
+    return mean.detach().double(), covariance.detach().double()
+
+
 def radius(coefficients: Tensor) -> Tensor:
     """The curve's root mean square distance from its mean point."""
     return torch.linalg.vector_norm(coefficients[..., 1:, :], dim=(-2, -1))
@@ -32,7 +44,7 @@ def radius(coefficients: Tensor) -> Tensor:
 
 def matching_process(population: Population, group: str | None = None) -> ShapeProcess:
     """The process with the population's central shape, and about its variance at each scale."""
-    mean, covariance = population.gaussian(group)
+    mean, covariance = moments(population, group)
     orders = harmonic_orders(degree_of(mean), mean.device).abs()
     variances = covariance.diagonal().reshape(-1, 2).mean(-1)
     spreads, covered = [], 0

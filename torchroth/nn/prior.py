@@ -1,21 +1,13 @@
 """A fitted population as a penalty on implausible shapes."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
-from torchroth.geometry import area, fourier_curve, harmonic_orders, parameter_grid, to_fourier
+from torchroth.geometry import to_fourier
 from torchroth.geometry.fourier import degree_of, resize
-from torchroth.geometry.plane import (
-    conjugate,
-    direction,
-    divide,
-    exact_matmul,
-    multiply,
-    quarter_turn,
-    unit,
-)
+from torchroth.geometry.plane import exact_matmul
+from torchroth.model.covariance import square_root
+from torchroth.nn.alignment import alignments, at_even_speed, unit_radius
 from torchroth.nn.common import (
     Reduction,
     checked_reduction,
@@ -24,14 +16,14 @@ from torchroth.nn.common import (
     require_positive,
     widen,
 )
-from torchroth.nn.population import Population, radius
+from torchroth.nn.population import Population, moments, radius
 
-# A star matches its mean almost equally well on each arm, so several alignments are scored.
-CANDIDATES = 8
-NEWTON_STEPS = 4
-# Least-squares alignment differs a little from the population's own. This much of a residual turn,
-# shift of phase or change of size (in radians, or relative) costs only half a unit.
-ALIGNMENT_SLACK = 0.2
+# At even speed a curve needs more harmonics than it has, because its tips are taken faster.
+LEAST_EVEN_HARMONICS = 32
+POPULATION_DRAWS = 1000
+# Equal radii are not quite the population's own match of sizes, so a residual change of size is
+# given this relative standard deviation.
+SIZE_SLACK = 0.2
 
 
 class ShapePriorLoss(nn.Module):
@@ -41,8 +33,9 @@ class ShapePriorLoss(nn.Module):
     degree, and their position never matters.
 
     Args:
-        any_pose: Ignore rotation, and where and in which direction the curve starts. Without it,
-            curves must be aligned as the central shape is.
+        any_pose: Ignore rotation and how the curve is traced: its start, direction and speed.
+            Without it, curves must be turned and traced as the central shape is, as those of
+            `ShapeDecoder.from_population(..., pose=False)` are.
         any_size: Ignore size.
         tolerance: The standard deviation, as a share of the radius, added to every Fourier
             coefficient. It prices what the population never does, finer harmonics included.
@@ -68,12 +61,12 @@ class ShapePriorLoss(nn.Module):
         require_positive(tolerance=tolerance)
         self.any_pose, self.any_size = any_pose, any_size
         self.reduction = checked_reduction(reduction)
-        mean, covariance = (part.detach().double() for part in population.gaussian(group))
+        mean, covariance = moments(population, group)
+        if any_pose:
+            mean, covariance = _even_moments(mean, covariance)
+        if any_size:
+            covariance = covariance + SIZE_SLACK**2 * mean.flatten().outer(mean.flatten())
         floor = tolerance * radius(mean)
-        turned = quarter_turn(mean)
-        ignored = [turned, turned * harmonic_orders(degree_of(mean), mean.device)[:, None]]
-        for change in ignored * any_pose + [mean] * any_size:
-            covariance = covariance + ALIGNMENT_SLACK**2 * change.flatten().outer(change.flatten())
         variances, axes = torch.linalg.eigh(covariance[2:, 2:])
         whitening = axes / (variances.clamp_min(0) + floor**2).sqrt()
         for name, value in (("mean", mean), ("whitening", whitening), ("floor", floor)):
@@ -82,50 +75,24 @@ class ShapePriorLoss(nn.Module):
     def forward(self, control: Tensor) -> Tensor:
         shape = to_fourier(widen(control))
         mean, whitening = self.mean.to(shape.dtype), self.whitening.to(shape.dtype)
+        if self.any_pose:
+            shape = at_even_speed(shape, degree_of(mean))
         if self.any_size:
-            shape = _unit_radius(shape) * radius(mean)
+            shape = unit_radius(shape) * radius(mean)
         fine = shape[..., len(mean) :, :] / self.floor.to(shape.dtype)
         shape = resize(shape, degree_of(mean))
-        candidates = (
-            _alignments(_clockwise(shape), mean) if self.any_pose else shape[..., None, :, :]
-        )
+        candidates = alignments(shape, mean) if self.any_pose else shape[..., None, :, :]
         residuals = exact_matmul((candidates - mean)[..., 1:, :].flatten(-2), whitening)
         squared = residuals.square().sum(-1).min(-1).values + fine.square().sum((-2, -1))
         return narrow(reduce(squared / 2, self.reduction), control)
 
 
-def _unit_radius(shape: Tensor) -> Tensor:
-    return divide(shape, radius(shape)[..., None, None])
-
-
-def _clockwise(shape: Tensor) -> Tensor:
-    pairs = shape[..., 1:, :].unflatten(-2, (-1, 2))
-    backwards = torch.cat([shape[..., :1, :], pairs.flip(-2).flatten(-3, -2)], -2)
-    return torch.where(area(shape, fourier=True)[..., None, None] < 0, backwards, shape)
-
-
-def _alignments(shape: Tensor, mean: Tensor) -> Tensor:
-    """`(*batch, CANDIDATES, 2K + 1, 2)`: the shape at its locally best turns and starting phases.
-
-    Its overlap with the mean after a shift of phase is itself a Fourier series in that shift. The
-    length of the overlap is what to maximise, and its angle is the turn to undo.
-    """
-    orders = harmonic_orders(degree_of(mean), mean.device)
-    shape = torch.where(orders[:, None] == 0, 0, shape)
-    overlap = multiply(_unit_radius(shape), conjugate(_unit_radius(mean)))
-    count = 16 * max(degree_of(mean), 4)
-    grid = parameter_grid(count, dtype=shape.dtype, device=shape.device)
-    score = fourier_curve(overlap.detach(), grid).square().sum(-1)
-    peak = (score >= score.roll(1, -1)) & (score >= score.roll(-1, -1))
-    height, best = torch.where(peak, score, -1).topk(CANDIDATES, -1)
-    phase = torch.where(height < 0, best[..., :1], best).to(grid.dtype) * (2 * math.pi / count)
-    phase = phase - math.pi
-    for _ in range(NEWTON_STEPS):
-        value, slope, bend = (fourier_curve(overlap, phase, order) for order in range(3))
-        concavity = -(slope.square() + value * bend).sum(-1)
-        # Against a circle every phase scores the same, and the step would be 0 / 0.
-        step = (value * slope).sum(-1) / concavity.clamp_min(1e-4)
-        phase = phase + step.clamp(-2 * math.pi / count, 2 * math.pi / count)
-    turn = conjugate(unit(fourier_curve(overlap, phase)))
-    shifted = multiply(shape[..., None, :, :], direction(phase[..., None] * orders))
-    return multiply(shifted, turn[..., None, :])
+def _even_moments(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The central shape at even speed, and the spread about it of draws treated as inputs are."""
+    harmonics = max(2 * degree_of(mean), LEAST_EVEN_HARMONICS)
+    # A fixed seed, so that the same population always gives the same loss.
+    noise = torch.randn(POPULATION_DRAWS, mean.numel(), generator=torch.Generator().manual_seed(0))
+    draws = mean + (noise.to(mean) @ square_root(covariance).mT).unflatten(-1, (-1, 2))
+    central = at_even_speed(mean, harmonics)
+    residuals = (alignments(at_even_speed(draws, harmonics), central)[:, 0] - central).flatten(1)
+    return central, residuals.mT @ residuals / POPULATION_DRAWS

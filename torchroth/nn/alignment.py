@@ -1,0 +1,74 @@
+"""Differentiable removal of what is not shape from Fourier coefficients: speed, start and turn."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchroth.geometry import (
+    area,
+    fourier_curve,
+    harmonic_orders,
+    inverse_arc_length,
+    parameter_grid,
+    perimeter,
+    samples_to_fourier,
+)
+from torchroth.geometry.fourier import degree_of
+from torchroth.geometry.plane import conjugate, direction, divide, multiply, unit
+from torchroth.nn.population import radius
+
+# A star matches its mean almost equally well on each arm, so several alignments are scored.
+CANDIDATES = 8
+NEWTON_STEPS = 4
+
+
+def at_even_speed(shape: Tensor, harmonics: int) -> Tensor:
+    """The same outline traced at constant speed, about its mean point, to this many harmonics."""
+    count = 8 * harmonics
+    shape = _centred(shape)
+    shares = torch.arange(count, dtype=shape.dtype, device=shape.device) / count
+    lengths = shares * perimeter(shape, fourier=True)[..., None]
+    points = fourier_curve(shape, inverse_arc_length(shape, lengths, fourier=True))
+    return _centred(samples_to_fourier(points, harmonics))
+
+
+def _centred(shape: Tensor) -> Tensor:
+    return torch.cat([torch.zeros_like(shape[..., :1, :]), shape[..., 1:, :]], -2)
+
+
+def unit_radius(shape: Tensor) -> Tensor:
+    return divide(shape, radius(shape)[..., None, None])
+
+
+def _clockwise(shape: Tensor) -> Tensor:
+    pairs = shape[..., 1:, :].unflatten(-2, (-1, 2))
+    backwards = torch.cat([shape[..., :1, :], pairs.flip(-2).flatten(-3, -2)], -2)
+    return torch.where(area(shape, fourier=True)[..., None, None] < 0, backwards, shape)
+
+
+def alignments(shape: Tensor, mean: Tensor) -> Tensor:
+    """`(*batch, CANDIDATES, 2K + 1, 2)`: the locally best turns and starting phases, best first.
+
+    Its overlap with the mean after a shift of phase is itself a Fourier series in that shift. The
+    length of the overlap is what to maximise, and its angle is the turn to undo.
+    """
+    orders = harmonic_orders(degree_of(mean), mean.device)
+    shape = _centred(_clockwise(shape))
+    overlap = multiply(unit_radius(shape), conjugate(unit_radius(mean)))
+    count = 16 * max(degree_of(mean), 4)
+    grid = parameter_grid(count, dtype=shape.dtype, device=shape.device)
+    score = fourier_curve(overlap.detach(), grid).square().sum(-1)
+    peak = (score >= score.roll(1, -1)) & (score >= score.roll(-1, -1))
+    height, best = torch.where(peak, score, -1).topk(CANDIDATES, -1)
+    phase = torch.where(height < 0, best[..., :1], best).to(grid.dtype) * (2 * math.pi / count)
+    phase = phase - math.pi
+    for _ in range(NEWTON_STEPS):
+        value, slope, bend = (fourier_curve(overlap, phase, order) for order in range(3))
+        concavity = -(slope.square() + value * bend).sum(-1)
+        # Against a circle every phase scores the same, and the step would be 0 / 0.
+        step = (value * slope).sum(-1) / concavity.clamp_min(1e-4)
+        phase = phase + step.clamp(-2 * math.pi / count, 2 * math.pi / count)
+    turn = conjugate(unit(fourier_curve(overlap, phase)))
+    shifted = multiply(shape[..., None, :, :], direction(phase[..., None] * orders))
+    return multiply(shifted, turn[..., None, :])
