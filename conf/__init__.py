@@ -1,1 +1,25 @@
-"""Hydra configuration groups."""
+"""Hydra configuration groups.
+
+The keys and defaults under `model`, `sampler` and `image` come from the dataclasses that `fit`
+and `read` take. Hydra imports this package to find its files, and so always has them.
+"""
+
+import os
+from dataclasses import asdict
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import OmegaConf
+
+from torchroth.imaging.settings import ImageSettings
+from torchroth.settings import Model, Sampler
+
+
+def _folder(chosen: object, otherwise: str) -> str:
+    return otherwise if chosen in (None, "") else os.path.expanduser(str(chosen))
+
+
+OmegaConf.register_new_resolver("torchroth.folder", _folder, replace=True)
+ConfigStore.instance().store(
+    "library_defaults",
+    {"model": asdict(Model()), "sampler": asdict(Sampler()), "image": asdict(ImageSettings())},
+)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchroth.fitting import fit
     from torchroth.imaging.settings import ImageSettings
     from torchroth.model.process import ShapeProcess
+    from torchroth.output.netcdf import load
     from torchroth.result import Result
     from torchroth.settings import Model, Sampler
 
@@ -29,6 +30,7 @@ _HOMES = {
     "ShapeProcess": "model.process",
     "TorchrothError": "errors",
     "fit": "fitting",
+    "load": "output.netcdf",
     "read": "data.read",
 }
 __all__ = [
@@ -43,6 +45,7 @@ __all__ = [
     "ShapeProcess",
     "TorchrothError",
     "fit",
+    "load",
     "read",
 ]
 

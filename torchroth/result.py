@@ -1,9 +1,11 @@
 """What a fit gives back."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
@@ -12,6 +14,9 @@ from torchroth.analysis.diagnostics import ess, rhat
 from torchroth.analysis.population import Population
 from torchroth.analysis.quality import RHAT_LIMIT
 from torchroth.data.batch import PointBatch
+
+if TYPE_CHECKING:
+    from torchroth.output.exports import Exported
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,6 +78,29 @@ class Result:
                 "Raise sampler.warmup and sampler.draws."
             )
         return tuple(found)
+
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        export: str | Iterable[str] | None = None,
+        report: bool = True,
+        overwrite: bool = False,
+    ) -> "Exported":
+        """Write what the command writes. `torchroth.load(folder)` restores the result.
+
+        Args:
+            folder: Made if it is not there.
+            export: Any of "imagej", "geojson", "labels", "tps" and "efd", or "all".
+            report: Whether to write the figures and report.html.
+            overwrite: Whether to replace the results of a different run.
+
+        Returns:
+            The `files` that were written, and `notices` about any that could not be.
+        """
+        from torchroth.output.save import save
+
+        return save(self, Path(folder).expanduser(), export, report, overwrite)
 
     def __repr__(self) -> str:
         kind = "alone" if self.population is None else "as a population"

@@ -1,0 +1,41 @@
+defaults:
+  - _self_
+  - library_defaults # model.*, sampler.* and image.*, registered in __init__.py
+  - model: population
+  - sampler: gibbs
+  - experiment: null
+  - override hydra/help: torchroth
+  - override hydra/job_logging: none
+
+input: null # a file, folder or glob, or a list of them
+output: null # the result folder; by default a new one under outputs/ or multirun/
+overwrite: false # replace the results of a different run
+export: [] # any of imagej, geojson, labels, tps, efd; or all
+report: true # write the figures and report.html
+progress: true
+seed: 0
+device: auto
+
+# The arguments of torchroth.read.
+kind: auto
+centres: null
+labels: null
+pixel_size: null
+channel: null
+page: null
+columns: { shape: null, x: null, y: null, group: null, angle: null, image: null }
+sheet: null
+encoding: null
+decimal: null
+
+hydra:
+  job:
+    name: torchroth
+  # Hydra would write here before the folder has been checked for another run's results.
+  output_subdir: null
+  # Microseconds keep apart runs that start together.
+  run:
+    dir: ${torchroth.folder:${output},outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}}
+  sweep:
+    dir: ${torchroth.folder:${output},multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}}
+    subdir: ${hydra.job.num}

@@ -1,0 +1,36 @@
+defaults:
+  - default
+
+app_name: torchroth
+template: |
+  torchroth fits closed outlines, with 95% credible bands, to points, polygons and images.
+
+  Examples
+    torchroth outlines.csv output=run1
+    torchroth "my cells (2).tif" centres=clicks.csv pixel_size=0.16 export=imagej
+    torchroth RoiSet.zip model=independent sampler=map
+    torchroth experiment=demo
+    torchroth -m input=a.tif,b.tif seed=0,1 hydra/launcher=submitit_slurm device=cuda
+
+  Main keys
+    input=PATH          a file, folder or glob; or give the bare path first
+    output=FOLDER       where results go; by default a new folder under outputs/
+    model=NAME          population (default) fits shapes jointly; independent fits each alone
+    sampler=NAME        gibbs (default); map is quick, with approximate bands; paper
+    sampler.chains=N    also sampler.warmup and sampler.draws: the length of the run
+    centres=TABLE       shape,x,y with a point inside each object of an image
+    labels=IMAGE        a rough label image to refine
+    image.boundary=NAME auto, rising, falling, bright_ridge or dark_ridge
+    pixel_size=SIZE     or [x,y]: measures come in these physical units
+    export=[NAME,...]   imagej, geojson, labels, tps, efd or all
+    overwrite=true      replace a different run's results in the output folder
+    seed=N  device=auto|cpu|cuda
+    -m                  run every combination of comma-separated values
+
+  Open report.html in the output folder to see the results.
+
+  Groups
+  $APP_CONFIG_GROUPS
+  All keys, with their values
+  $CONFIG
+  --hydra-help lists Hydra's own flags.

@@ -1,0 +1,2 @@
+# Each shape alone, with no alignment and no central shape.
+kind: independent

@@ -1,0 +1,2 @@
+# All shapes in one joint posterior. A single shape is fitted alone.
+kind: population

@@ -1,0 +1,2 @@
+# The default kernel.
+kind: gibbs

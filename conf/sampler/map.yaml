@@ -1,0 +1,2 @@
+# The quick mode: the posterior mode, with approximate bands.
+kind: map

@@ -1,0 +1,2 @@
+# The paper's plain sweep, which mixes more slowly.
+kind: paper

@@ -1,0 +1,51 @@
+"""The `torchroth` command. Nothing heavy is imported until there is a job to run."""
+
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import hydra
+from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
+
+from torchroth.command.arguments import for_hydra
+from torchroth.command.job import run_job
+from torchroth.command.mistakes import explain
+from torchroth.errors import TorchrothError
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exit with status 2 for a command that is not understood, and 1 for a run that fails."""
+    given = for_hydra(sys.argv[1:] if arguments is None else arguments)
+    debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    try:
+        with _hydra_reading(given):
+            hydra.main("pkg://torchroth.conf", "config", version_base="1.3")(run_job)()
+    except KeyboardInterrupt:
+        _stop("interrupted.", 130)
+    except (TorchrothError, OSError, MemoryError, HydraException, OmegaConfBaseException) as error:
+        if debugging:
+            raise
+        misread = isinstance(error, HydraException | OmegaConfBaseException)
+        _stop(explain(error, given), 2 if misread else 1)
+
+
+@contextmanager
+def _hydra_reading(arguments: list[str]) -> Iterator[None]:
+    """Hydra takes its arguments from `sys.argv`, and hands errors on only under this variable."""
+    argv, setting = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["torchroth", *arguments], "1"
+    try:
+        yield
+    finally:
+        sys.argv = argv
+        if setting is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+        else:
+            os.environ["HYDRA_FULL_ERROR"] = setting
+
+
+def _stop(message: str, status: int) -> None:
+    print(f"torchroth: {message}", file=sys.stderr)
+    raise SystemExit(status)

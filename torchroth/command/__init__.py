@@ -1,0 +1,1 @@
+"""The parts of the command line: its arguments, its jobs and its messages."""

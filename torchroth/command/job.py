@@ -1,0 +1,101 @@
+"""One job of the command: a fit or an experiment, in its own folder."""
+
+import sys
+import warnings
+from contextlib import suppress
+from dataclasses import asdict, replace
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from torchroth.command.config import fit_arguments, plain, read_arguments, switch
+from torchroth.errors import FitWarning, TorchrothError
+
+if TYPE_CHECKING:
+    from torchroth.result import Result
+
+EXPERIMENT_RECORD = "experiment.yaml"
+
+
+def run_job(cfg: DictConfig) -> None:
+    hydra = HydraConfig.get()
+    output, sweep = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
+    try:
+        if not sweep and not hydra.launcher["_target_"].endswith("BasicLauncher"):
+            raise TorchrothError(
+                f"hydra/launcher={hydra.runtime.choices['hydra/launcher']} only takes effect "
+                "with -m. Add -m to launch the job, or drop the launcher to run it here."
+            )
+        if cfg.get("experiment"):
+            _run_experiment(cfg, output)
+        elif cfg.input in (None, "", []):
+            raise TorchrothError("no input was given. Try torchroth outlines.csv, or --help.")
+        else:
+            fit_and_save(plain(cfg, "input"), cfg, output)
+    except TorchrothError as error:
+        if not sweep:
+            raise
+        # The other jobs go on, and Hydra raises only the first failure once they have ended.
+        print(f"torchroth: job {hydra.job.num}: {error}", file=sys.stderr)
+        raise TorchrothError(f"job {hydra.job.num} failed; its message is above.") from error
+    finally:
+        with suppress(OSError):
+            output.rmdir()  # Hydra made it; it goes only if nothing was written
+
+
+def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> "Result":
+    """Read, fit, write and sum up. Whatever can be refused is refused before the fit."""
+    reading, fitting = read_arguments(cfg), fit_arguments(cfg)
+    overwrite, report = switch(cfg, "overwrite"), switch(cfg, "report")
+
+    from torchroth.command.summary import closing_summary
+    from torchroth.data.read import read
+    from torchroth.devices import resolve_device
+    from torchroth.fitting import fit
+    from torchroth.output.exports import check_formats
+    from torchroth.output.folder import check_folder, run_identity
+
+    formats = check_formats(plain(cfg, "export"))
+    batch = read(source, **reading, device=resolve_device(cfg.device))
+    settings = {key: asdict(fitting[key]) for key in ("model", "sampler")} | {"seed": cfg.seed}
+    check_folder(output, run_identity(batch, settings), formats, overwrite)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the closing summary gives them
+        result = fit(batch, **fitting)
+
+    given = {"input": plain(cfg, "input"), **reading, "image": asdict(reading["image"])}
+    result = replace(result, settings={**result.settings, "read": given})
+    saved = result.save(output, export=formats, report=report, overwrite=overwrite)
+    print(closing_summary(result, output, saved))
+    return result
+
+
+def _run_experiment(cfg: DictConfig, output: Path) -> None:
+    from torchroth.output.files import atomic
+    from torchroth.output.folder import MANIFEST
+
+    deciding = [str(key) for key in cfg if key not in ("output", "overwrite", "progress")]
+    record = OmegaConf.to_yaml(OmegaConf.masked_copy(cfg, deciding), resolve=True)
+    path = output / EXPERIMENT_RECORD
+    differs = path.read_text("utf-8") != record if path.exists() else (output / MANIFEST).exists()
+    if differs and not switch(cfg, "overwrite"):
+        raise TorchrothError(
+            f"{output} holds the results of a different run. Choose another output folder, or "
+            "set overwrite=true to replace them."
+        )
+    try:
+        module = import_module(f"torchroth.experiments.{cfg.experiment.name}")
+        module.run(cfg, output)
+    except ModuleNotFoundError as error:
+        raise TorchrothError(
+            f"experiment={cfg.experiment.name} needs the module {error.name}. "
+            "Try pip install 'torchroth[experiments]'."
+        ) from error
+    with atomic(path) as temporary:
+        temporary.write_text(record, "utf-8")
+    print(f"experiment={cfg.experiment.name} wrote its results to {output}")

@@ -1,0 +1,92 @@
+"""Which run a result folder belongs to, and which of its files are that run's."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchroth.data.batch import PointBatch
+from torchroth.data.messages import listing
+from torchroth.errors import TorchrothError
+from torchroth.output.files import atomic
+
+MANIFEST = "run.json"
+FIGURES = "figures"
+# The names that a run may write, by export format. Others' files of these names are in the way.
+_ALWAYS = (
+    *(MANIFEST, "posterior.nc", "report.html", "curves.csv", "shapes.csv"),
+    *("central.csv", "central_overall.csv", "quantiles.csv", "variation.csv"),
+)
+_EXPORTED = {
+    "imagej": ("*RoiSet.zip",),
+    "geojson": ("*outlines.geojson",),
+    "labels": ("labels.tif", "*_labels.tif", "labels.csv"),
+    "tps": ("outlines.tps",),
+    "efd": ("efd.csv",),
+}
+
+
+class Manifest(NamedTuple):
+    """`files` are relative to the folder."""
+
+    run: str | None = None
+    files: tuple[str, ...] = ()
+
+
+def run_identity(batch: PointBatch, settings: Mapping[str, Any]) -> str:
+    """A digest of the points, model, sampler and seed: what decides the results."""
+    sampler = {k: v for k, v in settings["sampler"].items() if k != "checkpoint_seconds"}
+    deciding = [settings["model"], sampler, settings["seed"]]
+    digest = hashlib.sha256(json.dumps(deciding, sort_keys=True, default=str).encode())
+    for cloud in batch.clouds:
+        for value in (getattr(cloud, field.name) for field in fields(cloud)):
+            if isinstance(value, np.ndarray):
+                digest.update(value.astype("<f8").tobytes())
+            else:
+                digest.update(json.dumps(value, default=float).encode())
+    return digest.hexdigest()
+
+
+def check_folder(folder: Path, run: str, formats: Sequence[str], overwrite: bool) -> Manifest:
+    """Refuse a folder where writing would fail or lose something. Returns what is there now."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise TorchrothError(f"{nearest} is a file, and results need a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise TorchrothError(f"{nearest}: there is no permission to write in this folder.")
+    earlier = _read_manifest(folder)
+    if overwrite:
+        return earlier
+    advice = "Choose another output folder, or set overwrite=true to replace them."
+    if earlier.run not in (None, run):
+        raise TorchrothError(f"{folder} holds the results of a different run. {advice}")
+    patterns = [*_ALWAYS, *(pattern for name in formats for pattern in _EXPORTED[name])]
+    found = {path.name for pattern in patterns for path in folder.glob(pattern)}
+    if foreign := sorted(found - set(earlier.files)):
+        raise TorchrothError(
+            f"{folder} holds files that this run did not write and would replace: "
+            f"{listing(foreign)}. {advice}"
+        )
+    return earlier
+
+
+def write_manifest(folder: Path, run: str, files: Iterable[str]) -> None:
+    with atomic(folder / MANIFEST) as temporary:
+        content = {"run": run, "files": sorted({MANIFEST, *files})}
+        temporary.write_text(json.dumps(content, indent=1) + "\n")
+
+
+def _read_manifest(folder: Path) -> Manifest:
+    """Listed files may be deleted, so only names in the folder and its figures are believed."""
+    try:
+        content = json.loads((folder / MANIFEST).read_bytes())
+        run, names = str(content["run"]), [PurePosixPath(name) for name in content["files"]]
+    except (OSError, ValueError, KeyError, TypeError):
+        return Manifest()
+    inside = [name for name in names if str(name.parent) in (".", FIGURES)]
+    return Manifest(run, tuple(str(name) for name in inside if not {"\\", ":"} & set(name.name)))

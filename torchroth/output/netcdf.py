@@ -1,0 +1,156 @@
+"""posterior.nc: a whole result in one file that ArviZ opens.
+
+`posterior` and `observed_data` are ArviZ's groups; `shapes`, `curves` and `pictures` are ours.
+Text is kept as JSON, which holds any name exactly.
+"""
+
+import json
+import os
+from dataclasses import fields
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from torchroth.data.batch import Cloud, PointBatch
+from torchroth.data.messages import decoding
+from torchroth.errors import TorchrothError
+from torchroth.output.files import atomic
+from torchroth.output.wording import printable
+from torchroth.result import Result
+
+FORMAT_VERSION = 1
+_NAMED = ("shape", "group")
+_DESCRIBING = [field.name for field in fields(Cloud) if field.name not in ("points", "angles")]
+
+
+def write_netcdf(result: Result, path: Path) -> None:
+    posterior, batch = result.posterior, result.batch
+    names = {key: list(map(str, posterior[key].values)) for key in _NAMED if key in posterior}
+    # HDF5 text cannot hold every character.
+    storable = {key: np.array(list(map(printable, each)), object) for key, each in names.items()}
+    stamp = {
+        "format_version": FORMAT_VERSION,
+        "inference_library": "torchroth",
+        "inference_library_version": version("torchroth"),
+        "approximate": int(result.approximate),
+    }
+    record = {
+        "settings": result.settings,
+        "notices": result.notices,
+        "batch_notices": batch.notices,
+        "names": names,
+        "pictures": list(batch.images),
+        "posterior_attrs": list(posterior.attrs),
+    }
+    pictures = {
+        f"picture_{i}": xr.Variable((f"row_{i}", f"column_{i}"), picture, encoding={"zlib": True})
+        for i, picture in enumerate(batch.images.values())
+    }
+    groups = {
+        "/": xr.Dataset(attrs=stamp | {"torchroth": _json(record)}),
+        "posterior": posterior.assign_coords(storable).assign_attrs(stamp),
+        "observed_data": _from_clouds(batch.clouds),
+        "shapes": _from_table(result.shapes),
+        "curves": _from_table(result.curves),
+    } | ({"pictures": xr.Dataset(pictures)} if pictures else {})
+    with atomic(path) as temporary:
+        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Restore a result from the folder that it was saved in, or from its posterior.nc.
+
+    Raises:
+        TorchrothError: If there is no result there, or it is damaged or of a newer format.
+    """
+    path = Path(folder).expanduser()
+    path = path / "posterior.nc" if path.is_dir() else path
+    if not path.is_file():
+        raise TorchrothError(f"{path}: there is no such file, so no result to load.")
+    with decoding(str(path), "a result"), xr.open_datatree(path, engine="h5netcdf") as tree:
+        found = tree.attrs.get("format_version")
+        if found is None:
+            raise TorchrothError(f"{path}: was not written by torchroth.")
+        if found > FORMAT_VERSION:
+            raise TorchrothError(
+                f"{path}: has format version {found}, and this torchroth reads up to "
+                f"{FORMAT_VERSION}. Upgrade torchroth to load it."
+            )
+        groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        return _restored(groups, json.loads(tree.attrs["torchroth"]))
+
+
+def _restored(groups: dict[str, xr.Dataset], record: dict[str, Any]) -> Result:
+    names = {key: np.array(each, object) for key, each in record["names"].items()}
+    posterior = groups["posterior"].assign_coords(names).drop_encoding()
+    posterior.attrs = {key: posterior.attrs[key] for key in record["posterior_attrs"]}
+    images = {
+        name: groups["pictures"][f"picture_{i}"].values for i, name in enumerate(record["pictures"])
+    }
+    batch = PointBatch(_to_clouds(groups["observed_data"]), images, tuple(record["batch_notices"]))
+    shapes, curves = _to_table(groups["shapes"]), _to_table(groups["curves"])
+    settings = record["settings"] | {"model": _with_tuples(record["settings"]["model"])}
+    return Result(shapes, curves, posterior, batch, settings, tuple(record["notices"]))
+
+
+def _from_clouds(clouds: tuple[Cloud, ...]) -> xr.Dataset:
+    counts = [len(cloud.points) for cloud in clouds]
+    points = np.concatenate([cloud.points.reshape(-1, 2) for cloud in clouds])
+    angles = [np.full(n, np.nan) if c.angles is None else c.angles for c, n in zip(clouds, counts)]
+    described = [{key: getattr(cloud, key) for key in _DESCRIBING} for cloud in clouds]
+    return xr.Dataset(
+        {
+            "x": ("point", points[:, 0]),
+            "y": ("point", points[:, 1]),
+            "angle": ("point", np.concatenate(angles)),
+            "count": ("cloud", counts),
+            "has_angles": ("cloud", [cloud.angles is not None for cloud in clouds]),
+        },
+        attrs={"clouds": _json(described)},
+    )
+
+
+def _to_clouds(data: xr.Dataset) -> tuple[Cloud, ...]:
+    ends = data["count"].values.cumsum()[:-1]
+    points = np.split(np.stack([data["x"].values, data["y"].values], -1), ends)
+    angles = np.split(data["angle"].values, ends)
+    parts = zip(json.loads(data.attrs["clouds"]), points, angles, data["has_angles"].values)
+    return tuple(
+        Cloud(points=xy, angles=angle if has_angles else None, **_with_tuples(described))
+        for described, xy, angle, has_angles in parts
+    )
+
+
+def _from_table(table: pd.DataFrame) -> xr.Dataset:
+    """A column of text becomes codes into a list."""
+    variables = {}
+    for name, column in table.items():
+        if column.dtype.kind in "biuf":
+            variables[name] = xr.Variable("row", column.to_numpy())
+        else:
+            values = column.tolist()
+            codes = {text: code for code, text in enumerate(dict.fromkeys(values))}
+            attrs = {"texts": _json(list(codes))}
+            variables[name] = xr.Variable("row", np.array([codes[v] for v in values]), attrs)
+    return xr.Dataset(variables, attrs={"columns": _json(list(table))})
+
+
+def _to_table(data: xr.Dataset) -> pd.DataFrame:
+    def column(variable: xr.DataArray) -> np.ndarray:
+        if "texts" not in variable.attrs:
+            return variable.values
+        return np.array(json.loads(variable.attrs["texts"]), object)[variable.values]
+
+    return pd.DataFrame({name: column(data[name]) for name in json.loads(data.attrs["columns"])})
+
+
+def _json(value: Any) -> str:
+    return json.dumps(value, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
+
+
+def _with_tuples(described: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(v) if isinstance(v, list) else v for key, v in described.items()}

@@ -1,0 +1,53 @@
+"""What the terminal, the figures and the report all say about a result."""
+
+import re
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from torchroth.result import Result
+
+_UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+def printable(text: object, width: int | None = None) -> str:
+    """On one line, without control characters; past `width` the middle is left out."""
+    line = _UNPRINTABLE.sub(" ", str(text))
+    if width is None or len(line) <= width:
+        return line
+    return f"{line[: width // 2 - 1]}\u2026{line[-(width // 2) :]}"
+
+
+def band_name(result: "Result") -> str:
+    return "approximate 95% band" if result.approximate else "95% credible band"
+
+
+def headline(result: "Result") -> str:
+    fitted, total = result.posterior.sizes["shape"], len(result.shapes)
+    count = f"{fitted:,}" if fitted == total else f"{fitted:,} of {total:,}"
+    how = " as a population" if result.population else ", each alone" * (fitted > 1)
+    quick = ", with approximate bands" * result.approximate
+    return f"Fitted {count} shape{'s' * (total > 1)}{how}{quick}."
+
+
+def reasons(result: "Result") -> pd.Series:
+    """Each shape's status and flags as one text, empty if there is nothing to say of it alone."""
+    return pd.Series(
+        [
+            "; ".join(
+                each
+                for each in (status, *flags.split("; "))
+                if each not in ("", "ok", "approximate bands")
+            )
+            for status, flags in zip(result.shapes["status"], result.shapes["flags"])
+        ],
+        result.shapes.index,
+    )
+
+
+def flagged_first(result: "Result") -> pd.DataFrame:
+    """`result.shapes` with a `reasons` column, in falling order of how grave those are."""
+    table = result.shapes.assign(reasons=reasons(result))
+    gravity = 1 * table["area"].isna() + (table["status"] != "ok") + (table["reasons"] != "")
+    return table.loc[(-gravity).sort_values(kind="stable").index]
