@@ -36,6 +36,8 @@ def describe_edge(space: ScaleSpace, shapes: Tensor, weights: Tensor) -> Edge:
     profiles = sample(gaussian(space.picture, 0.7 * space.finest)[None], points)[0]
     slopes = torch.where(space.holds(shapes)[..., None], -profiles.diff() / reach, torch.nan)
     slopes = slopes.nanmedian(1).values.nan_to_num()  # neighbours touch only some of the rays
+    # Too deep a look inside a thin object would find its far side.
+    slopes = slopes * (-reach[:, 0] * steps[1:] < 1.2 * outlines.thickness(shapes)[:, None])
     fall = slopes[:, 16:25].amax(1).clamp(min=TINY)
     votes = weights * fall.sqrt()
     inner, outer = (

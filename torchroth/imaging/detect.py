@@ -10,14 +10,16 @@ from torch.nn import functional
 
 from torchroth.imaging import outlines
 from torchroth.imaging.filters import TINY
-from torchroth.imaging.quality import Quality, assess, weighted_median
-from torchroth.imaging.refine import refine
+from torchroth.imaging.quality import Quality, assess, filled, weighted_median
+from torchroth.imaging.refine import VERTICES, refine
+from torchroth.imaging.regions import level_outlines
 from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.search import search
 
 THRESHOLD = 0.28  # the default of `ImageSettings.threshold`
-CLOSED = 0.55  # the least share of an outline that must follow a boundary
+CLOSED = 0.6  # the least share of an outline that must follow a boundary
 ABOVE_NOISE = 4.0
+SPECK = 15  # from this radius in pixels, an object is not doubted for being smaller than the rest
 OVERLAP = 0.3  # the most that two objects may share, of the smaller one's area
 
 
@@ -29,14 +31,17 @@ def detect(
     if not len(centres):
         return centres[:, None], sizes
     shapes = search(space, centres, (sizes / 2).clamp(min=2), 4.5)
+    if not space.ridge:
+        shapes = torch.cat([outlines.resample(shapes, VERTICES), level_outlines(space, most)])
     shapes = refine(space, shapes, 1, compete=False)
     quality = assess(space, shapes)
     # A dent is where two touching objects were taken for one.
-    sound = quality.closed * (-0.2 * quality.dent).exp()
+    waist = (0.1 if space.ridge else 0.5) * quality.dent.clamp(max=1)
+    sound = quality.closed * (-waist).exp() * (1 if space.ridge else filled(space, shapes) ** 1.5)
     trust = sound**2.5 * quality.size
     merit = sound**2.5 * quality.strength**0.7 * quality.size**0.4
     order = merit.argsort(descending=True, stable=True)
-    eligible = (sound > CLOSED) & (quality.strength > ABOVE_NOISE * quality.noise)
+    eligible = (quality.closed > CLOSED) & (quality.strength > ABOVE_NOISE * quality.noise)
     if radius:
         eligible &= (outlines.radii(shapes) / radius).log().abs() < math.log(3)
     kept = order[eligible[order]]
@@ -66,13 +71,13 @@ def _blobs(space: ScaleSpace, radius: float | None, most: int) -> tuple[Tensor, 
 
 
 def _standing(quality: Quality, trust: Tensor, ridge: bool) -> Tensor:
-    """Strength beside the picture's clear objects, discounted for an odd size or an open outline."""
-    weights = trust * quality.strength
+    """Strength beside the picture's clear objects, less for an odd size or an open outline."""
+    weights = trust * quality.size * quality.strength**2
     strength, size, closed = (
         part / (weighted_median(part, weights) + TINY)
         for part in (quality.strength, quality.size, quality.closed)
     )
-    usual_size = (size / 0.7).clamp(0.4, 1) * (2 / size).clamp(0.5, 1)
+    usual_size = (size / 0.7).maximum(quality.size / SPECK).clamp(0.4, 1) * (2 / size).clamp(0.5, 1)
     # The gap between rimmed cells is itself nearly closed by their rims.
     return strength * usual_size * closed.clamp(max=1) ** (3 if ridge else 1.5)
 

@@ -19,7 +19,7 @@ from torchroth.imaging.settings import ImageSettings
 CUT = "cut by the image border"
 PARTLY_SEEN = "under half of the boundary is visible"
 SMALLEST_PICTURE = 8
-ABOVE_NOISE = 2.0  # a closed path through pure noise stays below this
+ABOVE_NOISE = 2.3  # a closed path through pure noise stays below this
 DESCRIPTIONS = {
     "rising": "brightness rises on the way out",
     "falling": "brightness falls on the way out",
@@ -148,7 +148,7 @@ def _clouds(
     space: ScaleSpace, shapes: Tensor, names: list[str], image: str, settings: ImageSettings
 ) -> list[Cloud]:
     quality = assess(space, shapes)
-    floor = (settings.threshold or 0.02) * quality.strength.quantile(0.75)
+    floor = (settings.threshold or 0.04) * quality.strength.quantile(0.75)
     present = (quality.strength > (ABOVE_NOISE * quality.noise).maximum(floor)) & (
         quality.closed > 0.3
     )

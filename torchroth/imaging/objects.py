@@ -6,13 +6,15 @@ Each is a `Finder`, which is tried on both polarities of edge before the boundar
 from typing import Protocol
 
 import numpy as np
+import shapely
 import torch
-from skimage import measure
 from torch import Tensor
 
 from torchroth.imaging import outlines
 from torchroth.imaging.detect import detect
-from torchroth.imaging.refine import VERTICES, refine
+from torchroth.imaging.quality import assess
+from torchroth.imaging.refine import refine
+from torchroth.imaging.regions import label_outlines, level_outlines
 from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.search import nearest_others, search
 from torchroth.imaging.settings import ImageSettings
@@ -37,29 +39,42 @@ def from_centres(centres: Tensor, settings: ImageSettings) -> Finder:
         found = search(space, centres, floor, span, rivals)
         # Look again from nearer the middle, now knowing the usual size.
         usual = settings.radius or float(outlines.radii(found).median())
-        middles = centres + SHIFT * (outlines.resample(found, 32).mean(-1) - centres)
+        middles = centres + 0.3 * (outlines.resample(found, 32).mean(-1) - centres)
         found = search(space, middles, floor, span, rivals, usual)
-        return refine(space, found, ROUNDS), torch.ones_like(floor)
+        found = refine(space, found, 2)
+        if not (trial or space.ridge or settings.radius):
+            found = _prefer_patches(space, found, centres)
+        return found, torch.ones_like(floor)
 
     return find
 
 
-SHIFT = 0.3
-ROUNDS = 2
+def _prefer_patches(space: ScaleSpace, found: Tensor, centres: Tensor) -> Tensor:
+    """Swap in a thresholded patch that holds one centre alone, if it follows the edge better.
+
+    Rays from a centre cannot follow a long rod, a crescent or a deep lobe.
+    """
+    patches = level_outlines(space, 2 * len(centres) + 20)
+    polygons = shapely.polygons(torch.view_as_real(patches).cpu().numpy())
+    clicks = shapely.STRtree(shapely.points(torch.view_as_real(centres).cpu().numpy()))
+    pairs = clicks.query(polygons, "intersects")
+    patch, centre = torch.as_tensor(
+        pairs[:, np.bincount(pairs[0])[pairs[0]] == 1], device=found.device
+    )
+    if not len(patch):
+        return found
+    patches = refine(space, patches[patch], 2, compete=False)
+    old, new = assess(space, found[centre]), assess(space, patches)
+    # A patch with a waist is more likely two objects, of which only one was pointed out.
+    better = new.closed - old.closed > 0.03 + 0.04 * new.dent.clamp(max=2)
+    return found.index_put((centre[better],), patches[better])
 
 
 def from_labels(labels: np.ndarray, device: str | torch.device) -> tuple[list[str], Finder]:
-    """Also the labels' names. Of a label in several pieces, the longest outline is taken."""
+    """Also the labels' names."""
     values = np.unique(labels[labels > 0])
     ranks = np.where(labels > 0, np.searchsorted(values, labels) + 1, 0)
-    rough = []
-    for region in measure.regionprops(ranks):
-        rows, columns = max(measure.find_contours(np.pad(region.image, 1), 0.5), key=len).T
-        ring = columns + region.bbox[1] - 1 + 1j * (rows + region.bbox[0] - 1)
-        if (ring[:-1].conj() * ring[1:]).imag.sum() < 0:
-            ring = ring[::-1].copy()
-        rough.append(outlines.resample(torch.from_numpy(ring)[None], VERTICES))
-    start = torch.cat(rough).to(torch.complex64).to(device)
+    start = label_outlines(ranks).to(device)
 
     def find(space: ScaleSpace, trial: bool) -> tuple[Tensor, Tensor]:
         return refine(space, start, 3), torch.ones_like(start.real[:, 0])

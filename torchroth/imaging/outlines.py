@@ -30,6 +30,11 @@ def radii(outlines: Tensor) -> Tensor:
     return (area / math.pi).clamp(min=0.25).sqrt()
 
 
+def thickness(outlines: Tensor) -> Tensor:
+    """Area over perimeter: half a disc's radius, or half a long rod's width."""
+    return math.pi * radii(outlines) ** 2 / (perimeters(outlines) + TINY)
+
+
 def resample(outlines: Tensor, count: int) -> Tensor:
     """`count` vertices at equal distances along each outline."""
     sides = outlines.roll(-1, -1) - outlines

@@ -36,7 +36,7 @@ def cross_sections(space: ScaleSpace, shapes: Tensor, supported: Tensor, depths:
 
 
 def evenly_filled(space: ScaleSpace, shapes: Tensor, supported: Tensor, blur: Tensor) -> bool:
-    """Whether the objects are blurred flat discs, rather than mottled or brightest in the middle."""
+    """Whether the objects are blurred flat discs, not mottled or brightest in the middle."""
     few = outlines.radii(shapes).argsort(descending=True)[: (len(shapes) + 1) * 3 // 4]
     few = few[:: len(few) // 48 + 1]
     shapes, supported, blur = shapes[few], supported[few], blur[few]

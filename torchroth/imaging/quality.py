@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from torchroth.imaging import outlines
-from torchroth.imaging.filters import TINY
+from torchroth.imaging.filters import TINY, sample
 from torchroth.imaging.scales import ScaleSpace
+
+STRAIGHT = 0.985  # evidence that agrees in direction this well is a line, not part of an object
 
 
 class Quality(NamedTuple):
@@ -39,7 +41,10 @@ def assess(space: ScaleSpace, shapes: Tensor) -> Quality:
         strength = (along.sqrt() * share).sum(-1) ** 2
         present = (2 * along / (strength[:, None] + TINY)).clamp(max=1)
         closed = (evidence.sgn().real.clamp(min=0) ** 4 * present * share).sum(-1)
-        return torch.stack([strength, space.noise(levels), closed])
+        curved = (evidence * normals * share).sum(-1).abs() < STRAIGHT * (
+            evidence.abs() * share
+        ).sum(-1)
+        return torch.stack([strength, space.noise(levels), closed * curved])
 
     # A soft boundary in a noisy picture shows only through a wider filter.
     levels = space.levels(radii)
@@ -49,8 +54,17 @@ def assess(space: ScaleSpace, shapes: Tensor) -> Quality:
     closed = torch.where(faint, coarse[2], fine[2])
     turn = (normals.roll(-1, -1) * normals.conj()).angle()
     dent = (-turn.clamp(max=0) * seen).sum(-1)
-    size = radii * (seen.sum(-1) / seen.shape[-1]).sqrt()
-    return Quality(fine[0], noise.minimum(fine[1]), closed, dent, size)
+    # Noise mimics a short arc more easily than a whole outline.
+    visible = (seen.sum(-1).clamp(min=1) / seen.shape[-1]).sqrt()
+    return Quality(fine[0], noise.minimum(fine[1]) / visible, closed, dent, radii * visible)
+
+
+def filled(space: ScaleSpace, shapes: Tensor) -> Tensor:
+    """The share of each outline that has object, not background, just inside it."""
+    step = 0.7 * outlines.thickness(shapes)[:, None] * outlines.normals(shapes)
+    inside, on, outside = (sample(space.toned[None], shapes + k * step)[0] for k in (-1, 0, 1))
+    level = (on.median(-1).values + outside.median(-1).values) / 2
+    return ((inside > level[:, None]) | ~space.holds(shapes)).to(inside.dtype).mean(-1)
 
 
 def weighted_median(values: Tensor, weights: Tensor) -> Tensor:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchroth.imaging import outlines
-from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.paths import agreement, best_loop, compress
+from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.search import UNSEEN, nearest_others
 
 VERTICES = 64

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchroth.imaging.filters import TINY, Field, gaussian, quiet_spread
 
 GROWTH = 1 / 16  # the blur that suits an object, as a share of its radius
-KNEE = 0.2  # where the tone curve bends, as a share of the objects' contrast
+KNEE = 0.3  # where the tone curve bends, as a share of the objects' contrast
 GRAINY = 7  # pixels of blur for noise as large as the contrast
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchroth.imaging import outlines
-from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.paths import agreement, best_loop, compress
+from torchroth.imaging.scales import ScaleSpace
 
 RAYS = 40
 STEP = 0.06  # between bins, in log radius
