@@ -19,7 +19,7 @@ from torchroth.inference.state import (
     Tuning,
 )
 
-TARGETS = {"log_step": (0.75, 0.5), "log_rescale_step": (0.35, 1.5)}  # acceptance, longest step
+TARGETS = {"log_step": (0.7, 0.5), "log_rescale_step": (0.45, 1.5)}  # acceptance, longest step
 ANCHOR_PERIOD = 20
 
 
@@ -38,7 +38,7 @@ def initial_tuning(state: State, problem: Problem, tangential: float = TANGENTIA
         return Tuning(blocks, None)
     step = torch.full_like(state.population.log_noise_rate, math.log(0.2))
     pooled = _pooled(state, problem, [tuned.information for tuned in blocks])
-    return Tuning(blocks, PopulationTuning(pooled, step, step - math.log(problem.count) / 3))
+    return Tuning(blocks, PopulationTuning(pooled, step, step + 1))
 
 
 def adapt(

@@ -13,12 +13,14 @@ from torchroth.inference.moves.places import update_places, update_places_nearby
 from torchroth.inference.moves.population import update_population
 from torchroth.inference.moves.pose import jump_pose, update_pose
 from torchroth.inference.moves.scales import rescale_lone, update_scales
-from torchroth.inference.moves.together import rescale_together, shift_together
+from torchroth.inference.moves.respread import rescale_together
+from torchroth.inference.moves.together import shift_together
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Problem, Shapes, State, Tuning
 
 # The default sampler needs the paper's costly moves only to let points change branch.
 PAPER_PERIOD = 50
+SHIFT_PERIOD = 5  # the central outline mixes far faster than the spreads
 
 Acceptance = dict[tuple[int | None, str], Tensor]
 """Chances of acceptance by block (None for the population) and by the step size they tune."""
@@ -51,7 +53,7 @@ class Kernel:
         state = self.update_rest(State(blocks, state.population), variation)
         if state.population is not None and not (self.paper or self.fixed_population):
             name, move = (("log_step", shift_together), ("log_rescale_step", rescale_together))[
-                number % 2
+                number % SHIFT_PERIOD > 0
             ]
             state, acceptance[None, name] = move(
                 state, self.problem, tuning, self.random, self.common

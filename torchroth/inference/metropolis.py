@@ -42,7 +42,8 @@ def colour(factor: Tensor, vector: Tensor) -> Tensor:
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix @ vector[..., None])[..., 0]
+    # A row times the transpose is several times quicker on a CPU than the matrix times a column.
+    return (vector[..., None, :] @ matrix.mT)[..., 0, :]
 
 
 def inverse(factor: Tensor) -> Tensor:

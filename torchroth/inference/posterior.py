@@ -47,9 +47,7 @@ def log_population(blocks: tuple[Shapes, ...], population: Population, problem: 
         constant = 2 * half_log_det(root) + rows.shape[-1] * (2 * log_scale + LOG_TURN)
         return -(squares / 2 + constant).sum(-1)
 
-    scales = population.variation[:, : len(problem.levels)]
     value = problem.sum(members)
-    value += problem.count * problem.priors.restore_scales(problem.levels, scales)[0]
     value += _normal(population.variation, *problem.priors.variation(problem.levels)).sum(-1)
     value += log_scaled(population.loadings, -population.loading_precision.log() / 2)
     if problem.groups > 1:

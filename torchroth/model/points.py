@@ -18,7 +18,8 @@ class Points:
     Attributes:
         present: 1 for a point, 0 for padding.
         normal_x, normal_y: The observed unit normal, or zero. None if no point has one.
-        clutter_radius: Outliers are uniform on the disc of this radius about the origin.
+        clutter_radius: Outliers are uniform on the disc of this radius about the origin. Zero
+            if there are none.
         incomplete: 1 if arcs may be missing.
         log_size: The log of the length that standardising divided by, less its mean over shapes.
         group: The index of the shape's group.
@@ -49,7 +50,7 @@ class Points:
         """Each point's log density, were it an outlier."""
         radius = self.clutter_radius[:, None]
         density = -(math.pi * radius**2).log() - math.log(math.pi) * self.oriented
-        return density.where(self.x**2 + self.y**2 <= radius**2, IMPOSSIBLE)
+        return density.where(self.x**2 + self.y**2 < radius**2, IMPOSSIBLE)
 
 
 def pad(rows: Sequence[np.ndarray]) -> Tensor:

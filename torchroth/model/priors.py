@@ -54,7 +54,7 @@ class Priors:
         return torch.cat([scales, profile]), torch.cat(spreads)
 
     def restore_scales(self, levels: Levels, log_scales: Tensor) -> tuple[Tensor, Tensor]:
-        """A log factor for each shape, and its gradient, that undoes a side effect of `evenness`.
+        """A log factor for a lone shape, and its gradient, that undoes a side effect of `evenness`.
 
         Larger scales give less even curves, so favouring even ones would also shrink the scales,
         and with them the bands. This is one over a Gaussian approximation to that effect.

@@ -140,22 +140,19 @@ def _update_covariance(
         reach = torch.linalg.solve_triangular(root, levels.reach * spreads[:, None], upper=False)
         half = torch.linalg.solve_triangular(root, scatter, upper=False)
         white = torch.linalg.solve_triangular(root, half.mH, upper=False)
-        slopes = (reach[:, None] * levels.features.T[:, None]).flatten(1, 2) @ reach.mH
-        slopes = as_real(slopes.view(len(value), value.shape[-1], -1))
         trace = white.diagonal(dim1=-2, dim2=-1).real.sum(-1)
         white.diagonal(dim1=-2, dim2=-1).sub_(2 * count)
         standard = (value - mean) / spread
-        restored, slope = priors.restore_scales(levels, value[:, : len(levels)])
-        gradient = times(slopes, as_real(white.flatten(1))) - standard / spread
-        gradient[:, : len(levels)] += problem.count * slope
-        fit = 2 * count * half_log_det(root) + (trace + (standard**2).sum(-1)) / 2
+        # The information only shapes the proposal, so every second control point will do.
+        overlap, features = reach[..., ::2].mH @ reach[..., ::2], levels.features[::2]
+        information = 16 * count * features.T @ (overlap.real**2 + overlap.imag**2) @ features
         return Quadratic(
-            problem.count * restored - fit,
-            gradient,
-            4 * count * slopes @ slopes.mT + torch.diag_embed(spread**-2),
+            -2 * count * half_log_det(root) - (trace + (standard**2).sum(-1)) / 2,
+            (reach.conj() * (white @ reach)).real.sum(-2) @ levels.features - standard / spread,
+            information + torch.diag_embed(spread**-2),
         )
 
-    value = newton_walk(population.variation, expand, random, steps=2)
+    value = newton_walk(population.variation, expand, random)
     root = cholesky(levels.covariance(levels.spreads(value)))
     noise = random.complex_normal(explained.shape) @ root.mT
     loadings = torch.linalg.solve_triangular(factor.mH, explained + noise, upper=True)

@@ -1,7 +1,8 @@
 """The population together with all its members' curves.
 
 Where the points cannot see a harmonic, members and population pin one another, and updating them
-in turn barely moves. These moves carry both along, and so interweave with `update_population`.
+in turn barely moves. This move and `respread` carry both along, and so interweave with
+`update_population`.
 """
 
 from dataclasses import replace
@@ -11,11 +12,8 @@ import torch
 from torch import Tensor
 
 from torchroth.inference.curve_prior import LonePrior, with_centre
-from torchroth.inference.metric import curvature, harmonic_precision
+from torchroth.inference.metric import curvature
 from torchroth.inference.metropolis import chance, cholesky, leapfrog, pick
-from torchroth.inference.moves.population import aligned_outlines
-from torchroth.inference.moves.scales import propose_rescaling
-from torchroth.inference.posterior import log_population
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Population, Problem, State, Tuning
 from torchroth.inference.windows import Fit, Windows
@@ -29,14 +27,14 @@ class _Total(NamedTuple):
     fits: list[Fit]
 
 
-class _Members:
+class Members:
     """Every block's likelihood, as a function of changes made in the population's frame."""
 
-    def __init__(self, state: State, problem: Problem, tuning: Tuning, gradients: bool) -> None:
+    def __init__(self, state: State, problem: Problem, tuning: Tuning) -> None:
         self.blocks = state.blocks
         self.factors = [pose_factors(s.pose, problem.levels.orders) for s in state.blocks]
         self.windows = [
-            Windows(block, shapes, tuned, problem.priors, gradients)
+            Windows(block, shapes, tuned, problem.priors)
             for block, shapes, tuned in zip(problem.blocks, state.blocks, tuning.blocks)
         ]
         self.current = [windows.current for windows in self.windows]
@@ -49,6 +47,14 @@ class _Members:
 
     def fits(self, curves: list[Tensor]) -> list[Fit]:
         return [windows(curve) for windows, curve in zip(self.windows, curves)]
+
+    def pulls(self, fits: list[Fit]) -> Tensor:
+        """`(chains, shapes, 4K)` gradients of the log likelihood, in the population's frame."""
+        pulls = [
+            reflect(as_complex(fit.gradient[..., 2:]) * factors.conj(), shapes.mirrored)
+            for shapes, factors, fit in zip(self.blocks, self.factors, fits)
+        ]
+        return as_real(torch.cat(pulls, 1))
 
     def settle(
         self,
@@ -72,15 +78,13 @@ def shift_together(
     """Hamiltonian steps on the central outline, with every deviation from it held fixed."""
     population, tuned, levels = state.population, tuning.population, problem.levels
     assert population is not None and tuned is not None
-    members = _Members(state, problem, tuning, gradients=True)
+    members = Members(state, problem, tuning)
     prior = LonePrior(levels.variances(population.central_log_scales))
 
     def total(fits: list[Fit], central: Tensor) -> _Total:
-        parts = []
-        for shapes, factors, fit in zip(state.blocks, members.factors, fits):
-            pull = reflect(as_complex(fit.gradient[..., 2:]) * factors.conj(), shapes.mirrored)
-            parts.append(torch.cat([fit.log_density[..., None], as_real(pull)], -1).sum(1))
-        summed, (value, gradient) = problem.sum(parts), prior.log_density(central)
+        heights = torch.cat([fit.log_density for fit in fits], 1)[..., None]
+        summed = problem.total(torch.cat([heights, members.pulls(fits)], -1).sum(1))
+        value, gradient = prior.log_density(central)
         return _Total(summed[:, 0] + value, summed[:, 1:] + as_real(gradient), fits)
 
     def curves(shift: Tensor) -> list[Tensor]:
@@ -99,38 +103,4 @@ def shift_together(
     proposal = replace(population, central=population.central + as_complex(shift))
     accepted = common.accept(log_ratio)
     moved = members.settle(accepted, curves(shift), end.fits, (proposal, population), random)
-    return moved, chance(log_ratio)
-
-
-def rescale_together(
-    state: State, problem: Problem, tuning: Tuning, random: Random, common: Random
-) -> tuple[State, Tensor]:
-    """The level scales, with every deviation from the central outline stretched to match."""
-    population, tuned, levels = state.population, tuning.population, problem.levels
-    assert population is not None and tuned is not None
-    log_scales, stretch = propose_rescaling(
-        population.variation[:, : len(levels)],
-        tuned.log_rescale_step,
-        harmonic_precision(tuned.information),
-        levels,
-        common,
-    )
-    proposal = replace(
-        population,
-        variation=torch.cat([log_scales, population.variation[:, len(levels) :]], -1),
-        offsets=population.offsets * stretch[:, None],
-        loadings=population.loadings * stretch[:, None],
-    )
-    members = _Members(state, problem, tuning, gradients=False)
-    deviations = [aligned_outlines(s, levels) - population.central[:, None] for s in state.blocks]
-    curves = members.curves([deviation * (stretch[:, None] - 1) for deviation in deviations])
-    fits = members.fits(curves)
-    blocks = tuple(replace(shapes, curve=curve) for shapes, curve in zip(state.blocks, curves))
-
-    gains = [(new.log_density - old.log_density).sum(-1) for new, old in zip(fits, members.current)]
-    stretched = problem.count + problem.priors.rank + problem.groups * (problem.groups > 1)
-    log_ratio = problem.sum(gains) + 2 * stretched * stretch.log().sum(-1)
-    log_ratio += log_population(blocks, proposal, problem)
-    log_ratio -= log_population(state.blocks, population, problem)
-    moved = members.settle(common.accept(log_ratio), curves, fits, (proposal, population), random)
     return moved, chance(log_ratio)

@@ -63,7 +63,7 @@ def start_members(
     if joint:
         complete = [cloud.complete or priors.gaps == 0 for cloud in clouds]
         matches = align_sketches([m.sketch for m in members], complete, groups, priors.mirror)
-        members = follow_templates(members, matches, rich, priors)
+        members = follow_templates(members, matches, rich, priors, centred=True)
     return [pin_phase(member) for member in members]
 
 
@@ -83,20 +83,30 @@ def _choose_ladders(sketches: list[Sketch], joint: bool) -> list[tuple[int, ...]
 
 
 def follow_templates(
-    members: list[Member], matches: list[Match], levels: Levels, priors: Priors
+    members: list[Member],
+    matches: list[Match],
+    levels: Levels,
+    priors: Priors,
+    centred: bool = False,
 ) -> list[Member]:
-    """Refit each shape in its template's parametrisation, which also fills its gaps."""
+    """Refit each shape in its template's parametrisation, which also fills its gaps.
+
+    `centred` rescales the templates so that the mean log scale is zero, as its prior has it.
+    """
     guesses = []
     for member, match in zip(members, matches):
         template = match.factor * (match.template.conj() if match.mirrored else match.template)
         template[0] += match.offset
         t = np.where(member.sketch.inlier, match.t, np.nan)
-        guesses.append(Guess(member.cloud.points, t, member.sketch.traced, template))
+        guesses.append(
+            Guess(member.cloud.points, t, member.sketch.traced, template, member.sketch.cluttered)
+        )
+    typical = np.log([abs(match.factor) for match in matches]).mean() if centred else 0.0
     return [
         replace(
             member,
             sketch=sketch,
-            pose=(math.log(abs(match.factor)), float(np.angle(match.factor)), 0.0),
+            pose=(math.log(abs(match.factor)) - typical, float(np.angle(match.factor)), 0.0),
             mirrored=match.mirrored,
         )
         for member, match, sketch in zip(members, matches, refine(guesses, levels, priors))
@@ -151,7 +161,8 @@ def _block(members: list[Member], levels: Levels, size: int | None, device: torc
         present=pad([np.ones(len(cloud.points), np.float32) for cloud in clouds]).to(device),
         normal_x=normals.real.contiguous() if oriented else None,
         normal_y=normals.imag.contiguous() if oriented else None,
-        clutter_radius=z.abs().amax(-1) * 1.001,
+        clutter_radius=z.abs().amax(-1)
+        * column([1.001 * m.sketch.cluttered for m in members]).float(),
         incomplete=column([not cloud.complete for cloud in clouds]).float(),
         log_size=column([member.log_size for member in members]),
         group=column([member.group for member in members]).long(),

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchroth.geometry import harmonic_orders
 from torchroth.inference.start.refine import Guess, Sketch, refine
 from torchroth.inference.start.standardise import Standard, evenly
 from torchroth.inference.start.tours import candidate_orders
@@ -14,6 +15,7 @@ from torchroth.model.priors import Priors
 LADDERS = ((1, 4, 16), (1, 2, 8, 32), (1, 4, 16, 64), (1, 2, 8, 32, 128))
 UNRESOLVED = 0.25  # a harmonic is left to the prior when the data decide less of it than this
 CORRELATED = 0.3
+STRAY = 0.12  # of the radius
 
 
 def sketch_clouds(clouds: list[Standard], levels: Levels, priors: Priors) -> list[Sketch]:
@@ -22,13 +24,32 @@ def sketch_clouds(clouds: list[Standard], levels: Levels, priors: Priors) -> lis
         for order in candidate_orders(cloud.points, cloud.complete):
             t = np.full(len(cloud.points), np.nan)
             t[order.index] = order.t
-            guesses.append(Guess(cloud.points, t, order.traced))
+            guesses.append(Guess(cloud.points, t, order.traced, cluttered=not cloud.complete))
             owners.append(owner)
     best: dict[int, Sketch] = {}
     for owner, sketch in zip(owners, refine(guesses, levels, priors)):
         if owner not in best or sketch.evidence > best[owner].evidence:
             best[owner] = sketch
-    return list(best.values())
+    clean = [i for i, s in best.items() if s.cluttered and not _has_clutter(clouds[i], s)]
+    again = [Guess(clouds[i].points, best[i].t, best[i].traced, cluttered=False) for i in clean]
+    return list((best | dict(zip(clean, refine(again, levels, priors)))).values())
+
+
+def _has_clutter(cloud: Standard, sketch: Sketch) -> bool:
+    """Whether any point lies well off the boundary. If none does, an outlier component could
+    only swallow corners that the curve finds hard to follow."""
+    if cloud.normals.any():
+        return True  # an edge detector's mistakes lie close to the boundary
+    away = np.abs(cloud.points - _on_curve(sketch))
+    far = away > max(STRAY, 3.5 * sketch.noise)
+    if sketch.traced:  # a run of far points is a spike of the shape, and a lone one a slip
+        far &= np.maximum(np.roll(away, 1), np.roll(away, -1)) < away / 4
+    return bool(far.any())
+
+
+def _on_curve(sketch: Sketch) -> np.ndarray:
+    orders = harmonic_orders(len(sketch.curve) // 2).numpy()
+    return np.exp(1j * sketch.t[:, None] * orders) @ sketch.curve
 
 
 def ladder_index(sketch: Sketch) -> int:

@@ -22,12 +22,14 @@ BATCH_POINTS = 30_000
 
 class Guess(NamedTuple):
     """`t` is NaN for points left out. Points of a `traced` guess never change branch.
-    `template` is a curve to shrink towards, in place of a point."""
+    `template` is a curve to shrink towards, in place of a point. Only a `cluttered` cloud
+    has outliers."""
 
     points: np.ndarray
     t: np.ndarray
     traced: bool
     template: np.ndarray | None = None
+    cluttered: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Sketch:
     """A rough fit of one cloud.
 
     Attributes:
-        across: Each point's signed distance from the curve.
+        across: Each point's signed distance from the curve, along the normal.
         resolved: For each harmonic of the outline, the share of it that the data decide.
         variances: The prior variance of each, as learned.
         evidence: A Laplace approximation, for choosing among guesses at one cloud.
@@ -51,6 +53,7 @@ class Sketch:
     length: float
     evidence: float
     traced: bool
+    cluttered: bool
 
 
 def refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[Sketch]:
@@ -68,6 +71,7 @@ def _refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[Sketch
     points, t = (pad([guess[field] for guess in guesses]).to(device) for field in (0, 1))  # type: ignore[misc]
     present = pad([np.ones(len(guess.points)) for guess in guesses]).to(device)
     traced = torch.tensor([guess.traced for guess in guesses], device=device)[:, None]
+    cluttered = torch.tensor([guess.cluttered for guess in guesses], device=device)[:, None]
     nothing = np.zeros(len(orders), complex)
     template = pad([nothing if g.template is None else g.template for g in guesses]).to(device)
     waves = turn(
@@ -106,7 +110,7 @@ def _refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[Sketch
         distance = ((points - foot).abs() - 2 * math.pi / NODES).clamp_min(0).maximum(across.abs())
         near = (-(distance**2) / (2 * variance)).exp() / (length * (2 * math.pi * variance).sqrt())
         density = (1 - stray) * near + stray * clutter
-        weight = present * (1 - stray) * near / density
+        weight = present * ((1 - stray) * near / density).where(cluttered, 1.0)
 
     occam = (surprise / 2 - (1 - resolved).log()).sum(-1) / 2
     evidence = (present * density.log()).sum(-1) - occam
@@ -115,7 +119,19 @@ def _refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[Sketch
     arrays = [part.cpu().numpy() for part in each]
     scalars = torch.stack([variance[:, 0].sqrt(), lengths, evidence.nan_to_num(-1e30)], 1).tolist()
     return [
-        Sketch(z, u[:n], kept[:n], off[:n], noise, seen, prior, total, score, guess.traced)
+        Sketch(
+            z,
+            u[:n],
+            kept[:n],
+            off[:n],
+            noise,
+            seen,
+            prior,
+            total,
+            score,
+            guess.traced,
+            guess.cluttered,
+        )
         for guess, z, u, kept, off, seen, prior, (noise, total, score) in zip(
             guesses, *arrays, scalars
         )
