@@ -1,5 +1,9 @@
 """Choosing where to run."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 
 from torchroth.errors import TorchrothError
@@ -22,3 +26,18 @@ def resolve_device(name: str | torch.device) -> torch.device:
             f"device={name}, but {found} CUDA devices were found{build}. Try device=cpu."
         )
     return device
+
+
+@contextmanager
+def reproducible(device: torch.device) -> Iterator[None]:
+    """On CUDA, `scatter_add` and `cumsum` add in no fixed order unless told to. The CPU's do."""
+    if device.type != "cuda" or torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False, warn_only=warn_only)

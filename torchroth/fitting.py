@@ -1,6 +1,8 @@
 """The main job: fit closed curves to whatever `read` can read."""
 
+import os
 import warnings
+from contextlib import nullcontext
 from dataclasses import asdict
 from typing import Any
 
@@ -9,11 +11,15 @@ import torch
 
 from torchroth.analysis.summary import summarise
 from torchroth.data.read import read
-from torchroth.devices import resolve_device
+from torchroth.devices import reproducible, resolve_device
 from torchroth.errors import FitWarning, TorchrothError
+from torchroth.inference.checkpoint import Checkpoint, fingerprint
+from torchroth.inference.checkpoint_files import CheckpointFiles
+from torchroth.inference.distributed import Team, join, own_device
+from torchroth.inference.draws import Draws, merge
 from torchroth.inference.driver import sample
 from torchroth.inference.kernel import Kernel
-from torchroth.inference.plan import make_plan
+from torchroth.inference.plan import Plan, make_plan
 from torchroth.inference.quick import approximate
 from torchroth.inference.randomness import Random
 from torchroth.result import Result
@@ -28,6 +34,8 @@ def fit(
     seed: int = 0,
     device: str | torch.device = "auto",
     progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    distributed: bool = False,
 ) -> Result:
     """Fit a closed curve, with credible bands, to each shape.
 
@@ -38,10 +46,15 @@ def fit(
         seed: The same input, settings, seed and machine give the same numbers.
         device: "auto" takes CUDA where there is one.
         progress: Whether to show a progress bar.
+        checkpoint: A file in which the chains are saved as they go, with their draws beside it.
+            The same call resumes from it. It stays until you delete it. "map" does not use it.
+        distributed: Whether to share the shapes among the processes that torchrun started.
+            Each must make the same call, and each gets the whole result.
 
     Raises:
-        TorchrothError: For a bad setting, or if no shape can be fitted. A shape that alone
-            cannot gets its reason in `Result.shapes`.
+        TorchrothError: For a bad setting, for a checkpoint that is damaged or is another run's,
+            or if no shape can be fitted. A shape that alone cannot gets its reason in
+            `Result.shapes`.
 
     Warns:
         FitWarning: For each of `Result.warnings`, such as chains that have not converged.
@@ -50,21 +63,59 @@ def fit(
     sampler = sampler if isinstance(sampler, Sampler) else Sampler(sampler)
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise TorchrothError(f"seed must be a whole number, 0 or more, not {seed!r}")
-    device = resolve_device(device)
-    batch = read(source, device=device)
-    plan = make_plan(batch, model, device)
-    problem, start = plan.build(device)
-    own, common = (Random(int(s), device) for s in np.random.SeedSequence(seed).generate_state(2))
-    kernel = Kernel(problem, own, common, paper=sampler.kind == "paper", steps=sampler.steps)
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise TorchrothError(f"checkpoint must be the path of a file, not {checkpoint!r}")
+    device = own_device(device) if distributed else resolve_device(device)
     quick = sampler.kind == "map"
-    draws = (
-        approximate(start, kernel, sampler) if quick else sample(start, kernel, sampler, progress)
-    )
+    settings: dict[str, Any] = {"model": asdict(model), "sampler": asdict(sampler)}
+    settings |= {"seed": int(seed), "device": str(device)}
+
+    with reproducible(device), join(device) if distributed else nullcontext(Team()) as everyone:
+        batch = read(source, device=device)
+        identity = fingerprint(batch, settings) | {"the number of processes": everyone.size}
+        _require_agreement(everyone.exchange(identity | {"checkpoint": checkpoint is None}))
+        files = None if checkpoint is None or quick else CheckpointFiles(checkpoint, identity)
+        resuming = everyone.lead(lambda: files is not None and files.check())
+        plan = everyone.lead(lambda: make_plan(batch, model, device, everyone.size))
+        draws: Draws = {}
+        with everyone.first(plan.processes, device) as team:
+            if team is not None:
+                seconds = sampler.checkpoint_seconds
+                saver = Checkpoint(files, resuming, seconds, team) if files else None
+                draws = _draw(plan, sampler, int(seed), device, team, saver, progress)
+        draws = merge(everyone.exchange(draws)[: plan.processes])
 
     posterior, shapes, curves = summarise(draws, plan, batch, quick)
-    settings = {"model": asdict(model), "sampler": asdict(sampler)}
-    settings |= {"seed": int(seed), "device": str(device)}  # type: ignore[dict-item]
     result = Result(shapes, curves, posterior, batch, settings, batch.notices + plan.notices)
     for warning in result.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
     return result
+
+
+def _draw(
+    plan: Plan,
+    sampler: Sampler,
+    seed: int,
+    device: torch.device,
+    team: Team,
+    checkpoint: Checkpoint | None,
+    progress: bool,
+) -> Draws:
+    """The draws of this process's shapes, and of any population."""
+    problem, start = plan.build(device, team)
+    seeds = np.random.SeedSequence(seed).generate_state(team.size + 1).tolist()
+    common = Random(seeds.pop(1), device)
+    own = Random(seeds[team.rank], device)
+    kernel = Kernel(problem, own, common, paper=sampler.kind == "paper", steps=sampler.steps)
+    if sampler.kind == "map":
+        return approximate(start, kernel, sampler)
+    return sample(start, kernel, sampler, progress and team.rank == 0, checkpoint)
+
+
+def _require_agreement(identities: list[dict[str, Any]]) -> None:
+    for rank, identity in enumerate(identities):
+        if differing := [key for key, value in identities[0].items() if identity.get(key) != value]:
+            raise TorchrothError(
+                f"Processes 0 and {rank} differ in: {', '.join(differing)}. "
+                "Give each the whole input and the same settings."
+            )

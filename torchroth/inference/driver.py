@@ -1,34 +1,33 @@
 """Run the kernel: warm up, then keep draws."""
 
-from dataclasses import dataclass, field
+from contextlib import ExitStack
 
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from torchroth.inference.adaptation import adapt, initial_tuning
-from torchroth.inference.draws import Draws, snapshot, thinning
+from torchroth.inference.checkpoint import Checkpoint, Run
+from torchroth.inference.draws import Draws, empty_draws, snapshot, thinning
 from torchroth.inference.kernel import Kernel
 from torchroth.inference.mode import climb, start_chains
-from torchroth.inference.state import State, Tuning
+from torchroth.inference.signals import HeldSignals
+from torchroth.inference.state import State
 from torchroth.settings import Sampler
 
 CLIMB_ROUNDS = 8
 
 
-@dataclass
-class Run:
-    """How far the chains have got. With the kernel's two generators, it is all that a run is."""
-
-    state: State
-    tuning: Tuning
-    sweeps: int = 0
-    draws: dict[str, Tensor] = field(default_factory=dict)
-
-
 def begin(start: State, kernel: Kernel, sampler: Sampler) -> Run:
     state = start_chains(climb(start, kernel, CLIMB_ROUNDS), kernel, sampler.chains)
-    return Run(state, initial_tuning(state, kernel.problem))
+    draws = empty_draws(state, kernel.problem, sampler)
+    return Run(state, initial_tuning(state, kernel.problem), draws=draws)
+
+
+def resume(start: State, kernel: Kernel, sampler: Sampler, checkpoint: Checkpoint) -> Run:
+    draws = empty_draws(start, kernel.problem, sampler)
+    run = Run(start, initial_tuning(start, kernel.problem), draws=draws)
+    checkpoint.restore(run, kernel)
+    return run
 
 
 def advance(run: Run, kernel: Kernel, sampler: Sampler) -> None:
@@ -44,16 +43,35 @@ def advance(run: Run, kernel: Kernel, sampler: Sampler) -> None:
     slot, skipped = divmod(number - sampler.warmup, every)
     if skipped == every - 1:
         for name, value in snapshot(run.state, problem).items():
-            if name not in run.draws:
-                size = (len(value), sampler.draws // every, *value.shape[1:])
-                run.draws[name] = value.new_zeros(size)
             run.draws[name][:, slot] = value
+        run.kept = slot + 1
 
 
-def sample(start: State, kernel: Kernel, sampler: Sampler, progress: bool = False) -> Draws:
+def sample(
+    start: State,
+    kernel: Kernel,
+    sampler: Sampler,
+    progress: bool = False,
+    checkpoint: Checkpoint | None = None,
+) -> Draws:
     total = sampler.warmup + sampler.draws
-    with torch.inference_mode():
-        run = begin(start, kernel, sampler)
-        for _ in tqdm(range(run.sweeps, total), "sampling", unit="sweep", disable=not progress):
+    with torch.inference_mode(), ExitStack() as stack:
+        if checkpoint is not None and checkpoint.exists:
+            run = resume(start, kernel, sampler, checkpoint)
+        else:
+            run = begin(start, kernel, sampler)
+        signals = HeldSignals() if checkpoint is None else stack.enter_context(HeldSignals())
+        bar = tqdm(
+            desc="sampling", total=total, initial=run.sweeps, unit="sweep", disable=not progress
+        )
+        stack.enter_context(bar)
+        while run.sweeps < total:
             advance(run, kernel, sampler)
+            bar.update()
+            if checkpoint is not None:
+                checkpoint.poll(run, kernel, signals)
+        if checkpoint is not None:
+            checkpoint.save(
+                run, kernel
+            )  # the summaries may yet be cut short, or fail to be written
     return {name: value.cpu() for name, value in run.draws.items()}

@@ -7,6 +7,7 @@ import torch
 
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
+from torchroth.inference.distributed import Team
 from torchroth.inference.start.assemble import (
     Member,
     assemble,
@@ -16,6 +17,7 @@ from torchroth.inference.start.assemble import (
 )
 from torchroth.inference.start.standardise import Standard, evenly, standardise
 from torchroth.inference.state import Problem, State
+from torchroth.model.levels import highest_harmonic
 from torchroth.model.priors import Priors
 from torchroth.settings import Model
 
@@ -31,6 +33,7 @@ class Plan:
     refused: The reason for each of the others, by name.
     buckets: Indices into `members`, a list for each block.
     groups: The names of a population's groups. Empty if shapes are fitted alone.
+    owners: The process that holds each bucket, in rising order.
     """
 
     clouds: list[Cloud]
@@ -41,12 +44,22 @@ class Plan:
     model: Model
     priors: Priors
     notices: tuple[str, ...]
+    owners: list[int]
 
-    def build(self, device: torch.device) -> tuple[Problem, State]:
-        """The problem, and one chain's starting state."""
-        members = [[self.members[i] for i in indices] for indices in self.buckets]
+    @property
+    def processes(self) -> int:
+        """How many have shapes to fit."""
+        return self.owners[-1] + 1
+
+    def build(self, device: torch.device, team: Team | None = None) -> tuple[Problem, State]:
+        """This process's share of the problem, and one chain's starting state."""
+        team = team or Team()
+        own = [indices for indices, owner in zip(self.buckets, self.owners) if owner == team.rank]
+        members = [[self.members[i] for i in indices] for indices in own]
         blocks, shapes = assemble(members, self.model, self.priors, device)
-        problem = Problem(blocks, self.priors, len(self.members), max(len(self.groups), 1))
+        harmonics = highest_harmonic(max(member.degrees[-1] for member in self.members))
+        count, groups = len(self.members), max(len(self.groups), 1)
+        problem = Problem(blocks, self.priors, count, groups, team.total, harmonics)
         return problem, start_population(shapes, problem) if self.groups else State(shapes, None)
 
 
@@ -69,7 +82,7 @@ def usable_clouds(
     return clouds, standards, refused
 
 
-def make_plan(batch: PointBatch, model: Model, device: torch.device) -> Plan:
+def make_plan(batch: PointBatch, model: Model, device: torch.device, processes: int = 1) -> Plan:
     clouds, standards, refused = usable_clouds(batch, model.max_points)
     joint = model.kind == "population" and len(clouds) > 1
     priors = Priors(
@@ -97,5 +110,19 @@ def make_plan(batch: PointBatch, model: Model, device: torch.device) -> Plan:
     if joint and NO_GROUP in groups and len(groups) > 1:
         notices.append(f"{labels.count(NO_GROUP)} shape(s) have no label and form '{NO_GROUP}'.")
     groups = () if not joint else (ONE_GROUP,) if groups == (NO_GROUP,) else groups
-    buckets = bucket(members, device)
-    return Plan(clouds, members, refused, buckets, groups, model, priors, tuple(notices))
+    buckets, owners = _share_out(members, device, processes)
+    return Plan(clouds, members, refused, buckets, groups, model, priors, tuple(notices), owners)
+
+
+def _share_out(
+    members: list[Member], device: torch.device, processes: int
+) -> tuple[list[list[int]], list[int]]:
+    """Buckets and their owners. Shapes are dealt in order of cost, so that the shares are even."""
+    order = [i for indices in bucket(members, device) for i in indices]
+    buckets, owners = [], []
+    for rank in range(min(processes, len(members))):
+        share = order[rank::processes]
+        for indices in bucket([members[i] for i in share], device):
+            buckets.append([share[i] for i in indices])
+            owners.append(rank)
+    return buckets, owners

@@ -121,14 +121,15 @@ def _alone(part: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Problem:
-    """The data and the model. `count` and `groups` cover all processes; `blocks` only this one's,
-    and `total` sums a tensor over the processes."""
+    """The data and the model. `count`, `groups` and the highest of the `harmonics` cover all
+    processes; `blocks` only this one's, and `total` sums a tensor over the processes."""
 
     blocks: tuple[Block, ...]
     priors: Priors
     count: int
     groups: int = 1
     total: Callable[[Tensor], Tensor] = _alone
+    harmonics: int = 0
 
     @property
     def levels(self) -> Levels:

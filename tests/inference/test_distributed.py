@@ -1,0 +1,146 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from inference import jobs
+
+from torchroth import Model, Sampler, TorchrothError
+from torchroth.analysis.diagnostics import ess
+from torchroth.inference import distributed
+from torchroth.inference.distributed import Team
+from torchroth.inference.draws import empty_draws, merge
+from torchroth.inference.plan import make_plan
+
+LOOPBACK = "127.0.0.1"
+CPU = torch.device("cpu")
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind((LOOPBACK, 0))
+        return str(probe.getsockname()[1])
+
+
+@pytest.fixture(scope="module")
+def environment():
+    interface = "lo0" if sys.platform == "darwin" else "lo"
+    return os.environ | {"GLOO_SOCKET_IFNAME": interface, "OMP_NUM_THREADS": "1"}
+
+
+@pytest.fixture(scope="module")
+def crash(tmp_path_factory, environment):
+    """Two processes, one of which dies. No torchrun stops the other, as on another node."""
+    folder = tmp_path_factory.mktemp("processes")
+    meeting = {"MASTER_ADDR": LOOPBACK, "MASTER_PORT": free_port(), "WORLD_SIZE": "2"}
+    command = [sys.executable, jobs.__file__, "second_dies", folder]
+    workers = [
+        subprocess.Popen(command, env=environment | meeting | {"RANK": r}, stderr=subprocess.PIPE)
+        for r in "01"
+    ]
+    try:
+        # Less than SWEEP_TIMEOUT, so the survivor has to notice for itself.
+        return folder, [(w.communicate(timeout=240)[1].decode(), w.returncode) for w in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+@pytest.fixture(scope="module")
+def outcome(crash, environment):
+    """What both processes got from a scenario: the same posterior, or the same message."""
+    folder = crash[0]
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    torchrun += [f"--master-addr={LOOPBACK}", f"--local-addr={LOOPBACK}"]
+    torchrun += [f"--master-port={free_port()}", jobs.__file__, "scenarios", folder]
+    subprocess.run(torchrun, env=environment, check=True, timeout=900)
+
+    def read(name):
+        if (folder / f"{name}0.txt").exists():
+            first, second = ((folder / f"{name}{rank}.txt").read_text() for rank in "01")
+            assert first == second
+        else:
+            first, second = (xr.load_dataset(folder / f"{name}{rank}.nc") for rank in "01")
+            assert first.identical(second)
+        return first
+
+    return read
+
+
+def test_the_job_fails_when_a_worker_dies(crash):
+    (message, status), (_, killed) = crash[1]
+    assert (status, killed) == (1, -signal.SIGKILL)
+    assert "lost contact" in message and "Traceback" not in message
+
+
+def test_it_then_resumes_to_the_same_numbers(outcome):
+    assert outcome("sweeps") == "7"
+    assert outcome("resumed").identical(outcome("whole"))
+
+
+def test_a_signal_to_one_process_saves_and_stops_both(outcome):
+    assert outcome("signalled") == "signalled"
+    assert outcome("after_signal").identical(outcome("whole"))
+
+
+def test_two_processes_agree_with_one_within_monte_carlo_error(outcome):
+    two, one = outcome("population"), jobs.run(sampler=jobs.LONG).posterior
+    assert not np.array_equal(two["area"], one["area"])
+    for name in ("area", "perimeter", "noise", "offset", "boundary_variance", "noise_rate"):
+        both = [each[name].values.reshape(*each[name].shape[:2], -1) for each in (one, two)]
+        if name in ("boundary_variance", "noise_rate"):
+            both = [np.log(draws) for draws in both]
+        if name != "offset":  # measured from each fit's own mean, so only its spread tells
+            error = np.sqrt(sum(draws.var((0, 1)) / ess(draws) for draws in both))
+            assert (abs(both[0].mean((0, 1)) - both[1].mean((0, 1))) < 4.5 * error).all(), name
+        assert 0.7 < np.median(both[0].std((0, 1)) / both[1].std((0, 1))) < 1.4, name
+
+
+def test_shared_noise_is_one_value_across_processes(outcome):
+    noise = outcome("shared_noise")["noise"].values
+    np.testing.assert_allclose(noise / noise[..., :1], 1, rtol=1e-5)
+
+
+def test_the_quick_mode_is_shared_too(outcome):
+    areas = [p["area"].mean("draw") for p in (outcome("quick"), jobs.run(sampler="map").posterior)]
+    np.testing.assert_allclose(*areas, rtol=0.03)
+
+
+def test_spare_processes_wait_and_get_the_result(outcome):
+    assert outcome("lone").equals(jobs.run(jobs.clouds(1)).posterior)
+
+
+def test_every_process_hears_of_an_error(outcome):
+    assert "Processes 0 and 1 differ in: input" in outcome("unlike")
+    assert "seed was 0, not 1" in outcome("changed")
+
+
+def test_shares_of_unlike_degrees_keep_the_same_draws():
+    plan = make_plan(jobs.clouds(2), Model("independent", degrees=(1, 4, 16)), CPU, processes=3)
+    assert (plan.processes, sorted(plan.buckets)) == (2, [[0], [1]])
+    plan.members[0] = replace(plan.members[0], degrees=(1, 2))
+    sampler, sizes = Sampler(draws=4000, memory_mb=1), set()
+    for rank in range(2):
+        problem, start = plan.build(CPU, Team(rank))
+        sizes.add(empty_draws(start, problem, sampler)["shape.curve"].shape)
+    assert len(sizes) == 1 and sizes.pop()[1] < 4000
+
+
+def test_populations_that_drift_apart_are_not_merged():
+    with pytest.raises(TorchrothError, match="disagree"):
+        merge([{"central": torch.ones(3)}, {"central": torch.zeros(3)}])
+
+
+def test_each_process_takes_its_own_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    for name, value in {"RANK": "7", "WORLD_SIZE": "8", "LOCAL_RANK": "3"}.items():
+        monkeypatch.setenv(name, value)
+    assert distributed.own_device("cuda") == torch.device("cuda:3")
+    assert distributed.own_device("cuda:1") == torch.device("cuda:1")
+    assert distributed.own_device("cpu") == CPU
