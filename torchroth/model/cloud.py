@@ -17,7 +17,7 @@ from torchroth.model.priors import Priors
 
 
 class Scatter(NamedTuple):
-    """`(..., shapes, 1, nodes)` complex nodes and their chances, then `(..., shapes, 1)` scalars."""
+    """`(..., shapes, 1, nodes)` complex nodes and their chances; `(..., shapes, 1)` scalars."""
 
     position: Tensor
     velocity: Tensor
@@ -99,8 +99,8 @@ class CloudModel:
             if self.normal is not None:
                 upright = axial_von_mises((1j * velocity).angle(), scatter.concentration)
                 normal = dist.MaskedMixture(outlier, upright, Angle(self.t.new_tensor(math.pi)))
-                seen = self.normal if observed else None
-                pyro.sample(name + "normal", normal.mask(self.oriented), obs=seen)
+                with pyro.poutine.mask(mask=self.oriented):
+                    pyro.sample(name + "normal", normal, obs=self.normal if observed else None)
 
     def observe_summed(self, scatter: Scatter) -> None:
         """The points with their nodes summed out.

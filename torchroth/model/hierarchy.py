@@ -122,9 +122,6 @@ class Hierarchy:
     def _member(self, name: str, block: Layout, population: _Population) -> Tensor:
         priors, levels, (means, spreads, loadings, _) = self.priors, block.levels, population
         mean, circle = means.index_select(-3, block.points.group), Angle(self.number(2 * math.pi))
-        # The profile averages to zero over a level, which leaves that level's scale.
-        scales = torch.stack([spreads[..., span].log().mean(-1) for span in levels.spans], -1)
-        pyro.factor(name + "restore_scales", priors.restore_scales(levels, scales)[0])
         size = dist.Normal(*priors.pose_size(block.points.log_size.double()[:, None]))
         similarity = pyro.sample(name + "log_scale", size).exp()
         similarity = (similarity * turn(pyro.sample(name + "rotation", circle)))[..., None]

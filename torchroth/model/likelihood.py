@@ -111,7 +111,7 @@ class Residuals(NamedTuple):
 def residuals(rows: Tensor, points: Points, observation: Observation) -> Residuals:
     """Each point against each of its places, given rows of `Nodes.table` for those places."""
     x, y, tangent_x, tangent_y, along_precision, log_weight = rows.unbind(-3)
-    dx, dy = points.x[:, None] - x, points.y[:, None] - y
+    dx, dy = points.x[..., None, :] - x, points.y[..., None, :] - y
     along = torch.addcmul(dx * tangent_x, dy, tangent_y)
     across = torch.addcmul(dy * tangent_x, dx, tangent_y, value=-1)
     log_density = torch.addcmul(log_weight, along * along, along_precision, value=-0.5)
@@ -120,7 +120,7 @@ def residuals(rows: Tensor, points: Points, observation: Observation) -> Residua
     )
     if points.normal_x is None or points.normal_y is None:
         return Residuals(along, across, None, None, log_density)
-    normal_x, normal_y = points.normal_x[:, None], points.normal_y[:, None]
+    normal_x, normal_y = points.normal_x[..., None, :], points.normal_y[..., None, :]
     lean = torch.addcmul(normal_x * tangent_x, normal_y, tangent_y)
     upright = torch.addcmul(normal_y * tangent_x, normal_x, tangent_y, value=-1)
     kappa = observation.concentration
