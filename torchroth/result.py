@@ -1,7 +1,7 @@
 """What a fit gives back."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +16,8 @@ from torchroth.analysis.quality import RHAT_LIMIT
 from torchroth.data.batch import PointBatch
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from torchroth.output.exports import Exported
 
 
@@ -101,6 +103,25 @@ class Result:
         from torchroth.output.save import save
 
         return save(self, Path(folder).expanduser(), export, report, overwrite)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        shapes: str | Sequence[str] | None = None,
+        image: str | None = None,
+    ) -> "Figure":
+        """Draw one of the report's figures with pyplot.
+
+        Args:
+            kind: "fits", "overlay" or "traces"; for a population also "aligned", "quantiles" or
+                "variation". By default the overlay if there is a picture, else the fits.
+            shapes: The names to show in "fits". By default the first 48, flagged shapes first.
+            image: The picture to show in "overlay". By default the first.
+        """
+        from torchroth.output.plot import plot
+
+        return plot(self, kind, shapes, image)
 
     def __repr__(self) -> str:
         kind = "alone" if self.population is None else "as a population"

@@ -57,12 +57,12 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> "Result":
     from torchroth.devices import resolve_device
     from torchroth.fitting import fit
     from torchroth.output.exports import check_formats
-    from torchroth.output.folder import check_folder, run_identity
+    from torchroth.output.folder import check_folder, formats_for, run_identity
 
     formats = check_formats(plain(cfg, "export"))
     batch = read(source, **reading, device=resolve_device(cfg.device))
     settings = {key: asdict(fitting[key]) for key in ("model", "sampler")} | {"seed": cfg.seed}
-    check_folder(output, run_identity(batch, settings), formats, overwrite)
+    check_folder(output, run_identity(batch, settings), formats_for(batch, formats), overwrite)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the closing summary gives them

@@ -24,6 +24,7 @@ class Cloud:
             missing arc is then looked for.
         flags: Warnings that stay with the shape, such as "cut by the image border".
         problem: Why the shape cannot be fitted. It still gets a row, with this as its status.
+        y_down: Whether figures draw y running down, as in ImageJ, though not `pixel_centred`.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Cloud:
     complete: bool = False
     flags: tuple[str, ...] = ()
     problem: str | None = None
+    y_down: bool = False
 
 
 @dataclass(frozen=True, eq=False)

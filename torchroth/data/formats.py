@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from numbers import Number
 from pathlib import Path
 from typing import Any
@@ -75,7 +76,7 @@ def _load_file(path: Path, item: Item, options: ReadOptions, notices: list[str])
     if start.startswith(PICTURE_STARTS) or suffix in PICTURE_SUFFIXES:
         return load_picture(path, options, notices)
     if start.startswith(b"Iout") or suffix == ".roi":
-        return _batch(read_roi(path, _name(item)))
+        return _on_screen(read_roi(path, _name(item)))
     if start.startswith(b"\x93NUMPY") or suffix == ".npy":
         array = arrays.load_npy(storage.read_bytes(path), where)
         return _load_object(array, item, options, notices)
@@ -87,7 +88,7 @@ def _load_file(path: Path, item: Item, options: ReadOptions, notices: list[str])
         )
     text = storage.read_text(path, options.encoding, notices)
     if suffix in (".geojson", ".json") or _JSON_START.match(text):
-        return _batch(read_geojson(text, where, notices))
+        return _on_screen(read_geojson(text, where, notices))
     if suffix == ".tps" or TPS_START.search(text[:2000]):
         return _batch(read_tps(text, where, options, notices))
     if not options.columns and is_cellpose(text, path.name):
@@ -104,7 +105,7 @@ def _load_archive(path: Path, item: Item, options: ReadOptions, notices: list[st
         return _batch(read_samples(grid, _name(item), options, notices))
     if any(name.endswith(".npy") for name in names):
         return _load_object(arrays.load_npz(archive, item.where), item, options, notices)
-    return _batch(read_roi_set(archive, item.where, notices))
+    return _on_screen(read_roi_set(archive, item.where, notices))
 
 
 def _load_object(value: Any, item: Item, options: ReadOptions, notices: list[str]) -> Content:
@@ -148,3 +149,7 @@ def _name(item: Item) -> str:
 
 def _batch(clouds: list[Cloud]) -> PointBatch:
     return PointBatch(tuple(clouds))
+
+
+def _on_screen(clouds: list[Cloud]) -> PointBatch:
+    return _batch([replace(cloud, y_down=True) for cloud in clouds])

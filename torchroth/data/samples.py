@@ -48,8 +48,11 @@ def read_samples(grid: Grid, name: str, options: ReadOptions, notices: list[str]
             )
         )
     if options.kind == "polygons" or (options.kind == "auto" and _is_imagej_xy(table, notices)):
+        down = options.kind == "auto"
         return [
-            c if c.problem else replace(polygon_cloud(c.name, [c.points]), group=c.group)
+            c
+            if c.problem
+            else replace(polygon_cloud(c.name, [c.points]), group=c.group, y_down=down)
             for c in clouds
         ]
     return clouds

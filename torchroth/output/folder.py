@@ -9,11 +9,13 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from torchroth.data.batch import PointBatch
 from torchroth.data.messages import listing
 from torchroth.errors import TorchrothError
-from torchroth.output.files import atomic
+from torchroth.output.exports import check_formats
+from torchroth.output.files import atomic, write_csv
 
 MANIFEST = "run.json"
 FIGURES = "figures"
@@ -52,6 +54,11 @@ def run_identity(batch: PointBatch, settings: Mapping[str, Any]) -> str:
     return digest.hexdigest()
 
 
+def formats_for(batch: PointBatch, chosen: str | Iterable[str] | None) -> tuple[str, ...]:
+    """Pictures always get a label image."""
+    return check_formats([*check_formats(chosen), *["labels"] * bool(batch.images)])
+
+
 def check_folder(folder: Path, run: str, formats: Sequence[str], overwrite: bool) -> Manifest:
     """Refuse a folder where writing would fail or lose something. Returns what is there now."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
@@ -75,10 +82,55 @@ def check_folder(folder: Path, run: str, formats: Sequence[str], overwrite: bool
     return earlier
 
 
-def write_manifest(folder: Path, run: str, files: Iterable[str]) -> None:
-    with atomic(folder / MANIFEST) as temporary:
-        content = {"run": run, "files": sorted({MANIFEST, *files})}
-        temporary.write_text(json.dumps(content, indent=1) + "\n")
+class Folder:
+    """Writes one run's files. Each is listed in the manifest before it is written, so a run that
+    is killed half way still knows its own when it is repeated."""
+
+    def __init__(self, path: Path, run: str, formats: Sequence[str], overwrite: bool) -> None:
+        self.path, self._run, self._overwrite = path, run, overwrite
+        self._earlier = check_folder(path, run, formats, overwrite)
+        self._listed = {MANIFEST, *self._earlier.files}
+        self.written: list[str] = []
+        self.notices: list[str] = []
+
+    def claim(self, names: Iterable[str]) -> list[str]:
+        """Those of the names that may be written."""
+        free = []
+        for name in names:
+            if self._overwrite or name in self._listed or not (self.path / name).exists():
+                free.append(name)
+            else:
+                self.notices.append(f"{name} was not written: another file has that name.")
+        self.adopt(self.path / name for name in free)
+        return free
+
+    def adopt(self, paths: Iterable[Path]) -> None:
+        self.written += [path.relative_to(self.path).as_posix() for path in paths]
+        if not self._listed.issuperset(self.written):
+            self._listed.update(self.written)
+            self._write_manifest()
+
+    def write(self, files: Mapping[str, bytes | pd.DataFrame]) -> None:
+        for name in self.claim(files):
+            if isinstance(content := files[name], bytes):
+                with atomic(self.path / name) as temporary:
+                    temporary.write_bytes(content)
+            else:
+                write_csv(content, self.path / name)
+
+    def remove_earlier_run(self) -> None:
+        """What a different run left, such as its central.csv, would pass for this one's."""
+        if self._earlier.run != self._run:
+            for name in self._listed - {MANIFEST, *self.written}:
+                if (self.path / name).is_file():
+                    (self.path / name).unlink()
+                self._listed.remove(name)
+            self._write_manifest()
+
+    def _write_manifest(self) -> None:
+        with atomic(self.path / MANIFEST) as temporary:
+            content = {"run": self._run, "files": sorted(self._listed)}
+            temporary.write_text(json.dumps(content, indent=1) + "\n")
 
 
 def _read_manifest(folder: Path) -> Manifest:

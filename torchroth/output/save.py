@@ -1,27 +1,65 @@
 """Write a result's folder: the draws and tables first, so that nothing later can lose them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
-from torchroth.output import exports
-from torchroth.output.files import write_csv
-from torchroth.output.folder import check_folder, run_identity, write_manifest
+import pandas as pd
+
+from torchroth.output import sections
+from torchroth.output.drawing import bands_by_shape
+from torchroth.output.exports import Exported, export
+from torchroth.output.folder import FIGURES, Folder, formats_for, run_identity
 from torchroth.output.netcdf import write_netcdf
+from torchroth.output.report import Rendered, render, report_text
+from torchroth.output.section import Section
 from torchroth.output.tables import PopulationTables
 from torchroth.result import Result
 
 
 def save(
-    result: Result, folder: Path, formats: str | Iterable[str] | None, report: bool, overwrite: bool
-) -> exports.Exported:
-    formats = exports.check_formats(formats)
-    run = run_identity(result.batch, result.settings)
-    earlier = check_folder(folder, run, formats, overwrite)
-    write_netcdf(result, folder / "posterior.nc")
-    tables = {"curves.csv": result.curves, "shapes.csv": result.shapes}
-    if result.population:
-        tables |= PopulationTables.of(result.population).files()
-    for name, table in tables.items():
-        write_csv(table, folder / name)
-    write_manifest(folder, run, [*earlier.files, "posterior.nc", *tables])
-    return exports.Exported(tuple(folder / name for name in tables), ())
+    result: Result, path: Path, formats: str | Iterable[str] | None, report: bool, overwrite: bool
+) -> Exported:
+    formats = formats_for(result.batch, formats)
+    folder = Folder(path, run_identity(result.batch, result.settings), formats, overwrite)
+    folder.claim(["posterior.nc"])
+    write_netcdf(result, path / "posterior.nc")
+    folder.remove_earlier_run()
+    folder.write({"curves.csv": result.curves, "shapes.csv": result.shapes})
+    tables = PopulationTables.of(result.population) if result.population else None
+    folder.write(tables.files() if tables else {})
+
+    bands = bands_by_shape(result.curves)
+    outlines = [(c, bands[c.name][:, :2]) for c in result.batch.clouds if c.name in bands]
+    exported = export(outlines, result.batch.images, formats, path)
+    folder.adopt(exported.files)
+    folder.notices += exported.notices
+    if report:
+        _write_report(result, tables, folder)
+    return Exported(tuple(path / name for name in folder.written), tuple(folder.notices))
+
+
+def _write_report(result: Result, tables: PopulationTables | None, folder: Folder) -> None:
+    def written(what: str, make: Callable[[], Iterable[Section]]) -> list[Rendered]:
+        try:
+            parts = [render(section) for section in make()]
+        except (ValueError, ArithmeticError, RuntimeError) as error:
+            # One figure that a degenerate fit cannot give should not cost the whole report.
+            folder.notices.append(f"The report has no {what}: {error}")
+            return []
+        for section, images in parts:
+            files: Mapping[str, bytes | pd.DataFrame] = {
+                **{f"{FIGURES}/{name}": png for name, png in images.items()},
+                **section.tables,
+            }
+            folder.write(files)
+        return parts
+
+    gallery = written("gallery", lambda: [sections.gallery_section(result)])
+    before, after = [], []
+    if result.batch.images:
+        before += written("overlays", lambda: [sections.overlay_section(result)])
+    if tables:
+        after += written("population", lambda: sections.population_sections(result, tables))
+    after += written("traces", lambda: [sections.convergence_section(result)])
+    page = report_text(result, gallery, before, after, folder.notices)
+    folder.write({"report.html": page.encode(errors="replace")})
