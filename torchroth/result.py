@@ -125,6 +125,7 @@ class Result:
 
     def __repr__(self) -> str:
         kind = "alone" if self.population is None else "as a population"
+        kind += ", approximate" * self.approximate
         return (
             f"<Result: {self.posterior.sizes['shape']} of {len(self.shapes)} shapes fitted {kind}>"
         )

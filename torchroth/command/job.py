@@ -1,8 +1,9 @@
 """One job of the command: a fit or an experiment, in its own folder."""
 
+import os
 import sys
 import warnings
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
 from importlib import import_module
 from pathlib import Path
@@ -43,8 +44,10 @@ def run_job(cfg: DictConfig) -> None:
         print(f"torchroth: job {hydra.job.num}: {error}", file=sys.stderr)
         raise TorchrothError(f"job {hydra.job.num} failed; its message is above.") from error
     finally:
-        with suppress(OSError):
-            output.rmdir()  # Hydra made it; it goes only if nothing was written
+        # Hydra made it; it goes only if nothing was written, and no other process is to write.
+        if os.environ.get("RANK", "0") == "0" or not cfg.output:
+            with suppress(OSError):
+                output.rmdir()
 
 
 def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> "Result":
@@ -52,27 +55,45 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> "Result":
     reading, fitting = read_arguments(cfg), fit_arguments(cfg)
     overwrite, report = switch(cfg, "overwrite"), switch(cfg, "report")
 
+    from torchroth.command.resuming import NAME, checkpoint_for, fit_or_resume
     from torchroth.command.summary import closing_summary
     from torchroth.data.read import read
-    from torchroth.devices import resolve_device
-    from torchroth.fitting import fit
+    from torchroth.devices import reproducible
+    from torchroth.inference.distributed import launched, own_device
     from torchroth.output.exports import check_formats
     from torchroth.output.folder import check_folder, formats_for, run_identity
 
     formats = check_formats(plain(cfg, "export"))
-    batch = read(source, **reading, device=resolve_device(cfg.device))
+    (rank, processes), device = launched(), own_device(cfg.device)
+    with reproducible(device):
+        batch = read(source, **reading, device=device)
     settings = {key: asdict(fitting[key]) for key in ("model", "sampler")} | {"seed": cfg.seed}
-    check_folder(output, run_identity(batch, settings), formats_for(batch, formats), overwrite)
+    run = run_identity(batch, settings)
+    if rank == 0:
+        check_folder(output, run, formats_for(batch, formats), overwrite)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # the closing summary gives them
-        result = fit(batch, **fitting)
-
-    given = {"input": plain(cfg, "input"), **reading, "image": asdict(reading["image"])}
-    result = replace(result, settings={**result.settings, "read": given})
-    saved = result.save(output, export=formats, report=report, overwrite=overwrite)
+    name = f"{run[:16]}-{processes}-{device.type}" if _folder_is_dated(cfg) else None
+    keeps = rank == 0 and fitting["sampler"].kind != "map"
+    with checkpoint_for(output, name) if keeps else nullcontext(output / NAME) as checkpoint:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # the closing summary gives them
+            result = fit_or_resume(batch, checkpoint, overwrite, **fitting)
+        if rank != 0:
+            return result
+        given = {"input": plain(cfg, "input"), **reading, "image": asdict(reading["image"])}
+        result = replace(result, settings={**result.settings, "read": given})
+        saved = result.save(output, export=formats, report=report, overwrite=overwrite)
     print(closing_summary(result, output, saved))
     return result
+
+
+def _folder_is_dated(cfg: DictConfig) -> bool:
+    """Whether the same command would get another folder. A job that is requeued keeps its own."""
+    if cfg.output or not HydraConfig.initialized():
+        return False
+    hydra = HydraConfig.get()
+    chosen = any(each.startswith("hydra.run.dir=") for each in hydra.overrides.hydra)
+    return hydra.mode != RunMode.MULTIRUN and not chosen
 
 
 def _run_experiment(cfg: DictConfig, output: Path) -> None:

@@ -1,6 +1,7 @@
 """Figures of the fits themselves: a gallery of shapes, and outlines over their picture."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -49,10 +50,10 @@ def draw_gallery(figure: Figure, result: Result, names: Sequence[str] | None = N
         if band is not None:
             bands.append(np.c_[(band[:, :2] - centre) * stretch + middle, band[:, 2:] * zoom])
             colours.append(drawing.FLAGGED if why[name] else drawing.CURVE)
-        letters = int(15 * inches)
-        captions = (name, 0.58, 9, "black"), (why[name], 0.5, 7.5, drawing.FLAGGED)
-        for text, above, size, colour in captions:
-            label = printable(text, letters * 8 // int(size))
+        title = printable(name, int(12 * inches))
+        reason = textwrap.shorten(printable(why[name]), int(17 * inches), placeholder="\u2026")
+        captions = (title, 0.58, 9, "black"), (reason, 0.5, 7.5, drawing.FLAGGED)
+        for label, above, size, colour in captions:
             place = middle[0], middle[1] + above
             axes.text(*place, label, size=size, c=colour, ha="center", va="center", **AS_TYPED)
     if dots:
@@ -92,7 +93,9 @@ def draw_overlay(figure: Figure, result: Result, picture: str) -> Figure:
     colours = [drawing.BRIGHT_FLAGGED if why[name] else drawing.BRIGHT_CURVE for name in names]
     x, y = np.vstack([np.empty((0, 2)), *(cloud.points for cloud in clouds)]).T
     axes.plot(x, y, ".", color=drawing.BRIGHT_POINTS, markersize=2.2, mew=0, zorder=3)
-    drawing.draw_bands(axes, [fitted[name] for name in names], colours)
+    bands = [fitted[name] for name in names]
+    drawing.draw_outlines(axes, bands, "black", 2, alpha=0.6, zorder=0.5)  # for bright pictures
+    drawing.draw_bands(axes, bands, colours, 1.1)
     halo = [withStroke(linewidth=1.5, foreground="black")]
     for name in names if len(names) <= MOST_NAMES else []:
         label = printable(name.removeprefix(f"{picture}/"), 12)

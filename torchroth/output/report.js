@@ -13,7 +13,7 @@ const shapes = [...table.tBodies[0].rows].map((row, index) => ({
   reasons: row.querySelector("em").textContent,
   text: [...row.querySelectorAll("b, em, .text + .text")].map((e) => e.textContent).join("\n"),
 }));
-let order = shapes, matching = shapes, page = 0, chosen = shapes[0];
+let order = shapes, matching = shapes, page = 0, chosen = null;
 
 const chunks = (flat, size) =>
   Array.from({ length: flat.length / size }, (_, i) => flat.slice(i * size, (i + 1) * size));
@@ -71,8 +71,9 @@ function drawShape(canvas, shape) {
   const edge = (end) => band.map((b) => place([b[0] + b[end] * b[4], b[1] + b[end] * b[5]]));
   pen.fillStyle = colour + "59";
   pen.fill(path([edge(2).reverse(), edge(3)], true));
-  pen.strokeStyle = colour;
-  pen.stroke(path([band.map(place)], true));
+  const outline = path([band.map(place)], true);
+  for (const [strokeStyle, lineWidth] of backed ? [["#0009", 2.6], [colour, 1.3]] : [[colour, 1]])
+    Object.assign(pen, { strokeStyle, lineWidth }).stroke(outline);
 }
 
 // A strip chart with its range written at the left. Returns what maps (0 to 1, value) onto it.
@@ -102,7 +103,7 @@ function drawUnrolled(canvas, shape) {
   });
   const sizes = residuals.map(([, r]) => Math.abs(r)).sort((a, b) => a - b);
   const typical = 1.5 * sizes[Math.floor(0.9 * sizes.length)];
-  const reach = Math.max(1, typical, ...band.map((b) => Math.max(-b[2], b[3])));
+  const reach = Math.max(1, typical || 0, ...band.map((b) => Math.max(-b[2], b[3])));
   const { pen, place } = strip(canvas, -reach * shape.step, reach * shape.step);
   const edge = (end) => band.map((b, i) => place(i / (band.length - 1), b[end] * shape.step));
   pen.fillStyle = shape.reasons ? "#d55e0059" : "#0072b259";
@@ -158,7 +159,8 @@ function showPage(wanted) {
     ? `${page * PAGE + 1} to ${page * PAGE + shown.length} of ${matching.length}`
     : "No shape matches";
   [byId("previous").disabled, byId("next").disabled] = [page === 0, page === last];
-  choose(shown.includes(chosen) ? chosen : shown[0] ?? chosen);
+  if (shown.length)
+    choose(shown.includes(chosen) ? chosen : shown.find((shape) => shape.band.length) ?? shown[0]);
 }
 
 function applyFilter() {
@@ -188,7 +190,11 @@ for (const heading of table.tHead.rows[0].cells) {
   heading.onkeydown = (event) => event.key === "Enter" && sortBy(heading);
 }
 for (const link of document.querySelectorAll("[data-shape]"))
-  link.onclick = () => choose(shapes[link.dataset.shape]);
+  link.onclick = () => {
+    byId("filter").value = "";
+    [matching, chosen] = [order, shapes[link.dataset.shape]];
+    showPage(Math.floor(order.indexOf(chosen) / PAGE));
+  };
 byId("filter").oninput = applyFilter;
 byId("previous").onclick = () => showPage(page - 1);
 byId("next").onclick = () => showPage(page + 1);

@@ -30,6 +30,7 @@ MEASURES = (
     *("noise", "observed_share", "rotation", "scale"),
 )
 TABLE_MEASURES = 5
+RATIOS = ("eccentricity", "circularity", "solidity", "observed_share")
 
 
 class Rendered(NamedTuple):
@@ -105,7 +106,7 @@ def _embedded(png: bytes) -> str:
 
 
 def _row(row: dict[Any, Any], measures: list[str]) -> dict[str, Any]:
-    shown = [_estimate(row[name], row[f"{name}_lo"], row[f"{name}_hi"]) for name in measures]
+    shown = [_estimate(row, name) for name in measures]
     health = [
         format(row[key], style) if math.isfinite(row[key]) else ""
         for key, style in (("rhat", ".3f"), ("ess", ".0f"))
@@ -114,11 +115,14 @@ def _row(row: dict[Any, Any], measures: list[str]) -> dict[str, Any]:
     return texts | {"measures": shown, "health": health}
 
 
-def _estimate(mean: float, low: float, high: float) -> tuple[str, str]:
-    """A value and its interval, to the two digits of the interval's width."""
+def _estimate(row: dict[Any, Any], name: str) -> tuple[str, str]:
+    """A value and its interval, to two digits of the interval's width."""
+    mean, low, high = (row[name + end] for end in ("", "_lo", "_hi"))
     if not math.isfinite(mean + low + high):
         return "", ""
-    width = max(high - low, 1e-9 * abs(mean)) if high > low else abs(mean) or 1
+    if high <= low:
+        return f"{mean:.3g}", ""
+    width = max(high - low, 1e-3 if name in RATIOS else 1e-12 * abs(mean))
     places = 1 - math.floor(math.log10(width))
     style = f".{max(places, 0)}f" if -6 < places < 9 else ".4g"
     return format(mean, style), f"{low:{style}} to {high:{style}}"

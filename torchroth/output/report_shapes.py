@@ -18,7 +18,7 @@ POINT_BUDGET = 200_000
 TRACE_BUDGET = 160_000
 PIXEL_BUDGET = 24_000_000
 LONGEST_SIDE = 8000
-STEPS = 2000  # coordinates are whole numbers, this many to a shape's extent
+STEPS = 10_000  # coordinates are whole numbers, this many to a shape's extent
 TRACED = ("area", "perimeter")
 MOST_CHAINS = 4
 

@@ -24,9 +24,9 @@ def save(
     folder.claim(["posterior.nc"])
     write_netcdf(result, path / "posterior.nc")
     folder.remove_earlier_run()
-    folder.write({"curves.csv": result.curves, "shapes.csv": result.shapes})
+    folder.write(_labelled({"curves.csv": result.curves, "shapes.csv": result.shapes}, result))
     tables = PopulationTables.of(result.population) if result.population else None
-    folder.write(tables.files() if tables else {})
+    folder.write(_labelled(tables.files() if tables else {}, result))
 
     bands = bands_by_shape(result.curves)
     outlines = [(c, bands[c.name][:, :2]) for c in result.batch.clouds if c.name in bands]
@@ -36,6 +36,12 @@ def save(
     if report:
         _write_report(result, tables, folder)
     return Exported(tuple(path / name for name in folder.written), tuple(folder.notices))
+
+
+def _labelled(tables: Mapping[str, pd.DataFrame], result: Result) -> Mapping[str, pd.DataFrame]:
+    """A table from the quick mode says so itself, since it may travel alone."""
+    label = {"approximate": True} if result.approximate else {}
+    return {name: table.assign(**label) for name, table in tables.items()}
 
 
 def _write_report(result: Result, tables: PopulationTables | None, folder: Folder) -> None:
@@ -49,7 +55,7 @@ def _write_report(result: Result, tables: PopulationTables | None, folder: Folde
         for section, images in parts:
             files: Mapping[str, bytes | pd.DataFrame] = {
                 **{f"{FIGURES}/{name}": png for name, png in images.items()},
-                **section.tables,
+                **_labelled(section.tables, result),
             }
             folder.write(files)
         return parts
