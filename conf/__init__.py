@@ -19,9 +19,6 @@ def _folder(chosen: object, otherwise: str) -> str:
 
 
 OmegaConf.register_new_resolver("torchroth.folder", _folder, replace=True)
-OmegaConf.register_new_resolver(
-    "torchroth.gpus", lambda device: 1 if str(device).startswith("cuda") else None, replace=True
-)
 ConfigStore.instance().store(
     "library_defaults",
     {"model": asdict(Model()), "sampler": asdict(Sampler()), "image": asdict(ImageSettings())},

@@ -4,7 +4,6 @@ defaults:
   - model: population
   - sampler: gibbs
   - experiment: null
-  - optional hydra/requeue: ${hydra/launcher}
   - override hydra/help: torchroth
   - override hydra/job_logging: none
 

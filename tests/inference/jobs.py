@@ -12,6 +12,7 @@ from unittest import mock
 import numpy as np
 
 from torchroth import Cloud, FitWarning, Model, PointBatch, Sampler, TorchrothError, fit
+from torchroth.cli import main
 from torchroth.inference import driver
 
 SHORT = Sampler(chains=2, warmup=4, draws=8, checkpoint_seconds=0)
@@ -104,6 +105,12 @@ def scenarios(folder):
     keep("lone", clouds(1), checkpoint=folder / "lone.npz")
     keep("unlike", clouds(seed=rank))
     keep("changed", seed=1, checkpoint=folder / "checkpoint.npz")
+
+    table, output = folder / f"points{rank}.csv", folder / f"command{rank}"
+    rows = [f"{cloud.name},{x},{y}" for cloud in clouds(2).clouds for x, y in cloud.points]
+    table.write_text("\n".join(["shape,x,y", *rows]))
+    short = ["model.degrees=[1,4]", "sampler.warmup=0", "sampler.draws=4", "report=false"]
+    main([str(table), f"output={output}", "device=cpu", *short])
 
 
 if __name__ == "__main__":

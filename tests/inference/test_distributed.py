@@ -6,6 +6,7 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import xarray as xr
@@ -119,6 +120,11 @@ def test_spare_processes_wait_and_get_the_result(outcome):
 def test_every_process_hears_of_an_error(outcome):
     assert "Processes 0 and 1 differ in: input" in outcome("unlike")
     assert "seed was 0, not 1" in outcome("changed")
+
+
+def test_only_the_first_process_of_the_command_writes(outcome, crash):
+    assert len(pd.read_csv(crash[0] / "command0" / "shapes.csv")) == 2
+    assert not list(crash[0].glob("command1/*"))
 
 
 def test_shares_of_unlike_degrees_keep_the_same_draws():

@@ -22,6 +22,10 @@ from torchroth.output.files import atomic
 FORMAT = 1
 
 
+class CheckpointError(TorchrothError):
+    """A checkpoint that is damaged, or is another run's."""
+
+
 class Part(NamedTuple):
     """One process's share. `draws` holds a row of bytes for each draw."""
 
@@ -102,8 +106,8 @@ class CheckpointFiles:
             raise
         self._rows, self._checksum = rows, checksum
 
-    def refusal(self, reason: str, remedy: str = "Restore a copy") -> TorchrothError:
-        return TorchrothError(
+    def refusal(self, reason: str, remedy: str = "Restore a copy") -> CheckpointError:
+        return CheckpointError(
             f"{self.path}: this checkpoint cannot be resumed, as {reason}. Nothing was changed. "
             f"{remedy}; or, to start afresh, delete it or choose another output."
         )

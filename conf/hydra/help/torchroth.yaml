@@ -10,7 +10,7 @@ template: |
     torchroth "my cells (2).tif" centres=clicks.csv pixel_size=0.16 export=imagej
     torchroth RoiSet.zip model=independent sampler=map
     torchroth experiment=demo
-    torchroth -m input=a.tif,b.tif seed=0,1 hydra/launcher=submitit_slurm device=cuda
+    torchroth -m input=a.tif,b.tif seed=0,1 hydra/launcher=slurm_gpu device=cuda
 
   Main keys
     input=PATH          a file, folder or glob; or give the bare path first
