@@ -40,7 +40,7 @@ class Population:
         self.degrees: tuple[int, ...] = tuple(map(int, posterior["degree"].values))
         self._unit = float(posterior.attrs["unit"])
         self._rescale = not posterior.attrs["keep_scale"]
-        self._levels = Levels(self.degrees)
+        self._levels = Levels(self.degrees, posed=True)
 
     def central(self, group: str | None = None) -> pd.DataFrame:
         """`x, y, lo, hi`: the central shape, with its 95% band along the outward normal."""

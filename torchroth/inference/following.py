@@ -4,15 +4,13 @@ A move of the curve shifts each end by a fixed linear function of that move. Suc
 volume, so it is exact whatever the function; warm-up picks the one that undoes the slide.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchroth.inference.curve_prior import with_centre
 from torchroth.inference.state import Block, Shapes
 from torchroth.model.levels import as_real, turn
-from torchroth.model.likelihood import GAP_FLOOR, GAP_RAMP
+from torchroth.model.likelihood import GAP_FLOOR, GAP_RAMP, shortest_way
 
 WIDE = 0.1  # the half width from which an arc is followed
 
@@ -34,14 +32,13 @@ class Arcs:
     def __init__(self, block: Block, arcs: Tensor) -> None:
         self.half_width = arcs.tensor_split(2, -1)[1]
         centre, half = arcs.to(block.grid.t.dtype)[..., None].tensor_split(2, -2)
-        away = block.grid.t - centre
-        self.away = away - 2 * math.pi * (away / (2 * math.pi)).round()
+        self.away = shortest_way(block.grid.t - centre)
         half = half.where(block.points.incomplete[:, None, None] > 0, -1.0)
         self.each = ((self.away.abs() - half) / GAP_RAMP + 1).clamp_(0, 1)
         self.visible = self.each.prod(-2).clamp_min(GAP_FLOOR)
 
     def gradient(self, surplus: Tensor) -> Tensor:
         """From the derivative with respect to the log visibility of each node."""
-        surplus = surplus.where(self.visible > GAP_FLOOR, 0.0)[..., None, :]
-        slope = (self.each < 1) * surplus / (-GAP_RAMP * self.each.clamp_min(GAP_FLOOR))
+        surplus = (surplus * (self.visible - GAP_FLOOR).sign() / -GAP_RAMP)[..., None, :]
+        slope = (1 - self.each).sign_() * surplus / self.each.clamp_min(GAP_FLOOR)
         return torch.cat([(slope * self.away.sign()).sum(-1), slope.sum(-1)], -1).double()

@@ -70,6 +70,13 @@ def random_walk(
     return value
 
 
+def tamed(pull: Tensor) -> Tensor:
+    """A whitened gradient cut to a length that is typical near the mode. Far from it, a proposal
+    that followed the whole gradient could not be reversed, and the chain would stick."""
+    longest = 1.5 * pull.shape[-1] ** 0.5 + 1
+    return pull / (pull.norm(dim=-1, keepdim=True) / longest).clamp_min(1)
+
+
 class Quadratic(NamedTuple):
     """A log density at a point, with its gradient and a positive definite curvature."""
 
@@ -89,7 +96,11 @@ def newton_walk(
     def at(point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         local = expand(point)
         factor = cholesky(local.curvature)
-        return local.log_density + half_log_det(factor), whiten(factor, local.gradient), factor
+        return (
+            local.log_density + half_log_det(factor),
+            tamed(whiten(factor, local.gradient)),
+            factor,
+        )
 
     current = at(value)
     for _ in range(steps):

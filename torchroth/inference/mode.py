@@ -32,7 +32,10 @@ def posteriors(state: State, kernel: Kernel, tangential: float) -> "map[CurvePos
 def _newton_step(posterior: CurvePosterior, random: Random) -> Shapes:
     """The whole step, or failing that a third of it, where it climbs."""
     start, factor = posterior.current, posterior.factor
-    shift = colour(factor, whiten(factor, start.gradient))
+    # The pose stays: the mode lacks the detail that balances its Jacobian, and would shrink it.
+    shift = whiten(factor, start.gradient)
+    shift[..., posterior.width :] = 0
+    shift = colour(factor, shift)
     climbs = posterior.shifted(shift).log_density > start.log_density
     shift = shift.where(climbs[..., None], shift / 3)
     end = posterior.shifted(shift)
@@ -40,7 +43,9 @@ def _newton_step(posterior: CurvePosterior, random: Random) -> Shapes:
 
 
 def _scatter(posterior: CurvePosterior, spread: float, random: Random) -> Shapes:
-    shift = spread * colour(posterior.factor, random.normal(posterior.current.gradient.shape))
+    noise = random.normal(posterior.current.gradient.shape)
+    noise[..., posterior.width :] = 0
+    shift = spread * colour(posterior.factor, noise)
     end = posterior.shifted(shift)
     return posterior.move(end.log_density.isfinite(), shift, end, random)
 
@@ -59,12 +64,11 @@ def ascend(state: State, kernel: Kernel) -> State:
 def climb(state: State, kernel: Kernel, rounds: int) -> State:
     """Stochastic EM. The rest is updated from a draw about the mode, not from the mode itself,
     whose unseen harmonics are zero and would shrink every scale to nothing."""
-    for _ in range(5 if state.population is not None and not kernel.fixed_population else 0):
-        assert state.population is not None
-        population = update_population(
+    if state.population is not None and not kernel.fixed_population:
+        means = update_population(
             state.blocks, state.population, kernel.problem, kernel.random, kernel.common
         )
-        state = replace(state, population=population)
+        state = replace(state, population=replace(means, variation=state.population.variation))
     for _ in range(rounds):
         mode = ascend(state, kernel)
         drawn = kernel.update_rest(scatter(mode, kernel, 1.0), kernel.variation(mode))
@@ -78,7 +82,7 @@ def start_chains(state: State, kernel: Kernel, chains: int) -> State:
     state = map_tensors(lambda x: x.repeat_interleave(chains, 0) if len(x) == 1 else x, state)
 
     def jitter(value: torch.Tensor, random: Random) -> torch.Tensor:
-        return value + 0.3 * random.normal(value.shape)
+        return value + 0.15 * random.normal(value.shape)
 
     blocks = tuple(replace(s, log_scales=jitter(s.log_scales, kernel.random)) for s in state.blocks)
     population = state.population

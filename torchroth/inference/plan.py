@@ -15,6 +15,7 @@ from torchroth.inference.start.assemble import (
     start_members,
     start_population,
 )
+from torchroth.inference.start.lone import empty_arcs
 from torchroth.inference.start.standardise import Standard, evenly, standardise
 from torchroth.inference.state import Problem, State
 from torchroth.model.levels import highest_harmonic
@@ -56,7 +57,7 @@ class Plan:
         team = team or Team()
         own = [indices for indices, owner in zip(self.buckets, self.owners) if owner == team.rank]
         members = [[self.members[i] for i in indices] for indices in own]
-        blocks, shapes = assemble(members, self.model, self.priors, device)
+        blocks, shapes = assemble(members, self.model, self.priors, device, posed=bool(self.groups))
         harmonics = highest_harmonic(max(member.degrees[-1] for member in self.members))
         count, groups = len(self.members), max(len(self.groups), 1)
         problem = Problem(blocks, self.priors, count, groups, team.total, harmonics)
@@ -98,6 +99,10 @@ def make_plan(batch: PointBatch, model: Model, device: torch.device, processes: 
     if joint:
         priors = replace(priors, evenness=MEMBER_EVENNESS)
     members = start_members(standards, index * joint, model, priors, joint)
+
+    # One arc more than any shape shows at the start is enough, and each costs time.
+    shown = max(len(empty_arcs(member.sketch, priors.gaps)) for member in members)
+    priors = replace(priors, gaps=min(priors.gaps, shown + 1))
 
     notices = []
     if capped := sum(len(cloud.points) > model.max_points for cloud in clouds):

@@ -31,7 +31,12 @@ from torchroth.model.likelihood import (
 from torchroth.model.points import IMPOSSIBLE
 from torchroth.model.priors import Priors
 
-NEGLIGIBLE = -60.0  # smaller log weights would give subnormal floats, which are slow
+NEGLIGIBLE = -40.0  # smaller log weights would give subnormal floats, which are slow
+
+
+def relative(log_density: Tensor, peak: Tensor) -> Tensor:
+    """`exp(log_density - peak)`, by way of `exp2`, which is several times quicker on a CPU."""
+    return (log_density - peak).clamp_min_(NEGLIGIBLE).mul_(1 / math.log(2)).exp2_()
 
 
 class Fit(NamedTuple):
@@ -122,8 +127,8 @@ class Windows:
         index = self._wrapped(first[..., None, :] + self.places)
         found = residuals(look_up(nodes.table, index), points, self.observation)
         peak = torch.maximum(found.log_density.amax(-2), self.log_outlier)
-        weights = (found.log_density - peak[..., None, :]).clamp_min_(NEGLIGIBLE).exp_()
-        total = weights.sum(-2) + (self.log_outlier - peak).clamp_min_(NEGLIGIBLE).exp_()
+        weights = relative(found.log_density, peak[..., None, :])
+        total = weights.sum(-2) + relative(self.log_outlier, peak)
         chances = weights.mul_((points.present / total)[..., None, :])
         log_density = ((total.log() + peak) * points.present).sum(-1, dtype=torch.float64)
         uneven = unevenness(nodes.speed)

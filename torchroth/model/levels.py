@@ -56,13 +56,20 @@ class Levels:
         features: `(J, levels + profile terms)` what the log spread of a control point is linear in.
     """
 
-    def __init__(self, degrees: Sequence[int], device: torch.device | str = "cpu") -> None:
+    def __init__(
+        self, degrees: Sequence[int], device: torch.device | str = "cpu", posed: bool = False
+    ) -> None:
+        """A population's levels are `posed`: the first makes an outline more or less elliptical,
+        but does not turn or scale it. That is left to the pose, which the data could not
+        otherwise tell from it."""
         self.degrees = tuple(degrees)
         self.harmonics = highest_harmonic(self.degrees[-1])
         counts = [2 * degree + 1 for degree in self.degrees]
         self.spans = [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
         orders = harmonic_orders(self.harmonics)[1:]
         gains = torch.stack([self._gains(degree)[orders.abs()] for degree in self.degrees])
+        if posed and len(counts) > 1:
+            gains[0, 0] = 0
         spectra = gains**2 / (gains**2).sum(-1, keepdim=True)
         level = torch.arange(len(counts)).repeat_interleave(torch.tensor(counts))
         places = torch.cat([-2 * math.pi * torch.arange(n).double() / n for n in counts])

@@ -47,9 +47,14 @@ class Grid:
         return flat.unflatten(-1, (4, self.size))
 
 
+def shortest_way(angle: Tensor) -> Tensor:
+    """The same angle, between -pi and pi."""
+    return angle - 2 * math.pi * (angle / (2 * math.pi)).round()
+
+
 def arc_visibility(t: Tensor, centre: Tensor, half_width: Tensor) -> Tensor:
     """`(..., size)`: 0 inside one missing arc, 1 outside. A negative half width hides nothing."""
-    away = ((t - centre[..., None] + math.pi).remainder(2 * math.pi) - math.pi).abs()
+    away = shortest_way(t - centre[..., None]).abs()
     return ((away - half_width[..., None]) / GAP_RAMP + 1).clamp(0, 1)
 
 

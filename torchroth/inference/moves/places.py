@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import OUTLIER, Block, Shapes
-from torchroth.inference.windows import NEGLIGIBLE
+from torchroth.inference.windows import relative
 from torchroth.model.likelihood import log_outlier, look_up, residuals, tabulate
 
 TILE = 24  # nodes held at once, which bounds memory on a fine grid
@@ -56,5 +56,5 @@ def nearest_nodes(shapes: Shapes, block: Block) -> Tensor:
 def _draw(log_density: Tensor, random: Random) -> tuple[Tensor, Tensor]:
     """A place for each point, and the log of the total density over the places."""
     peak = log_density.amax(-2, keepdim=True)
-    weights = (log_density - peak).clamp_min_(NEGLIGIBLE).exp_()
+    weights = relative(log_density, peak)
     return random.choose(weights), weights.sum(-2).log() + peak[..., 0, :]

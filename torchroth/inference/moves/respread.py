@@ -18,6 +18,7 @@ from torchroth.inference.metropolis import (
     colour,
     half_log_det,
     inverse,
+    tamed,
     times,
     whiten,
 )
@@ -87,7 +88,7 @@ def rescale_together(
             count * _information(spread, posterior, levels) + torch.diag(prior_sd**-2)
         )
         height = height - (standard**2).sum(-1) / 2 + half_log_det(factor)
-        return _Slope(height, factor, whiten(factor, gradient))
+        return _Slope(height, factor, tamed(whiten(factor, gradient)))
 
     old = _Spread(population.variation, levels)
     start, step = slope(old, scatter, away, members.current), tuned.log_rescale_step.exp()[:, None]

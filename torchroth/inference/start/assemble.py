@@ -63,7 +63,9 @@ def start_members(
     if joint:
         complete = [cloud.complete or priors.gaps == 0 for cloud in clouds]
         matches = align_sketches([m.sketch for m in members], complete, groups, priors.mirror)
-        members = follow_templates(members, matches, rich, priors, centred=True)
+        members = follow_templates(
+            members, matches, Levels(rich.degrees, posed=True), priors, centred=True
+        )
     return [pin_phase(member) for member in members]
 
 
@@ -139,12 +141,12 @@ def bucket(members: list[Member], device: torch.device) -> list[list[int]]:
 
 
 def assemble(
-    blocks: list[list[Member]], model: Model, priors: Priors, device: torch.device
+    blocks: list[list[Member]], model: Model, priors: Priors, device: torch.device, posed: bool
 ) -> tuple[tuple[Block, ...], tuple[Shapes, ...]]:
     ladders = {members[0].degrees for members in blocks}
-    levels = {ladder: Levels(ladder, device) for ladder in ladders}
+    levels = {ladder: Levels(ladder, device, posed) for ladder in ladders}
     built = tuple(_block(m, levels[m[0].degrees], model.grid, device) for m in blocks)
-    return built, tuple(_shapes(m, block, priors) for m, block in zip(blocks, built))
+    return built, tuple(_shapes(m, block, priors, posed) for m, block in zip(blocks, built))
 
 
 def _block(members: list[Member], levels: Levels, size: int | None, device: torch.device) -> Block:
@@ -179,10 +181,12 @@ def _block(members: list[Member], levels: Levels, size: int | None, device: torc
     return Block(points, levels, grid, window)
 
 
-def _shapes(members: list[Member], block: Block, priors: Priors) -> Shapes:
+def _shapes(members: list[Member], block: Block, priors: Priors, posed: bool) -> Shapes:
     def chain(values: object) -> Tensor:
         return torch.as_tensor(np.array(values), device=block.grid.t.device)[None]
 
+    levels = block.levels
+    typical = priors.variation(levels)[0][: len(levels)] if posed else priors.outline_scales(levels)
     sketches, size = [member.sketch for member in members], block.grid.size
     nodes = [np.round(s.t / block.grid.spacing).astype(int) % size for s in sketches]
     node = pad([np.where(s.inlier, n, OUTLIER) for s, n in zip(sketches, nodes)])
@@ -199,15 +203,14 @@ def _shapes(members: list[Member], block: Block, priors: Priors) -> Shapes:
         concentration=chain([5.0] * len(members)),
         gap_centre=chain(arcs[..., 0]),
         gap_half_width=chain(arcs[..., 1]),
-        log_scales=_log_scales(chain([s.variances for s in sketches]), block.levels, priors),
+        log_scales=_log_scales(chain([s.variances for s in sketches]), levels, (2 * typical).exp()),
         pose=chain([member.pose for member in members]),
         mirrored=chain([member.mirrored for member in members]),
     )
 
 
-def _log_scales(variances: Tensor, levels: Levels, priors: Priors) -> Tensor:
+def _log_scales(variances: Tensor, levels: Levels, typical: Tensor) -> Tensor:
     """Scales for these levels that give about the variances that a sketch's levels gave."""
-    typical = (2 * priors.outline_scales(levels)).exp()
     scales, wanted = typical, variances[..., : len(levels.orders)]
     for _ in range(30):
         given = scales @ levels.spectra
@@ -226,12 +229,14 @@ def start_population(blocks: tuple[Shapes, ...], problem: Problem) -> State:
             replace(s, pose=torch.cat([-b.points.log_size[None, :, None], s.pose[..., 1:]], -1))
             for s, b in zip(blocks, problem.blocks)
         )
+    # Each shape's scales are those of its departure from the template.
+    log_scales = problem.sum([shapes.log_scales.sum(1) for shapes in blocks]) / problem.count
     outline = torch.zeros_like(blocks[0].curve[:, 0, 1:])
     one = torch.ones_like(outline[:, 0].real)
     population = Population(
         central=outline,
         central_log_scales=priors.outline_scales(levels)[None],
-        variation=priors.variation(levels)[0][None],
+        variation=torch.cat([log_scales, priors.variation(levels)[0][None, len(levels) :]], -1),
         offsets=outline[:, None].repeat(1, problem.groups, 1),
         log_group_scale=0 * one,
         loadings=outline[:, None].repeat(1, priors.rank, 1),
