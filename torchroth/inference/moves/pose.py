@@ -55,7 +55,14 @@ def jump_pose(
     exact = 2 * math.pi * (1 + (fraction * (fold - 1)).floor()) / fold
     angle = exact.where(kind < 0.5, random.normal(size) * (3 * fraction - 2).exp())
     pose = shapes.pose + torch.stack([torch.zeros_like(angle), angle, angle], -1)
-    mirrored = shapes.mirrored ^ (flip < 0.3) if priors.mirror else shapes.mirrored
+    mirrored = shapes.mirrored
+    if priors.mirror:
+        # Mirror about the axis of the mean's ellipse, wherever the population's frame has put it.
+        mirrored = mirrored ^ (flip < 0.3)
+        ellipse = variation.means[..., :2].index_select(1, block.points.group)
+        back, forth = ellipse.angle().unbind(-1)
+        axis = torch.stack([torch.zeros_like(back), forth + back, forth - back], -1)
+        pose = pose + axis * (mirrored.double() - shapes.mirrored.double())[..., None]
     before, after = (
         MemberPrior(variation, block, candidate).log_density(shapes.curve[..., 1:])[0]
         for candidate in (shapes, replace(shapes, pose=pose, mirrored=mirrored))
