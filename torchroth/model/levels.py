@@ -30,6 +30,7 @@ def as_real(z: Tensor) -> Tensor:
 
 def as_complex(x: Tensor) -> Tensor:
     """The inverse of `as_real`."""
+    x = x.clone() if x.storage_offset() % 2 else x  # a complex view must start on a pair
     return torch.view_as_complex(x.contiguous().unflatten(-1, (-1, 2)))
 
 

@@ -1,0 +1,121 @@
+"""CUDA readiness. The meta device computes nothing, but shows where tensors live and are read."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from inference.invariance import worst_drift
+from inference.joint import CASES, blank_problem, draw_joint, one_chain
+from inference.move_table import MOVES, SWEEPS, make_kernel
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torchroth.inference.adaptation import ANCHOR_PERIOD, adapt, initial_tuning
+from torchroth.inference.draws import snapshot
+from torchroth.inference.kernel import PAPER_PERIOD
+from torchroth.inference.posterior import log_joint
+from torchroth.inference.randomness import Random
+from torchroth.inference.state import map_tensors, named_tensors
+
+SYNCING = {
+    *("_local_scalar_dense", "_linalg_check_errors", "is_nonzero", "equal", "allclose"),
+    *("nonzero", "masked_select", "bincount", "_unique2", "unique_dim", "unique_consecutive"),
+    *("_linalg_eigh", "linalg_eig", "_linalg_svd", "linalg_lstsq"),
+}
+
+
+class StaysOnDevice(TorchDispatchMode):
+    """Fails on what would stall or break a GPU, and notes each generator that is drawn from."""
+
+    def __init__(self):
+        super().__init__()
+        self.generators = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, function.overloadpacket.__name__
+        assert name not in SYNCING, f"{name} waits for the device"
+        if name.startswith("index") and isinstance(args[1], list | tuple):
+            masks = [index for index in args[1] if index is not None and index.dtype == torch.bool]
+            assert not masks, "a boolean mask waits for the device"
+        if torch.Tag.nondeterministic_seeded in function.tags:
+            given = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Generator)]
+            assert given, f"{name} draws from the global stream"
+            self.generators.add(given[0].initial_seed())
+        result = function(*args, **kwargs)
+        for value in tree_leaves((args, kwargs, result)):
+            # A CPU scalar is passed to a GPU kernel by value, with no copy.
+            if isinstance(value, torch.Tensor) and value.dim() > 0:
+                assert value.is_meta, f"{name} meets a tensor on {value.device}"
+        return result
+
+
+def moved_to(device, case, problem, *records):
+    blocks = [
+        replace(blank, points=map_tensors(lambda x: x.to(device), block.points))
+        for blank, block in zip(blank_problem(CASES[case], device=device).blocks, problem.blocks)
+    ]
+    return replace(problem, blocks=tuple(blocks)), *map_tensors(lambda x: x.to(device), records)
+
+
+@pytest.mark.parametrize("paper", [False, True], ids=["default", "paper"])
+@pytest.mark.parametrize("case", ["oriented", "groups", "kept scale"])
+def test_sweeps_and_warm_up_stay_on_the_device(case, paper):
+    problem, state, _ = moved_to("meta", case, *one_chain(draw_joint(case, 2)))
+    kernel = make_kernel(problem, device="meta", paper=paper, steps=1)
+    with StaysOnDevice() as watch:
+        tuning = initial_tuning(state, problem)
+        for number in [0] if paper else [ANCHOR_PERIOD - 1, PAPER_PERIOD // 2]:
+            state, acceptance = kernel.sweep(state, tuning, number)
+            tuning = adapt(tuning, state, problem, acceptance, number, warmup=100)
+        kept = snapshot(state, problem)
+    assert all(x.is_meta for x in [*named_tensors((state, tuning)).values(), *kept.values()])
+    assert watch.generators == ({0} if state.population is None else {0, 1})
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lambda x: x.sum().item(), "waits"),
+        (lambda x: torch.linalg.cholesky(x), "waits"),
+        (lambda x: x[x > 0], "waits"),
+        (lambda x: x + torch.arange(2), "on cpu"),
+        (lambda x: torch.ones(2).to(x), "on cpu"),
+        (lambda x: torch.randn_like(x), "global stream"),
+    ],
+)
+def test_the_watch_sees_faults(fault, message):
+    x = torch.eye(2, device="meta")
+    with pytest.raises(AssertionError, match=message), StaysOnDevice():
+        fault(x)
+
+
+def test_a_stream_asks_for_a_generator_on_its_own_device(monkeypatch):
+    asked, make = [], torch.Generator
+    monkeypatch.setattr(torch, "Generator", lambda device: asked.append(device) or make())
+    Random(0, "cuda:1")
+    assert asked == [torch.device("cuda:1")]
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
+def device(request):
+    """The CPU stands in too, so that these tests are themselves run where there is no GPU."""
+    return request.param
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_density_agrees_with_the_cpu(case, device):
+    joint = draw_joint(case, 16)
+    problem, state = moved_to(device, case, joint.problem, joint.state)
+    expected = log_joint(joint.state, joint.problem)
+    torch.testing.assert_close(log_joint(state, problem).cpu(), expected, rtol=1e-4, atol=1e-2)
+
+
+@pytest.mark.parametrize("name", MOVES | SWEEPS)
+def test_moves_keep_the_joint_distribution_drawn_on_the_cpu(name, device):
+    move = (MOVES | SWEEPS)[name]
+    joint = draw_joint(move.cases[-1], 50 if device == "cpu" else 5000)
+    problem, state, tuning = moved_to(
+        device, move.cases[-1], joint.problem, joint.state, joint.tuning
+    )
+    state = move.apply(state, tuning, make_kernel(problem, device=device))
+    assert worst_drift(joint, map_tensors(torch.Tensor.cpu, state))[0] < 5
