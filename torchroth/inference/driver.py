@@ -1,5 +1,6 @@
 """Run the kernel: warm up, then keep draws."""
 
+import sys
 from contextlib import ExitStack
 
 import torch
@@ -62,7 +63,12 @@ def sample(
             run = begin(start, kernel, sampler)
         signals = HeldSignals() if checkpoint is None else stack.enter_context(HeldSignals())
         bar = tqdm(
-            desc="sampling", total=total, initial=run.sweeps, unit="sweep", disable=not progress
+            desc="sampling",
+            total=total,
+            initial=run.sweeps,
+            unit="sweep",
+            disable=not progress,
+            mininterval=0.1 if sys.stderr.isatty() else 10,  # a log keeps every redraw
         )
         stack.enter_context(bar)
         while run.sweeps < total:
