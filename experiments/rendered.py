@@ -1,8 +1,17 @@
 """Pictures of cells whose true boundary, blur and noise are known."""
 
+from pathlib import Path
+from typing import Any
+
 import numpy as np
+import pandas as pd
 import shapely
+from omegaconf import DictConfig
 from scipy import ndimage
+
+from torchroth.fitting import fit
+from torchroth.imaging.extract import extract
+from torchroth.settings import Model, Sampler
 
 ZOOM = 5  # odd, so that one fine pixel sits on each coarse pixel's centre
 
@@ -49,3 +58,49 @@ def render(
     picture /= picture.max()
     sign = 1 if boundary in ("falling", "bright_ridge") else -1
     return sign * picture + noise * rng.normal(size=picture.shape)
+
+
+def covered(truth: np.ndarray, curve: pd.DataFrame) -> np.ndarray:
+    """Whether each true point lies in the band of a fitted curve's `x, y, lo, hi` rows."""
+    corners = curve[["x", "y"]].to_numpy()
+    ring, points = shapely.LinearRing(corners), shapely.points(truth.real, truth.imag)
+    outside = ~shapely.contains(shapely.Polygon(ring), points)
+    offset = np.where(outside, 1, -1) * shapely.distance(ring, points)
+    along = np.r_[0, np.hypot(*np.diff(corners, axis=0).T).cumsum()]
+    place = shapely.line_locate_point(ring, points)
+    low, high = (np.interp(place, along, curve[end], period=ring.length) for end in ("lo", "hi"))
+    return (low <= offset) & (offset <= high)
+
+
+def score_case(
+    boundary: str, radius: float, blur: float, noise: float, side: int, **fit_options: Any
+) -> dict[str, float]:
+    """Render `side` by `side` cells, fit them from their centres and compare with the truth."""
+    rng = np.random.default_rng(fit_options.get("seed", 0))
+    truths, width = cell_outlines(rng, radius, side)
+    picture = render(truths, width, rng, boundary, blur, noise)
+    centres = {str(i): (z.mean().real, z.mean().imag) for i, z in enumerate(truths)}
+    result = fit(extract(picture, name="rendered", centres=centres), **fit_options)
+    curves = dict(list(result.curves.groupby("shape")))
+    shares = [covered(z, curves[k]).mean() if k in curves else 0 for k, z in zip(centres, truths)]
+    areas = np.array([shapely.Polygon(np.c_[z.real, z.imag]).area for z in truths])
+    table = result.shapes.set_index("shape").loc[list(centres)]
+    return {
+        "band_coverage": float(np.mean(shares)),
+        "band_width": float((result.curves["hi"] - result.curves["lo"]).mean()),
+        "area_coverage": float(((table["area_lo"] <= areas) & (areas <= table["area_hi"])).mean()),
+        "area_bias": float((table["area"] / areas).mean() - 1),
+    }
+
+
+def run(cfg: DictConfig, output: Path) -> None:
+    """Write `rendered.csv`: the coverage and bias of each case."""
+    options = {"model": Model(**cfg.model), "sampler": Sampler(**cfg.sampler)}
+    rows = [
+        dict(case)
+        | score_case(**case, side=cfg.experiment.side, seed=cfg.seed, device=cfg.device, **options)
+        for case in cfg.experiment.cases
+    ]
+    output.mkdir(parents=True, exist_ok=True)
+    pd.DataFrame(rows).to_csv(output / "rendered.csv", index=False)
+    print(pd.DataFrame(rows).round(3).to_string(index=False))

@@ -28,7 +28,7 @@ def test_shrunken_copies_keep_an_edge_in_place_and_its_strength(sigma):
     picture = (torch.arange(200) < 100.5).float().expand(60, -1)
     space = ScaleSpace(picture, "falling", sigma, tone=False)
     places = torch.linspace(90, 110, 201) + 30j
-    strength = space.field(0).across(places, torch.ones_like(places), "bicubic").real
+    strength = space.field(0).across(places, torch.ones_like(places), torch.eye(201)).real
     centre = (strength**4 * places.real).sum() / (strength**4).sum()
     assert centre == pytest.approx(100.5, abs=0.1)
     assert strength.max() / space.toned.max() == pytest.approx(0.4, abs=0.05)

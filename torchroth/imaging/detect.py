@@ -38,7 +38,7 @@ def detect(
     # A dent is where two touching objects were taken for one.
     waist = (0.1 if space.ridge else 0.5) * quality.dent.clamp(max=1)
     sound = quality.closed * (-waist).exp() * (1 if space.ridge else filled(space, shapes) ** 1.5)
-    trust = sound**2.5 * quality.size
+    trust = quality.closed**5 * quality.size
     merit = sound**2.5 * quality.strength**0.7 * quality.size**0.4
     order = merit.argsort(descending=True, stable=True)
     eligible = (quality.closed > CLOSED) & (quality.strength > ABOVE_NOISE * quality.noise)

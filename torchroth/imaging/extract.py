@@ -11,13 +11,14 @@ from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.imaging import objects
 from torchroth.imaging.boundary import choose_boundary, describe_edge
-from torchroth.imaging.points import read_boundary, thin
+from torchroth.imaging.points import FEWEST, read_boundary, thin
 from torchroth.imaging.quality import assess
 from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.settings import ImageSettings
 
 CUT = "cut by the image border"
 PARTLY_SEEN = "under half of the boundary is visible"
+TOO_SMALL = "too small for its blur: the band may be too narrow"
 SMALLEST_PICTURE = 8
 ABOVE_NOISE = 2.3  # a closed path through pure noise stays below this
 DESCRIPTIONS = {
@@ -162,6 +163,7 @@ def _clouds(
             continue
         index = thin(supported, float(step))
         flags = {CUT: is_cut, PARTLY_SEEN: supported.float().mean() < 0.5}
+        flags[TOO_SMALL] = len(points) < FEWEST * step
         clouds.append(
             Cloud(
                 name,

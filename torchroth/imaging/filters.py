@@ -51,13 +51,18 @@ class Field:
     planes: Tensor
     stride: int
 
-    def across(self, points: Tensor, normals: Tensor, mode: str = "bilinear") -> Tensor:
+    def across(self, points: Tensor, normals: Tensor, blend: Tensor | None = None) -> Tensor:
         """The evidence at `points` as a vector in the frame of the outward unit `normals`.
 
         Its length is the boundary's strength. It is real and positive where the boundary is of
-        the right type and lies square to the normal.
+        the right type and lies square to the normal. `blend` is a matrix that smooths precise
+        samples along the last dimension first.
         """
-        values = sample(self.planes, points / self.stride, mode)
+        values = sample(
+            self.planes, points / self.stride, "bilinear" if blend is None else "bicubic"
+        )
+        if blend is not None:
+            values = values @ blend
         vectors = _vectors(values) * normals.conj()
         if len(values) == 2:
             return vectors

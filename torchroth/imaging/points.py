@@ -1,4 +1,8 @@
-"""From traced outlines to near-independent sub-pixel points with normals."""
+"""From traced outlines to near-independent sub-pixel points with normals.
+
+The filter that reads a point is wide across the boundary, to average noise, and narrow along it,
+so that neighbouring points share few pixels.
+"""
 
 from typing import NamedTuple
 
@@ -8,16 +12,16 @@ from torch import Tensor
 from torchroth.imaging import outlines, profile
 from torchroth.imaging.filters import TINY
 from torchroth.imaging.refine import nearest_neighbour
-from torchroth.imaging.scales import GROWTH, ScaleSpace
+from torchroth.imaging.scales import ScaleSpace
 
-DENSE = 128
-SPACING = 2.5  # between points, in widths of the noise: their errors then correlate by about 0.2
-FEWEST = 12
+DENSE = 192
+SPACING = 3.6  # between points, in widths of the noise: their errors then correlate by 0.04
+FEWEST = 10
+NARROW = 0.75  # the filter's least width along the boundary, in pixels
+MATCH = 0.7  # its width across, as a share of the boundary's blur
 WEAK_EDGE, WEAK_RIDGE = 0.3, 0.5  # a peak counts from this share of its object's usual strength
 SKEWED = 0.8  # and up to this angle from the outline's normal, in radians
-MATCH = 0.7  # the filter's width, as a share of the boundary's blur
-BENDS = 4  # the harmonics from which curvature is read
-RUNGS = 5  # samples on each side of the outline
+RUNGS = 5  # places tried on each side of the outline
 
 
 class Readings(NamedTuple):
@@ -32,28 +36,25 @@ class Readings(NamedTuple):
 def read_boundary(space: ScaleSpace, shapes: Tensor) -> Readings:
     """Find the boundary on each normal of the outlines, and correct it for blur."""
     shapes = outlines.smooth(outlines.resample(shapes, DENSE), 16)
-    normals, radii = outlines.normals(shapes), outlines.radii(shapes)
-    levels = space.levels(radii / 2)
-    # A filter much narrower than the boundary's own blur sees mostly noise.
-    matched = (MATCH * profile.total_blur(space, shapes, levels)).minimum(radii / 6)
-    levels = levels.maximum(space.levels(matched / GROWTH))
-    blur = profile.total_blur(space, shapes, levels)
-    offsets, angles, supported = _peaks(space, levels, shapes, normals, blur[:, None])
-    middle = shapes + _typical(offsets, supported) * normals
-    if not space.ridge and profile.evenly_filled(space, middle, supported, blur):
+    radii = outlines.radii(shapes)
+    wide = space.levels(radii / 2)
+    matched = (MATCH * profile.total_blur(space, shapes, wide)).minimum(radii / 6)
+    wide = wide.maximum(space.level_of(matched))
+    shapes, supported, blur = _settle(space, shapes, wide)
+    if not space.ridge and profile.evenly_filled(space, shapes, supported, blur):
         # The tone curve moves an edge outward. That suits rounded objects, which are steepest
         # well inside their rim, but a flat one's boundary is its steepest place.
         space = space.untoned()
-        for _ in range(2):
-            blur = profile.total_blur(space, middle, levels)
-            offsets, angles, supported = _peaks(space, levels, middle, normals, blur[:, None])
-            shapes, middle = middle, middle + _typical(offsets, supported) * normals
+        shapes, supported, blur = _settle(space, _settle(space, shapes, wide)[0], wide)
 
-    # Blur moves a boundary towards its centre of curvature, by variance * curvature / 2.
-    width = blur[:, None]
-    guide = shapes + torch.where(supported, offsets, _typical(offsets, supported)) * normals
-    bend = outlines.curvature(outlines.smooth(guide, BENDS))
-    offsets = offsets + (width**2 / 2 * bend).clamp(-width / 3, width / 3)
+    narrow = space.level_of((radii / 45).clamp(min=NARROW)).clamp(wide - 2, wide)
+    extra = space.sigmas(wide) ** 2 - space.sigmas(narrow) ** 2
+    normals, width = outlines.normals(shapes), blur[:, None]
+    offsets, evidence, peaked = _peaks(space, narrow, shapes, blur, extra)
+    supported = supported & peaked
+    # Blur along a boundary moves it towards its centre of curvature, by variance * curvature / 2.
+    bend = outlines.curvature(outlines.smooth(shapes, 4))
+    offsets = offsets + ((width**2 - extra[:, None]) / 2 * bend).clamp(-width / 3, width / 3)
     if space.boundary == "bright_ridge":
         # A phase halo is steep on the cell's side and trails off outside: the more lopsided it
         # is, the nearer the wall lies to its inner slope, one blur width from the crest.
@@ -61,9 +62,9 @@ def read_boundary(space: ScaleSpace, shapes: Tensor) -> Readings:
     if len(shapes) > 1:  # an arc deep inside a neighbour is the neighbour's, unless it is a bud's
         distance, _, size = nearest_neighbour(shapes)
         supported = supported & ((distance > -width) | (size > 1.5 * radii[:, None]))
-    noise_width = (space.sigmas(levels) ** 2 + space.grain_width() ** 2).sqrt().minimum(blur)
+    noise_width = (space.sigmas(narrow) ** 2 + space.grain_width() ** 2).sqrt().minimum(blur)
     steps = SPACING * noise_width * DENSE / outlines.perimeters(shapes)
-    return Readings(shapes + offsets * normals, angles, supported, steps)
+    return Readings(shapes + offsets * normals, (evidence * normals).angle(), supported, steps)
 
 
 def thin(supported: Tensor, step: float) -> Tensor:
@@ -73,26 +74,40 @@ def thin(supported: Tensor, step: float) -> Tensor:
     return index[((torch.arange(count) + 0.5) * len(index) / max(count, 1)).long()]
 
 
-def _peaks(
-    space: ScaleSpace, levels: Tensor, shapes: Tensor, normals: Tensor, width: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Offset, angle and soundness of the strongest evidence within `width` of each vertex."""
-    ladder = torch.arange(-RUNGS, RUNGS + 1, device=shapes.device) * width[..., None] / RUNGS
-    rungs = shapes[..., None] + ladder * normals[..., None]
-    values = space.across(levels, rungs, normals[..., None], "bicubic").real
-    top = values.argmax(-1, keepdim=True)
-    middle = top.clamp(1, 2 * RUNGS - 1)
-    before, at, after = (values.gather(-1, middle + k) for k in (-1, 0, 1))
-    vertex = ((after - before) / (2 * (2 * at - before - after)).clamp(min=TINY)).clamp(-1, 1)
-    offsets = (middle + vertex - RUNGS)[..., 0] * width / RUNGS
+def _settle(space: ScaleSpace, shapes: Tensor, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Outlines centred on the evidence, the vertices that it supports, and its total blur."""
+    blur = profile.total_blur(space, shapes, levels)
+    offsets, evidence, peaked = _peaks(space, levels, shapes, blur, torch.zeros_like(blur))
+    normals = outlines.normals(shapes)
+    seen = space.holds(shapes + offsets * normals, 0.5)
+    floor = (WEAK_RIDGE if space.ridge else WEAK_EDGE) * _typical(evidence.real, seen, 0.6)
+    supported = seen & peaked & (evidence.angle().abs() < SKEWED)
+    supported &= evidence.real > floor.clamp(min=1e-4)
+    return shapes + _typical(offsets, supported) * normals, supported, blur
 
-    points = shapes + offsets * normals
-    evidence = space.across(levels, points, normals, "bicubic")
-    seen = space.holds(points, 0.5)
-    supported = seen & (top == middle)[..., 0] & (evidence.angle().abs() < SKEWED)
-    weak = WEAK_RIDGE if space.ridge else WEAK_EDGE
-    supported &= evidence.real > (weak * _typical(evidence.real, seen, 0.6)).clamp(min=1e-4)
-    return offsets, (evidence * normals).angle(), supported
+
+def _peaks(
+    space: ScaleSpace, levels: Tensor, shapes: Tensor, reach: Tensor, extra: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each normal's peak within `reach`, after an `extra` variance of blur along the normal.
+
+    Returns:
+        Its offset, its evidence, and whether it is a true peak and not the end of the range.
+    """
+    tails = 3 * RUNGS if extra.any() else 0
+    step = (reach / RUNGS)[:, None, None]
+    ladder = torch.arange(-RUNGS - tails, RUNGS + tails + 1, device=shapes.device)
+    gaps = (ladder[:, None] - ladder[ladder.abs() <= RUNGS]) * step
+    squared = (gaps**2 / (extra[:, None, None] + 1e-6)).clamp(max=1e3)
+    blend = (-squared / 2 - (squared / 12) ** 4).softmax(1)  # tapered: a cut lets fine noise in
+    normals = outlines.normals(shapes)[..., None]
+    evidence = space.across(levels, shapes[..., None] + ladder * step * normals, normals, blend)
+    top = evidence.real.argmax(-1, keepdim=True)
+    middle = top.clamp(1, 2 * RUNGS - 1)
+    before, at, after = (evidence.real.gather(-1, middle + k) for k in (-1, 0, 1))
+    vertex = ((after - before) / (2 * (2 * at - before - after)).clamp(min=TINY)).clamp(-1, 1)
+    offsets = (middle + vertex - RUNGS) * step
+    return offsets[..., 0], evidence.gather(-1, top)[..., 0], (top == middle)[..., 0]
 
 
 def _typical(values: Tensor, counted: Tensor, quantile: float = 0.5) -> Tensor:

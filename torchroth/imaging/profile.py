@@ -16,9 +16,14 @@ INSIDE, OUTSIDE = 2.5, 2.0  # the profile's extent, in blur widths
 
 def total_blur(space: ScaleSpace, shapes: Tensor, levels: Tensor) -> Tensor:
     """The blur of the optics and of the filters at `levels` together, in pixels."""
-    normals, seen = outlines.normals(shapes), space.holds(shapes)
+    # A detailed outline has followed the noise at the finer scale, and would flatter it.
+    shapes = outlines.smooth(shapes, 8)[..., None]
+    normals, seen = outlines.normals(shapes[..., 0])[..., None], space.holds(shapes)
+    precise = torch.ones_like(shapes.real[:, :1])
     fine, coarse = (
-        (space.across(levels + up, shapes, normals).real * seen).sum(-1).clamp(min=TINY)
+        (space.across(levels + up, shapes, normals, precise).real * seen)
+        .sum((1, 2))
+        .clamp(min=TINY)
         for up in (0, 1)
     )
     # Evidence goes as sigma / total for an edge, and as sigma**2 / total**3 for a ridge.

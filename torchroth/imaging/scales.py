@@ -44,7 +44,11 @@ class ScaleSpace:
 
     def levels(self, radii: Tensor) -> Tensor:
         """The level that suits objects of these radii."""
-        return (2 * (radii * GROWTH / self.finest).clamp(min=1).log2()).round().long()
+        return self.level_of(radii * GROWTH).clamp(min=0)
+
+    def level_of(self, sigmas: Tensor) -> Tensor:
+        """The level nearest to these scales, which may be below `finest`."""
+        return (2 * (sigmas / self.finest).log2()).round().long()
 
     def holds(self, points: Tensor, margin: float | Tensor = 0.0) -> Tensor:
         """Whether points lie at least `margin` inside the outermost pixel centres."""
@@ -75,14 +79,16 @@ class ScaleSpace:
         return self._fields[level]
 
     def across(
-        self, levels: Tensor, points: Tensor, normals: Tensor, mode: str = "bilinear"
+        self, levels: Tensor, points: Tensor, normals: Tensor, blend: Tensor | None = None
     ) -> Tensor:
         """`Field.across`, with one level for each index of the first dimension."""
-        evidence = torch.empty_like(points)
+        last = points.shape[-1] if blend is None else blend.shape[-1]
+        evidence = points.new_empty(*points.shape[:-1], last)
         for level in levels.unique().tolist():
             rows = levels == level
             facing = normals[rows] if len(normals) > 1 else normals
-            evidence[rows] = self.field(level).across(points[rows], facing, mode)
+            mix = None if blend is None else blend[rows]
+            evidence[rows] = self.field(level).across(points[rows], facing, mix)
         return evidence
 
     def noise(self, levels: Tensor) -> Tensor:
