@@ -1,0 +1,22 @@
+# Speed and memory, each beside its rival in the same run. Use an idle machine.
+name: benchmark
+quick: false # a few seconds' worth, to check that it runs; the figures mean nothing
+parts: [mixing, colony, scaling, memory, traffic]
+points: 200 # in each simulated cloud
+
+# mixing: effective draws a second, against sampler=paper and Pyro's NUTS
+clouds: 64
+paper_seconds: 40 # of sampling, at most
+nuts_seconds: 35 # of sampling: for one at a time, and again for plated
+nuts_shapes: 2 # run one at a time
+nuts_plate: 8 # run together
+
+# colony: a picture NAME_image.tif, with NAME_labels.tif beside it to place the clicks
+data: null
+
+# scaling: this many shapes, then ten times the shapes, then ten times the points
+scaling_shapes: 32
+scaling_sweeps: 30
+
+# memory
+memory_shapes: 10000

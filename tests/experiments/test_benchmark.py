@@ -1,0 +1,55 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from PIL import Image
+from skimage import filters
+
+from torchroth.cli import main
+from torchroth.experiments.benchmark import PARTS
+from torchroth.experiments.benchmark_tools import Figure, least_ess
+
+
+def benchmark(folder, *arguments):
+    main(["experiment=benchmark", "experiment.quick=true", f"output={folder / 'out'}", *arguments])
+    return pd.read_csv(folder / "out" / "benchmark.csv")
+
+
+def test_a_quick_run_measures_every_target(tmp_path):
+    y, x = np.mgrid[:48, :80]
+    labels = sum(i * (np.hypot(x - centre, y - 24) < 11) for i, centre in ((1, 22), (2, 56)))
+    picture = 50 + 150 * filters.gaussian(labels > 0, 1)
+    picture += np.random.default_rng(0).normal(0, 4, picture.shape)
+    for name, array in (("image", picture), ("labels", labels)):
+        Image.fromarray(array.astype(np.uint8)).save(tmp_path / f"two_{name}.png")
+    table = benchmark(tmp_path, f"experiment.data={tmp_path / 'two_image.png'}")
+    assert list(table["part"].unique()) == list(PARTS)
+    assert table["met"].isin(["yes", "NO"]).sum() == 8
+    assert np.isfinite(table["value"]).all()
+    assert 0.05 < table[table["figure"].str.startswith("peak GB")]["value"].item() < 4
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("experiment.parts=[speed]", "takes any of mixing"),
+        ("experiment.parts=colony", "needs experiment.data"),
+        ("experiment.data=absent_image.tif", "absent_image.tif: No such file"),
+    ],
+)
+def test_bad_settings_are_refused_before_anything_is_timed(argument, message, tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        benchmark(tmp_path, argument)
+    assert message in capsys.readouterr().err
+
+
+def test_ess_counts_independent_draws_and_not_repeats():
+    noise = torch.randn(4, 100, 1, 7, dtype=torch.complex64, generator=torch.Generator())
+    curves = torch.eye(7)[1] + 0.01 * noise
+    repeated = curves[:, :10].repeat_interleave(10, 1)
+    assert 200 < least_ess(curves).item() < 500 and least_ess(repeated).item() < 60
+
+
+def test_a_miss_is_marked():
+    verdicts = [Figure("", 2, least=3), Figure("", 2, most=3), Figure("", np.nan, most=3)]
+    assert [figure.verdict()["met"] for figure in verdicts] == ["NO", "yes", "NO"]
