@@ -5,10 +5,11 @@ defaults:
   - sampler: gibbs
   - experiment: null
   - override hydra/help: torchroth
-  - override hydra/job_logging: none
+  - override hydra/job_logging: stdout
 
 input: null # a file, folder or glob, or a list of them
 output: null # the result folder; by default a new one under outputs/ or multirun/
+population: null # a result folder: fit the input against its population
 overwrite: false # replace the results of a different run
 export: [] # any of imagej, geojson, labels, tps, efd; or all
 report: true # write the figures and report.html
@@ -31,6 +32,9 @@ decimal: null
 hydra:
   job:
     name: torchroth
+  job_logging:
+    root:
+      level: WARNING
   # Hydra would write here before the folder has been checked for another run's results.
   output_subdir: null
   # Microseconds keep apart runs that start together.

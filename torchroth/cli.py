@@ -6,13 +6,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import hydra
-from hydra.errors import HydraException
-from omegaconf.errors import OmegaConfBaseException
 
 from torchroth.command.arguments import for_hydra
-from torchroth.command.job import run_job
-from torchroth.command.mistakes import explain
-from torchroth.errors import TorchrothError
+from torchroth.command.job import JobFailed, run_job
+from torchroth.command.mistakes import EXPLAINED, MISREAD, check_choices, explain
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -20,15 +17,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     given = for_hydra(sys.argv[1:] if arguments is None else arguments)
     debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
+        check_choices(given)
         with _hydra_reading(given):
             hydra.main("pkg://torchroth.conf", "config", version_base="1.3")(run_job)()
     except KeyboardInterrupt:
         _stop("interrupted.", 130)
-    except (TorchrothError, OSError, MemoryError, HydraException, OmegaConfBaseException) as error:
+    except (JobFailed, *EXPLAINED) as caught:
+        error = caught.__cause__ if isinstance(caught, JobFailed) and caught.__cause__ else caught
         if debugging:
-            raise
-        misread = isinstance(error, HydraException | OmegaConfBaseException)
-        _stop(explain(error, given), 2 if misread else 1)
+            raise error from error.__cause__
+        _stop(explain(error, given), 2 if isinstance(error, MISREAD) else 1)
 
 
 @contextmanager

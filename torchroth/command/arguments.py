@@ -13,7 +13,7 @@ _QUOTED_OR_LIST = re.compile(r"""'.*'|".*"|\[.*\]|null|""")
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
-    """Leading bare paths become `input`, and the values of `PATH_KEYS` are quoted."""
+    """Bare paths become `input`, and the values of `PATH_KEYS` are quoted."""
     if not arguments:
         return ["--help"]
     flags = [each for each in arguments if each in _SWEEP_FLAGS][:1]
@@ -22,8 +22,10 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
     # From Hydra's first flag on, a bare word may be that flag's value.
     end = next((i for i, each in enumerate(rest) if _is_flag(each)), len(rest))
     paths = [each for each in rest[:end] if _is_bare(each)]
-    if any(each.startswith("input=") for each in rest) or (paths and not _is_bare(rest[0])):
+    if any(each.startswith("input=") for each in rest):
         paths = []
+    elif not all(map(os.path.exists, paths)):  # not what a shell makes of a glob
+        paths = rest[:1] if rest[0] in paths else []
     quoted = [_quoted(_literal(path)) for path in paths]
     inputs = [f"input=[{','.join(quoted)}]"] if len(paths) > 1 else [f"input={q}" for q in quoted]
     return [*flags, *inputs, *(_with_quotes(each, sweep) for each in rest if each not in paths)]

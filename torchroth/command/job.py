@@ -14,12 +14,17 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchroth.command.config import fit_arguments, plain, read_arguments, switch
+from torchroth.command.mistakes import EXPLAINED, explain
 from torchroth.errors import FitWarning, TorchrothError
 
 if TYPE_CHECKING:
     from torchroth.result import Result
 
 EXPERIMENT_RECORD = "experiment.yaml"
+
+
+class JobFailed(BaseException):
+    """Carries its cause past Hydra, which prints a message of its own for any `Exception`."""
 
 
 def run_job(cfg: DictConfig) -> None:
@@ -35,13 +40,17 @@ def run_job(cfg: DictConfig) -> None:
             _run_experiment(cfg, output)
         elif cfg.input in (None, "", []):
             raise TorchrothError("no input was given. Try torchroth outlines.csv, or --help.")
+        elif cfg.population is not None:
+            from torchroth.command.against import predict_and_save
+
+            predict_and_save(cfg, output)
         else:
             fit_and_save(plain(cfg, "input"), cfg, output)
-    except TorchrothError as error:
+    except EXPLAINED as error:
         if not sweep:
-            raise
+            raise JobFailed from error
         # The other jobs go on, and Hydra raises only the first failure once they have ended.
-        print(f"torchroth: job {hydra.job.num}: {error}", file=sys.stderr)
+        print(f"torchroth: job {hydra.job.num}: {explain(error)}", file=sys.stderr)
         raise TorchrothError(f"job {hydra.job.num} failed; its message is above.") from error
     finally:
         # Hydra made it; it goes only if nothing was written, and no other process is to write.
@@ -72,6 +81,8 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> "Result":
     if rank == 0:
         check_folder(output, run, formats_for(batch, formats), overwrite)
 
+    if rank == 0 and fitting["progress"] and sys.stderr.isatty():
+        print(f"Read {len(batch):,} shape(s). Finding starting values.", file=sys.stderr)
     name = f"{run[:16]}-{processes}-{device.type}" if _folder_is_dated(cfg) else None
     keeps = rank == 0 and fitting["sampler"].kind != "map"
     with checkpoint_for(output, name) if keeps else nullcontext(output / NAME) as checkpoint:

@@ -8,9 +8,12 @@ from typing import Any
 from hydra import compose, initialize_config_module
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from torchroth.errors import TorchrothError
 
+MISREAD = (HydraException, OmegaConfBaseException)
+EXPLAINED = (TorchrothError, OSError, MemoryError, *MISREAD)
 _GROUPS = ("model", "sampler", "experiment", "hydra/launcher")
 _OTHER_WORDS = {
     "centers": "centres",
@@ -26,30 +29,40 @@ _OTHER_WORDS = {
 }
 
 
-def explain(error: BaseException, arguments: Sequence[str]) -> str:
+def explain(error: BaseException, arguments: Sequence[str] = ()) -> str:
     text = str(error).strip()
     if isinstance(error, TorchrothError):
         return text
     if isinstance(error, MemoryError):
         return "out of memory. Lower sampler.chains, sampler.memory_mb or model.max_points."
-    if isinstance(error, OSError):
-        return f"{error.filename}: {error.strerror}." if error.filename else text
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         return _unknown_option(error.missing_cfg_file, error.options)
+    if isinstance(error, FileExistsError | NotADirectoryError) and error.filename:
+        return f"{error.filename}: a file is in the way, and results need a folder."
+    if isinstance(error, OSError) and not isinstance(error, HydraException):
+        return f"{error.filename}: {error.strerror}." if error.filename else text
     if isinstance(error, OverrideParseException):
         if "=" not in error.override:
             return (
-                f"{error.override} is not of the form key=value. A bare path must come first, "
-                "in quotes if it has spaces."
+                f"{error.override} is not of the form key=value. A path with spaces needs "
+                "quotes, and a bare path takes the place of input=."
             )
         key, _, value = error.override.partition("=")
         return f"{error.override} cannot be parsed. If it is text, quote it: \"{key}='{value}'\""
     if found := re.match(r"Could not override '(.+?)'", text):
         return unknown_key(found[1], _keys(arguments))
     if found := re.match(r"Ambiguous value for argument '(.*)'", text):
-        return f"{found[1]} has several values. Add -m to run each, or write a list as [a,b]."
+        key, _, values = found[1].partition("=")
+        return f"{found[1]} has several values. Add -m to run each; one list is {key}=[{values}]."
     causes = [text, str(error.__cause__ or "")]
     return ": ".join(dict.fromkeys(each.strip().splitlines()[0] for each in causes if each.strip()))
+
+
+def check_choices(arguments: Sequence[str]) -> None:
+    """Hydra meets a group's option that is not a word, such as `model=2`, with a traceback."""
+    for key, _, value in (argument.partition("=") for argument in arguments):
+        if key in _GROUPS and re.fullmatch(r"null|true|false|[-+\d.]+|\{.*", value, re.IGNORECASE):
+            raise HydraException(f"{key}={value} is not a name. torchroth --help lists the names.")
 
 
 def unknown_key(key: str, known: Iterable[str]) -> str:

@@ -37,6 +37,8 @@ class Exported:
 
 def check_formats(formats: str | Iterable[str] | None) -> tuple[str, ...]:
     """The formats under their usual names. Call it before a fit, to refuse a typo early."""
+    if formats and not isinstance(formats, Iterable):
+        formats = str(formats)
     typed = re.findall(r"[^,\s]+", formats) if isinstance(formats, str) else formats or ()
     names = [_ALIASES.get(name, name) for name in (str(each).lower() for each in typed)]
     for name in names:
