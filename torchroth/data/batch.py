@@ -22,6 +22,8 @@ class Cloud:
             outlines move by half a pixel when exported to ImageJ or QuPath.
         complete: Whether the points are known to go all the way round, as a polygon's do. No
             missing arc is then looked for.
+        noise: An estimate of each point's error across the boundary, as a standard deviation.
+            It counts as much as the points' own scatter, which says little when they are few.
         flags: Warnings that stay with the shape, such as "cut by the image border".
         problem: Why the shape cannot be fitted. It still gets a row, with this as its status.
         y_down: Whether figures draw y running down, as in ImageJ, though not `pixel_centred`.
@@ -35,6 +37,7 @@ class Cloud:
     image: str | None = None
     pixel_centred: bool = False
     complete: bool = False
+    noise: float | None = None
     flags: tuple[str, ...] = ()
     problem: str | None = None
     y_down: bool = False

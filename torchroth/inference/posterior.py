@@ -64,7 +64,7 @@ def log_joint(state: State, problem: Problem) -> Tensor:
     for block, shapes in zip(problem.blocks, state.blocks):
         each = _log_observing(shapes, block, problem)
         if not priors.shared_noise:
-            each += _gamma(shapes.precision, shape, priors.noise_rate(rate, block.points.count))
+            each += _gamma(shapes.precision, *priors.noise_prior(rate, block.points))
         if population is None:
             each += _log_outline(shapes.curve[..., 1:], shapes.log_scales, block, problem)
             each += priors.restore_scales(block.levels, shapes.log_scales)[0]
@@ -116,5 +116,6 @@ def _normal(value: Tensor, mean: Tensor | float, spread: Tensor | float) -> Tens
     return -(((value - mean) / spread) ** 2 + LOG_TURN) / 2 - spread.log()
 
 
-def _gamma(value: Tensor, shape: float, rate: Tensor | float) -> Tensor:
-    return shape * (rate * value).log() - value.log() - rate * value - math.lgamma(shape)
+def _gamma(value: Tensor, shape: Tensor | float, rate: Tensor | float) -> Tensor:
+    shape = shape * torch.ones_like(value)
+    return shape * (rate * value).log() - value.log() - rate * value - shape.lgamma()

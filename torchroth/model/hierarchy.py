@@ -72,7 +72,9 @@ class Hierarchy:
         population = self._population(self.blocks[0].levels) if self.groups else None
         if priors.shared_noise:
             count = torch.cat([block.points.count for block in self.blocks]).double().sum()
-            shared = pyro.sample("precision", self._precision(priors.noise[1], count))
+            shared = pyro.sample(
+                "precision", dist.Gamma(priors.noise[0], priors.noise_rate(priors.noise[1], count))
+            )
         for block, cloud in zip(self.blocks, self.clouds):
             name, points = cloud.prefix, block.points
             with self._plate(name + "shapes", len(points.group)):
@@ -84,7 +86,8 @@ class Hierarchy:
                 if priors.shared_noise:
                     precision = shared * (2 * points.log_size[:, None]).exp()
                 else:
-                    each = self._precision(rate, points.count.double()[:, None])
+                    shape, floor = priors.noise_prior(0.0, points)
+                    each = dist.Gamma(shape[:, None], rate + floor[:, None])
                     precision = pyro.sample(name + "precision", each)
                 curve = torch.cat([as_complex(centre), outline], -1)
                 scatter = cloud.scatter(curve, precision, priors)
@@ -179,9 +182,6 @@ class Hierarchy:
 
     def _scales(self, name: str, levels: Levels) -> Tensor:
         return self._normal(name, self.priors.outline_scales(levels), self.priors.log_scale_sd)
-
-    def _precision(self, rate: Tensor | float, count: Tensor) -> dist.Gamma:
-        return dist.Gamma(self.priors.noise[0], self.priors.noise_rate(rate, count))
 
     def _normal(self, name: str, mean: Tensor, spread: Tensor | float) -> Tensor:
         return pyro.sample(name, dist.Normal(mean, spread).to_event(1))

@@ -23,6 +23,7 @@ class Points:
         incomplete: 1 if arcs may be missing.
         log_size: The log of the length that standardising divided by, less its mean over shapes.
         group: The index of the shape's group.
+        stated_noise: An outside estimate of the noise, or zero. None if no shape has one.
     """
 
     x: Tensor
@@ -34,6 +35,7 @@ class Points:
     incomplete: Tensor
     log_size: Tensor
     group: Tensor
+    stated_noise: Tensor | None = None
 
     @property
     def count(self) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchroth.model.levels import PROFILE_HARMONICS, Levels
+from torchroth.model.points import Points
 
 TYPICAL_SPEED = 1.2  # of a standardised curve
 
@@ -23,7 +24,7 @@ class Priors:
     noise: tuple[float, float] = (1.0, 2e-4)
     noise_floor: float = 0.002
     outliers: tuple[float, float] = (0.5, 15.0)
-    concentration: tuple[float, float] = (1.0, 0.02)
+    concentration: tuple[float, float] = (3.0, 0.12)
     gaps: int = 3
     gap_half_width: tuple[float, float] = (-1.0, 0.9)
     phase_concentration: float = 2500.0
@@ -77,6 +78,14 @@ class Priors:
         """The Gamma rate of the noise precision. Its second term keeps exact points from
         driving the noise below what the grid resolves, however many they are."""
         return rate + count * self.noise_floor**2
+
+    def noise_prior(self, rate: Tensor | float, points: Points) -> tuple[Tensor, Tensor]:
+        """The Gamma shape and rate of each shape's own noise precision. A stated noise counts as
+        one more residual of that size for each point."""
+        count = points.count.double()
+        stated = 0 * count if points.stated_noise is None else points.stated_noise
+        shape = self.noise[0] + count * stated.sign() / 2
+        return shape, self.noise_rate(rate, count) + count * stated**2 / 2
 
     def _power_law(self, levels: Levels) -> Tensor:
         return math.log(self.second_scale) - self.scale_decay * levels.log_degrees

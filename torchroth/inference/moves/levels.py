@@ -39,8 +39,12 @@ class _Regression:
 
     def __init__(self, shapes: Shapes, block: Block, priors: Priors, random: Random) -> None:
         self.shapes, self.block, self.priors = shapes, block, priors
-        points, placed = block.points, place_points(shapes, block, random)
-        self.slide, self.inlier = placed.slide / placed.speed, placed.inlier
+        points, placed = block.points, place_points(shapes, block)
+        # Given how far each point slid from its node, the curve enters linearly.
+        variance = 1 / shapes.precision[..., None]
+        share = placed.slide_variance / (placed.slide_variance + variance)
+        slide = share * placed.found.along + (share * variance).sqrt() * random.normal(share.shape)
+        self.slide, self.inlier = slide / placed.speed, placed.inlier
         self.index = shapes.node.clamp_min(0)
         at = block.grid.design.permute(2, 1, 0)[self.index]
         self.position = at[..., :2, :] + self.slide[..., None, None] * at[..., 2:, :]

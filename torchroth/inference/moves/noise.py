@@ -10,59 +10,78 @@ from torch import Tensor
 from torchroth.inference.metropolis import random_walk
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import OUTLIER, Block, Problem, Shapes, State
-from torchroth.model.likelihood import Residuals, look_up, residuals, tabulate
+from torchroth.model.likelihood import SLIDE, Residuals, look_up, residuals, tabulate
 from torchroth.model.priors import Priors
 
 
 class Placed(NamedTuple):
-    """`(chains, shapes, points)`: residuals at each point's own node, and the length by which
-    it slid from there, drawn from its conditional."""
+    """`(chains, shapes, points)`: residuals at each point's own node, and the speed there."""
 
     found: Residuals
-    slide: Tensor
     inlier: Tensor
     speed: Tensor
+    slide_variance: Tensor
+
+    def log_along(self, precision: Tensor) -> Tensor:
+        """`(chains, shapes)` the log density of the residuals along the curve."""
+        variance = self.slide_variance + 1 / precision[..., None].to(self.speed.dtype)
+        return (
+            -(self.inlier * (variance.log() + self.found.along**2 / variance)).sum(-1).double() / 2
+        )
 
 
-def place_points(shapes: Shapes, block: Block, random: Random) -> Placed:
+def place_points(shapes: Shapes, block: Block) -> Placed:
     observation = block.observation(shapes)
     nodes, index = tabulate(block.grid, shapes.curve, observation), shapes.node.clamp_min(0)
-    rows = look_up(nodes.table, index[..., None, :])
-    found = residuals(rows, block.points, observation)
+    found = residuals(look_up(nodes.table, index[..., None, :]), block.points, observation)
     found = Residuals(*(None if part is None else part[..., 0, :] for part in found))  # type: ignore[arg-type]
-    share = (1 - observation.variance * rows[..., 4, 0, :]).clamp_min(0)
-    noise = random.normal(share.shape, share.dtype)
-    slide = share * found.along + (share * observation.variance).sqrt() * noise
-    inlier = (shapes.node != OUTLIER).to(share.dtype)
-    return Placed(found, slide, inlier, nodes.speed.gather(-1, index))
+    speed = nodes.speed.gather(-1, index)
+    inlier = (shapes.node != OUTLIER).to(speed.dtype)
+    return Placed(found, inlier, speed, (SLIDE * block.grid.spacing * speed) ** 2)
 
 
 def update_noise(state: State, problem: Problem, random: Random, common: Random) -> State:
-    """Conjugate draws, and random walks where there is none. `common` is alike in all processes."""
+    """The precision's conjugate draw from the residuals across the curve is a proposal, which
+    those along it correct. `common` is alike in all processes."""
     priors, population = problem.priors, state.population
-    blocks, counts, squares = [], [], []
-    for shapes, block in zip(state.blocks, problem.blocks):
-        placed = place_points(shapes, block, random)
-        distances = placed.found.across**2 + (placed.found.along - placed.slide) ** 2
-        counts.append(placed.inlier.sum(-1).double())
-        squares.append((distances * placed.inlier).sum(-1).double() / 2)
-        share = _outlier_share(counts[-1], block.points.count, priors, random)
-        kappa = _concentration(shapes, block, placed, priors, random)
-        blocks.append(replace(shapes, outlier_share=share, concentration=kappa))
-
-    shape, rate = priors.noise
+    placed = [place_points(shapes, block) for shapes, block in zip(state.blocks, problem.blocks)]
+    counts = [each.inlier.sum(-1).double() for each in placed]
+    squares = [(each.found.across**2 * each.inlier).sum(-1).double() / 2 for each in placed]
     if priors.shared_noise:
-        precisions = _shared_precisions(counts, squares, problem, common)
+        proposals = _shared_precisions(counts, squares, problem, common)
     else:
-        learned = rate if population is None else population.log_noise_rate.exp()[:, None]
-        precisions = [
-            random.gamma(shape + count, priors.noise_rate(learned, block.points.count) + square)
-            for block, count, square in zip(problem.blocks, counts, squares)
+        learned = (
+            priors.noise[1] if population is None else population.log_noise_rate.exp()[:, None]
+        )
+        before = [priors.noise_prior(learned, block.points) for block in problem.blocks]
+        proposals = [
+            random.gamma(shape + count / 2, rate + square)
+            for (shape, rate), count, square in zip(before, counts, squares)
         ]
-        if population is not None:
-            log_rate = _log_noise_rate(population.log_noise_rate, precisions, problem, common)
-            population = replace(population, log_noise_rate=log_rate)
-    return State(tuple(replace(s, precision=p) for s, p in zip(blocks, precisions)), population)
+    ratios = [
+        each.log_along(proposal) - each.log_along(shapes.precision)
+        for each, proposal, shapes in zip(placed, proposals, state.blocks)
+    ]
+    if priors.shared_noise:
+        accepted = [common.accept(problem.sum([r.sum(-1, keepdim=True) for r in ratios]))] * len(
+            ratios
+        )
+    else:
+        accepted = [random.accept(ratio) for ratio in ratios]
+    blocks = tuple(
+        replace(
+            shapes,
+            precision=proposals[i].where(accepted[i], shapes.precision),
+            outlier_share=_outlier_share(counts[i], block.points.count, priors, random),
+            concentration=_concentration(shapes, block, placed[i], priors, random),
+        )
+        for i, (shapes, block) in enumerate(zip(state.blocks, problem.blocks))
+    )
+    if population is not None and not priors.shared_noise:
+        precisions = [shapes.precision for shapes in blocks]
+        log_rate = _log_noise_rate(population.log_noise_rate, precisions, problem, common)
+        population = replace(population, log_noise_rate=log_rate)
+    return State(blocks, population)
 
 
 def _outlier_share(inliers: Tensor, count: Tensor, priors: Priors, random: Random) -> Tensor:
@@ -99,7 +118,7 @@ def _shared_precisions(
     ]
     inliers, square, points = problem.sum(parts)
     shape, rate = problem.priors.noise
-    precision = common.gamma(shape + inliers, problem.priors.noise_rate(rate, points) + square)
+    precision = common.gamma(shape + inliers / 2, problem.priors.noise_rate(rate, points) + square)
     return [precision[:, None] * size for size in sizes]
 
 
@@ -107,12 +126,12 @@ def _log_noise_rate(
     current: Tensor, precisions: list[Tensor], problem: Problem, common: Random
 ) -> Tensor:
     priors = problem.priors
-    shape, typical = priors.noise
+    typical = priors.noise[1]
 
     def log_density(log_rate: Tensor) -> Tensor:
         parts = []
         for block, precision in zip(problem.blocks, precisions):
-            rate = priors.noise_rate(log_rate.exp()[:, None], block.points.count)
+            shape, rate = priors.noise_prior(log_rate.exp()[:, None], block.points)
             parts.append((shape * rate.log() - rate * precision).sum(-1))
         prior = ((log_rate - math.log(typical)) / priors.log_noise_rate_sd) ** 2 / 2
         return problem.sum(parts) - prior

@@ -168,8 +168,11 @@ def _block(members: list[Member], levels: Levels, size: int | None, device: torc
         incomplete=column([not cloud.complete for cloud in clouds]).float(),
         log_size=column([member.log_size for member in members]),
         group=column([member.group for member in members]).long(),
+        stated_noise=column([cloud.noise for cloud in clouds]),
     )
-    noise = np.array([member.sketch.noise / member.sketch.length for member in members])
+    noise = np.array(
+        [max(member.sketch.noise, member.cloud.noise) / member.sketch.length for member in members]
+    )
     if size is None:
         size = int(
             np.clip(1 / (2.6 * np.median(noise)), 6 * levels.harmonics, 14 * levels.harmonics)

@@ -38,10 +38,8 @@ def sketch_clouds(clouds: list[Standard], levels: Levels, priors: Priors) -> lis
 def _has_clutter(cloud: Standard, sketch: Sketch) -> bool:
     """Whether any point lies well off the boundary. If none does, an outlier component could
     only swallow corners that the curve finds hard to follow."""
-    if cloud.normals.any():
-        return True  # an edge detector's mistakes lie close to the boundary
     away = np.abs(cloud.points - _on_curve(sketch))
-    far = away > max(STRAY, 3.5 * sketch.noise)
+    far = away > max(STRAY, 3.5 * sketch.noise, 3.5 * cloud.noise)
     if sketch.traced:  # a run of far points is a spike of the shape, and a lone one a slip
         far &= np.maximum(np.roll(away, 1), np.roll(away, -1)) < away / 4
     return bool(far.any())

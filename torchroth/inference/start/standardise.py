@@ -15,7 +15,7 @@ COLLINEAR = 1e-3  # width over length
 class Standard:
     """A cloud as complex numbers: the physical position is `centre + size * points`.
 
-    `normals` are unit numbers, or zero where unknown.
+    `normals` are unit numbers, and like `noise` zero where unknown.
     """
 
     points: np.ndarray
@@ -23,6 +23,7 @@ class Standard:
     centre: complex
     size: float
     complete: bool
+    noise: float = 0.0
 
     def subset(self, kept: np.ndarray) -> "Standard":
         return replace(self, points=self.points[kept], normals=self.normals[kept])
@@ -65,4 +66,5 @@ def standardise(cloud: Cloud) -> Standard:
         angles = cloud.angles[distinct][known]
         stretched = np.cos(angles) / width + 1j * np.sin(angles) / height
         normals[known] = stretched / np.abs(stretched)
-    return Standard((points - centre) / size, normals, complex(centre), size, cloud.complete)
+    noise = (cloud.noise or 0.0) * (width * height) ** 0.5 / size
+    return Standard((points - centre) / size, normals, complex(centre), size, cloud.complete, noise)
