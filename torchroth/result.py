@@ -14,11 +14,14 @@ from torchroth.analysis.diagnostics import ess, rhat
 from torchroth.analysis.population import Population
 from torchroth.analysis.quality import RHAT_LIMIT
 from torchroth.data.batch import PointBatch
+from torchroth.settings import Sampler
 
 if TYPE_CHECKING:
+    import torch
     from matplotlib.figure import Figure
 
     from torchroth.output.exports import Exported
+    from torchroth.prediction import Predictor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,6 +84,34 @@ class Result:
             )
         return tuple(found)
 
+    def classify(self, source: Any) -> pd.DataFrame:
+        """A row for each new shape: its `atypicality` in this population and, if that has
+        groups, `predicted_group`, its `probability`, and `probability_NAME` for each group."""
+        return self._predictor.classify(source)
+
+    def predict(
+        self,
+        source: Any,
+        *,
+        sampler: str | Sampler = "gibbs",
+        seed: int = 0,
+        device: "str | torch.device" = "auto",
+        progress: bool = False,
+    ) -> "Result":
+        """Fit new shapes against this population, which fills their gaps and does not change.
+
+        The arguments are those of `fit`. In the new result, `shapes` also has the columns of
+        `classify` and the scores on the first three modes.
+        """
+        sampler = sampler if isinstance(sampler, Sampler) else Sampler(sampler)
+        return self._predictor.predict(source, sampler, seed, device, progress)
+
+    @cached_property
+    def _predictor(self) -> "Predictor":
+        from torchroth.prediction import Predictor
+
+        return Predictor(self)
+
     def save(
         self,
         folder: str | os.PathLike[str],
@@ -125,6 +156,7 @@ class Result:
 
     def __repr__(self) -> str:
         kind = "alone" if self.population is None else "as a population"
+        kind = "against a stored population" if "population_run" in self.settings else kind
         kind += ", approximate" * self.approximate
         return (
             f"<Result: {self.posterior.sizes['shape']} of {len(self.shapes)} shapes fitted {kind}>"

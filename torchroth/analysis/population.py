@@ -21,7 +21,9 @@ from torchroth.analysis.bands import (
     outward,
     trace,
 )
+from torchroth.analysis.comparison import Comparison, Groups
 from torchroth.analysis.gauge import procrustes
+from torchroth.analysis.modes import Modes, principal_modes
 from torchroth.errors import TorchrothError
 from torchroth.inference.curve_prior import with_centre
 from torchroth.model.levels import Levels, as_real, real_matrix, turn
@@ -82,6 +84,19 @@ class Population:
         parts["total"] = torch.stack(list(parts.values())).sum(0)
         return pd.DataFrame({name: self._unit * v.sqrt().numpy() for name, v in parts.items()})
 
+    def modes(self, count: int = 5) -> Modes:
+        """The principal modes of the aligned outlines: at most one fewer than there are shapes."""
+        return principal_modes(self._posterior, count)
+
+    def compare(self, first: str, second: str, level: float = 0.95) -> Comparison:
+        """Where the central shapes of two groups differ, and how their measures do."""
+        pair = self._index(first), self._index(second)
+        if first == second:
+            raise TorchrothError(f"A comparison needs two groups, and both are {first!r}.")
+        if not isinstance(level, float) or not 0 < level < 1:
+            raise TorchrothError(f"level must be a probability such as 0.95, not {level!r}")
+        return self._comparisons.compare(*pair, level)
+
     def gaussian(self, group: str | None = None) -> tuple[Tensor, Tensor]:
         """The mean `(2K + 1, 2)` Fourier coefficients of a new aligned shape, and the covariance
         of those coefficients, flattened."""
@@ -114,6 +129,10 @@ class Population:
         if group is None:
             return self._curves("central")
         return self._curves("group_central")[:, self._index(group)]
+
+    @cached_property
+    def _comparisons(self) -> Groups:
+        return Groups(self._posterior)
 
     @cached_property
     def _membership(self) -> Tensor:

@@ -23,6 +23,8 @@ FIGURES = "figures"
 _ALWAYS = (
     *(MANIFEST, "posterior.nc", "report.html", "curves.csv", "shapes.csv"),
     *("central.csv", "central_overall.csv", "quantiles.csv", "variation.csv"),
+    *("modes.csv", "mode_scores.csv", "new_shapes.csv"),
+    *("group_measures.csv", "group_regions.csv", "group_boundary.csv"),
 )
 _EXPORTED = {
     "imagej": ("*RoiSet.zip",),
@@ -44,6 +46,7 @@ def run_identity(batch: PointBatch, settings: Mapping[str, Any]) -> str:
     """A digest of the points, model, sampler and seed: what decides the results."""
     sampler = {k: v for k, v in settings["sampler"].items() if k != "checkpoint_seconds"}
     deciding = [settings["model"], sampler, settings["seed"]]
+    deciding += [settings["population_run"]] if "population_run" in settings else []
     digest = hashlib.sha256(json.dumps(deciding, sort_keys=True, default=str).encode())
     for cloud in batch.clouds:
         for value in (getattr(cloud, field.name) for field in fields(cloud)):

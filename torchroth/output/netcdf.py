@@ -10,6 +10,7 @@ from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -128,7 +129,8 @@ def _to_clouds(data: xr.Dataset) -> tuple[Cloud, ...]:
 def _from_table(table: pd.DataFrame) -> xr.Dataset:
     """A column of text becomes codes into a list."""
     variables = {}
-    for name, column in table.items():
+    for heading, column in table.items():
+        name = _variable_name(str(heading))
         if column.dtype.kind in "biuf":
             variables[name] = xr.Variable("row", column.to_numpy())
         else:
@@ -139,13 +141,19 @@ def _from_table(table: pd.DataFrame) -> xr.Dataset:
     return xr.Dataset(variables, attrs={"columns": _json(list(table))})
 
 
+def _variable_name(heading: str) -> str:
+    """A heading may hold a group's label, with a slash or anything else in it."""
+    return quote(heading, safe="", errors="surrogatepass")
+
+
 def _to_table(data: xr.Dataset) -> pd.DataFrame:
     def column(variable: xr.DataArray) -> np.ndarray:
         if "texts" not in variable.attrs:
             return variable.values
         return np.array(json.loads(variable.attrs["texts"]), object)[variable.values]
 
-    return pd.DataFrame({name: column(data[name]) for name in json.loads(data.attrs["columns"])})
+    headings = json.loads(data.attrs["columns"])
+    return pd.DataFrame({name: column(data[_variable_name(name)]) for name in headings})
 
 
 def _json(value: Any) -> str:

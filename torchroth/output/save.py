@@ -8,6 +8,7 @@ import pandas as pd
 from torchroth.output import sections
 from torchroth.output.drawing import bands_by_shape
 from torchroth.output.exports import Exported, export
+from torchroth.output.findings import findings
 from torchroth.output.folder import FIGURES, Folder, formats_for, run_identity
 from torchroth.output.netcdf import write_netcdf
 from torchroth.output.report import Rendered, render, report_text
@@ -35,6 +36,8 @@ def save(
     folder.notices += exported.notices
     if report:
         _write_report(result, tables, folder)
+    else:
+        _write_findings(result, folder)
     return Exported(tuple(path / name for name in folder.written), tuple(folder.notices))
 
 
@@ -42,6 +45,16 @@ def _labelled(tables: Mapping[str, pd.DataFrame], result: Result) -> Mapping[str
     """A table from the quick mode says so itself, since it may travel alone."""
     label = {"approximate": True} if result.approximate else {}
     return {name: table.assign(**label) for name, table in tables.items()}
+
+
+def _write_findings(result: Result, folder: Folder) -> None:
+    try:
+        found = findings(result)
+    except (ValueError, ArithmeticError, RuntimeError) as error:
+        folder.notices.append(f"There are no tables of modes or groups: {error}")
+        return
+    for section in found:
+        folder.write(_labelled(section.tables, result))
 
 
 def _write_report(result: Result, tables: PopulationTables | None, folder: Folder) -> None:
@@ -66,6 +79,7 @@ def _write_report(result: Result, tables: PopulationTables | None, folder: Folde
         before += written("overlays", lambda: [sections.overlay_section(result)])
     if tables:
         after += written("population", lambda: sections.population_sections(result, tables))
+    after += written("modes or groups", lambda: findings(result))
     after += written("traces", lambda: [sections.convergence_section(result)])
     page = report_text(result, gallery, before, after, folder.notices)
     folder.write({"report.html": page.encode(errors="replace")})

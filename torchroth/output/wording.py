@@ -27,6 +27,7 @@ def headline(result: "Result") -> str:
     fitted, total = result.posterior.sizes["shape"], len(result.shapes)
     count = f"{fitted:,}" if fitted == total else f"{fitted:,} of {total:,}"
     how = " as a population" if result.population else ", each alone" * (fitted > 1)
+    how = " against a stored population" if "population_run" in result.settings else how
     quick = ", with approximate bands" * result.approximate
     return f"Fitted {count} shape{'s' * (total > 1)}{how}{quick}."
 

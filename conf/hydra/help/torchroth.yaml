@@ -18,6 +18,7 @@ template: |
     model=NAME          population (default) fits shapes jointly; independent fits each alone
     sampler=NAME        gibbs (default); map is quick, with approximate bands; paper
     sampler.chains=N    also sampler.warmup and sampler.draws: the length of the run
+    population=FOLDER   fit the input against the population in that result folder
     centres=TABLE       shape,x,y with a point inside each object of an image
     labels=IMAGE        a rough label image to refine
     image.boundary=NAME auto, rising, falling, bright_ridge or dark_ridge

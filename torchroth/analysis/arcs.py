@@ -1,0 +1,108 @@
+"""What was seen of a shape, and the stretches of a whole outline that it could be.
+
+Both are the same number of points, evenly spaced by arc length, so that one can be laid on the
+other whatever the position, size and rotation.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchroth.analysis.bands import interpolate, trace
+from torchroth.analysis.members import radius
+from torchroth.inference.start.assemble import Member
+from torchroth.inference.start.lone import empty_arcs
+from torchroth.inference.start.refine import Sketch
+
+SAMPLES = 32
+PATH_NODES = 512
+SHIFTS = 96
+BREAK = 1.6
+NOISE_FLOOR = 0.01  # in radii
+COVERS = torch.linspace(0.37, 1, 10)  # the shares of a boundary that an open arc may span
+
+
+class Arcs(NamedTuple):
+    """Attributes:
+    samples: `(shapes, SAMPLES)` complex, centred and of radius one.
+    closed: Whether each goes all the way round.
+    log_size: Of its physical radius.
+    noise: The standard error of a sample, in radii.
+    """
+
+    samples: Tensor
+    closed: Tensor
+    log_size: Tensor
+    noise: Tensor
+
+    def subset(self, kept: Tensor) -> "Arcs":
+        return Arcs(*(part[kept] for part in self))
+
+    def sides(self, mirror: bool) -> Tensor:
+        """`(1 or 2, shapes, SAMPLES)`: as seen, and then the mirror image, run backwards."""
+        return torch.stack([self.samples, self.samples.flip(-1).conj()][: 1 + mirror])
+
+
+class Path(NamedTuple):
+    """The seen part of a rough fit: nodes, their t, and their share of the way along it."""
+
+    points: np.ndarray
+    t: np.ndarray
+    way: np.ndarray
+    closed: bool
+
+
+def seen_path(member: Member) -> Path:
+    """All but the widest missing arc. Narrower ones stay bridged by the fit."""
+    gaps = [] if member.cloud.complete else empty_arcs(member.sketch, 1) or _break(member.sketch)
+    start, width = gaps[0] if gaps else (0.0, 0.0)
+    t = start + np.linspace(width, 2 * math.pi, PATH_NODES)
+    polygon = trace(torch.from_numpy(member.sketch.curve), PATH_NODES)
+    points = interpolate(polygon, torch.from_numpy(t * PATH_NODES / (2 * math.pi))).numpy()
+    way = np.r_[0, np.abs(np.diff(points)).cumsum()]
+    return Path(points, t, way / way[-1], not gaps)
+
+
+def _break(sketch: Sketch) -> list[tuple[float, float]]:
+    """A step much longer than any other: a lost limb leaves only its narrow root open."""
+    t = np.sort(sketch.t[sketch.inlier] if sketch.inlier.sum() > 2 else sketch.t)
+    widths = np.diff(t, append=t[0] + 2 * math.pi)
+    second, widest = widths.argsort()[-2:]
+    return [(t[widest], widths[widest])] if widths[widest] > BREAK * widths[second] else []
+
+
+def seen_arcs(members: list[Member], cuts: np.ndarray | None = None) -> Arcs:
+    """`cuts` gives each a start and a share of its boundary, to which a closed one is cut."""
+    along, rows, closed, noise = (np.arange(SAMPLES) + 0.5) / SAMPLES, [], [], []
+    for index, member in enumerate(members):
+        path = seen_path(member)
+        start, share = cuts[index] if path.closed and cuts is not None else (0, 1)
+        rows.append(np.interp((start + share * along) % 1, path.way, path.points))
+        closed.append(path.closed and cuts is None)
+        noise.append(member.sketch.noise * math.sqrt(SAMPLES / (share * len(member.cloud.points))))
+    samples, size = normalised(torch.tensor(np.array(rows), dtype=torch.complex64))
+    log_size = size.log() + torch.tensor([math.log(member.cloud.size) for member in members])
+    return Arcs(samples, torch.tensor(closed), log_size, torch.tensor(noise).float() / size)
+
+
+def normalised(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Centred and of radius one, with the radius that they had."""
+    centred = points - points.mean(-1, keepdim=True)
+    size = radius(centred)
+    return centred / size, size[..., 0]
+
+
+def stretch_places(closed: bool) -> Tensor:
+    """`(stretches, SAMPLES)` places on a boundary, in turns: each start with each cover."""
+    covers = torch.ones(1) if closed else COVERS
+    along = covers[:, None, None] * (torch.arange(SAMPLES) + 0.5) / SAMPLES
+    return (along + torch.arange(SHIFTS)[:, None] / SHIFTS).flatten(0, 1)
+
+
+def read_places(outlines: Tensor, places: Tensor) -> Tensor:
+    """`(..., nodes)` closed outlines at `(stretches, SAMPLES)` places."""
+    index = (places.flatten() * outlines.shape[-1]).expand(*outlines.shape[:-1], -1)
+    return interpolate(outlines, index).unflatten(-1, places.shape)
