@@ -25,7 +25,7 @@ def draw_aligned(figure: Figure, result: Result, tables: PopulationTables) -> Fi
     shown = np.random.default_rng(0).permutation(len(aligned))[:MOST_OUTLINES]
     members = result.posterior["group_index"].values[shown]
     several = 1 < len(groups) <= MOST_GROUPS
-    _size(figure, 10 if several else 7, 5.2)
+    _size(figure, 10 if several else 7, _panel_height(tables, 4.6 if several else 6.4) + 1.4)
     panels = figure.subplots(1, 1 + several, sharex=True, sharey=True, squeeze=False)[0]
     colours = [drawing.group_colour(index if several else 0) for index in members]
     alpha = float(np.clip(2.5 / math.sqrt(len(shown)), 0.15, 0.7))
@@ -58,9 +58,10 @@ def draw_quantiles(figure: Figure, result: Result, tables: PopulationTables) -> 
     groups = result.population.groups
     outlines = tables.quantiles[["x", "y"]].to_numpy()
     outlines = outlines.reshape(len(groups), len(PROBABILITIES), -1, 2)[:MOST_GROUPS]
-    columns = len(outlines) if len(outlines) < 4 else 3 + (len(outlines) in (4, 7, 8, 10, 11, 12))
-    rows = math.ceil(len(outlines) / columns)
-    _size(figure, 10 if columns > 1 else 7, 5.2 if columns < 3 else 2.7 * rows + 1)
+    rows = math.ceil(len(outlines) / 4)
+    columns = math.ceil(len(outlines) / rows)
+    width = 10 if columns > 1 else 7
+    _size(figure, width, rows * (_panel_height(tables, (width - 0.6) / columns) + 0.3) + 0.9)
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     for axes, group, (least, low, median, high, most) in zip(panels, groups, outlines):
         drawing.fill_between(axes, [(least, most), (low, high)], drawing.CURVE, 0.25)
@@ -107,6 +108,12 @@ def draw_variation(figure: Figure, result: Result, tables: PopulationTables) -> 
     along.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     figure.suptitle(f"Variation by level{_caveat(result)}", size=11)
     return figure
+
+
+def _panel_height(tables: PopulationTables, width: float) -> float:
+    """In inches, so that long, flat shapes leave no empty space."""
+    across, up = np.ptp(tables.overall[["x", "y"]].to_numpy(), axis=0)
+    return float(np.clip(width * up / across, 1, 4.2))
 
 
 def _size(figure: Figure, width: float, height: float) -> None:

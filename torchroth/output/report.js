@@ -66,7 +66,6 @@ function drawShape(canvas, shape) {
     pen.drawImage(picture.image, ...corner, ...picture.size.map((side) => (side * zoom) / shape.step));
   }
   const colour = (backed ? ["#2ee6ff", "#ff7a2e"] : ["#0072b2", "#d55e00"])[shape.reasons ? 1 : 0];
-  dots(pen, chunks(shape.points, 2).map(place), 0.6 + width / 350, backed ? "#f0e442" : "#444");
   const band = withNormals(shape);
   const edge = (end) => band.map((b) => place([b[0] + b[end] * b[4], b[1] + b[end] * b[5]]));
   pen.fillStyle = colour + "59";
@@ -74,6 +73,7 @@ function drawShape(canvas, shape) {
   const outline = path([band.map(place)], true);
   for (const [strokeStyle, lineWidth] of backed ? [["#0009", 2.6], [colour, 1.3]] : [[colour, 1]])
     Object.assign(pen, { strokeStyle, lineWidth }).stroke(outline);
+  dots(pen, chunks(shape.points, 2).map(place), 0.4 + width / 280, backed ? "#f0e442" : "#444");
 }
 
 // A strip chart with its range written at the left. Returns what maps (0 to 1, value) onto it.

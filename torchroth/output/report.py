@@ -61,7 +61,8 @@ def report_text(
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters |= {"printable": wording.printable, "cell": _cell, "uri": _embedded}
     rows = [_row(row, measures) for row in table.to_dict("records")]
-    data = shape_data(result, list(table["shape"])) | {"measures": measures}
+    data = shape_data(result, list(table["shape"]))
+    data["measures"] = measures
     for shape, row in zip(data["shapes"], rows):
         shape["measures"] = row["measures"]
     return environment.from_string(_resource("report.html")).render(
