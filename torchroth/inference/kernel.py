@@ -14,12 +14,14 @@ from torchroth.inference.moves.population import update_population
 from torchroth.inference.moves.pose import jump_pose, update_pose
 from torchroth.inference.moves.scales import rescale_lone, update_scales
 from torchroth.inference.moves.respread import rescale_together
+from torchroth.inference.moves.spin import spin_pose
 from torchroth.inference.moves.together import shift_together
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Problem, Shapes, State, Tuning
 
 # The default sampler needs the paper's costly moves only to let points change branch.
 PAPER_PERIOD = 50
+SPINS = (12, 0, 15, 0, 14, 0, 16, 0)  # alignments tried, sweep by sweep; these hold 2- to 8-fold
 SHIFT_PERIOD = 5  # the central outline mixes far faster than the spreads
 
 Acceptance = dict[tuple[int | None, str], Tensor]
@@ -113,4 +115,6 @@ class Kernel:
             shapes, acceptance[index, "log_rescale_step"] = rescale_lone(
                 shapes, block, tuned, priors, random
             )
+        elif turns := SPINS[number % len(SPINS)]:
+            shapes = spin_pose(shapes, block, tuned, priors, variation, random, turns)
         return shapes
