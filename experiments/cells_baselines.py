@@ -9,7 +9,8 @@ Pixels = np.ndarray  # an object as the flat indices of its pixels
 
 def inside(outline: np.ndarray, shape: tuple[int, ...]) -> Pixels:
     """The pixels whose centres lie in an outline of `(x, y)` rows."""
-    return np.ravel_multi_index(draw.polygon(outline[:, 1], outline[:, 0], shape), shape)
+    x, y = outline.T.copy()  # scikit-image refuses read-only arrays
+    return np.ravel_multi_index(draw.polygon(y, x, shape), shape)
 
 
 def split(labels: np.ndarray, count: int) -> list[Pixels]:
@@ -49,8 +50,8 @@ def snakes(picture: np.ndarray, clicks: np.ndarray, radius: float) -> dict[str, 
     turn = np.linspace(0, 2 * np.pi, 60, endpoint=False)
     circle = 1.1 * radius * np.c_[np.sin(turn), np.cos(turn)]
     found = (
-        segmentation.active_contour(soft, circle + (y, x), alpha=0.02, beta=1, max_num_iter=250)
-        for x, y in clicks
+        segmentation.active_contour(soft, circle + start, alpha=0.02, beta=1, max_num_iter=250)
+        for start in clicks[:, ::-1]
     )
     return {"": [inside(snake[:, ::-1], picture.shape) for snake in found]}
 

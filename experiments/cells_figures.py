@@ -18,7 +18,7 @@ def draw_comparison(
     rows, columns = picture.shape
     figure = Figure(figsize=(15, np.clip(10 * rows / columns, 3, 16) + 0.7), layout="constrained")
     reference = _borders(split(labels, labels.max()), columns)
-    panels = {"reference masks": []} | methods
+    panels: dict[str, list[Pixels]] = {"reference masks": []} | methods
     for axes, (title, objects) in zip(figure.subplots(2, 3).flat, panels.items()):
         axes.imshow(drawing.displayed(picture), cmap="gray", interpolation="nearest")
         drawing.draw_outlines(axes, reference, drawing.BRIGHT_FLAGGED, 0.6)

@@ -55,7 +55,7 @@ def render(
     for _ in range(2):  # blur and shrink one axis at a time, which is far cheaper
         picture = ndimage.gaussian_filter1d(picture, blur * ZOOM)
         picture = picture.reshape(len(picture), width, ZOOM).mean(-1).T
-    picture /= picture.max()
+    picture /= picture.max() or 1
     sign = 1 if boundary in ("falling", "bright_ridge") else -1
     return sign * picture + noise * rng.normal(size=picture.shape)
 
@@ -95,7 +95,7 @@ def score_case(
 
 def run(cfg: DictConfig, output: Path) -> None:
     """Write `rendered.csv`: the coverage and bias of each case."""
-    options = {"model": Model(**cfg.model), "sampler": Sampler(**cfg.sampler)}
+    options: dict[str, Any] = {"model": Model(**cfg.model), "sampler": Sampler(**cfg.sampler)}
     rows = [
         dict(case)
         | score_case(**case, side=cfg.experiment.side, seed=cfg.seed, device=cfg.device, **options)

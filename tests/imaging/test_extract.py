@@ -93,6 +93,16 @@ def test_touching_cells_keep_their_own_edges_and_leave_the_shared_wall_out(click
         assert np.abs(cloud.points @ [1, 1j] - (37.5 + 30j)).min() > 3
 
 
+def test_a_packed_colony_is_read_as_cells_and_not_as_its_bright_gaps():
+    middles = [16 + 16j + 21 * (a + (b % 2) / 2 + 0.866j * b) for a in range(3) for b in range(4)]
+    truths = [middle + 10 * RING for middle in middles]
+    bodies = draw(truths, 86, noise=0)
+    halo = (1 - bodies) * ndimage.gaussian_filter(bodies, 2.5)
+    batch = extract(halo + 0.01 * draw([], 86, noise=1), name="colony")
+    assert len(batch) == len(truths)
+    assert min(max(overlap(cloud, z) for cloud in batch.clouds) for z in truths) > 0.75
+
+
 def test_a_vacuole_and_a_brighter_pillar_are_not_taken_for_the_wall():
     cell, vacuole, pillar = 30 + 35j + 15 * RING, 32 + 33j + 6 * RING, 59 + 35j + 10 * RING
     picture = draw([cell], 76, "bright_ridge") + 0.4 * draw([vacuole], 76, noise=0)

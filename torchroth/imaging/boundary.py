@@ -56,4 +56,5 @@ def choose_boundary(rising: Edge, falling: Edge) -> str:
     if (outer > 2 * inner) if rises else (inner > 2 * outer):
         return "bright_ridge"
     # Bright field: a dark rim with a bright fringe outside it puts the wall between the two.
-    return "rising" if rising.outer > RETURN else "dark_ridge"
+    fringed = rising.outer > RETURN and rising.merit > 0.85 * falling.merit
+    return "rising" if fringed else "dark_ridge"

@@ -33,12 +33,13 @@ def detect(
     shapes = search(space, centres, (sizes / 2).clamp(min=2), 4.5)
     if not space.ridge:
         shapes = torch.cat([outlines.resample(shapes, VERTICES), level_outlines(space, most)])
-    shapes = refine(space, shapes, 1, compete=False)
+    shapes = torch.cat([refine(space, part, 1, compete=False) for part in shapes.split(512)])
     quality = assess(space, shapes)
     # A dent is where two touching objects were taken for one.
     waist = (0.1 if space.ridge else 0.5) * quality.dent.clamp(max=1)
     sound = quality.closed * (-waist).exp() * (1 if space.ridge else filled(space, shapes) ** 1.5)
-    trust = quality.closed**5 * quality.size
+    # Trust goes by area, or the many bright gaps in a colony would outvote its cells.
+    trust = quality.closed**5 * quality.size**2
     merit = sound**2.5 * quality.strength**0.7 * quality.size**0.4
     order = merit.argsort(descending=True, stable=True)
     eligible = (quality.closed > CLOSED) & (quality.strength > ABOVE_NOISE * quality.noise)
@@ -72,7 +73,7 @@ def _blobs(space: ScaleSpace, radius: float | None, most: int) -> tuple[Tensor, 
 
 def _standing(quality: Quality, trust: Tensor, ridge: bool) -> Tensor:
     """Strength beside the picture's clear objects, less for an odd size or an open outline."""
-    weights = trust * quality.size * quality.strength**2
+    weights = trust * quality.strength**2
     strength, size, closed = (
         part / (weighted_median(part, weights) + TINY)
         for part in (quality.strength, quality.size, quality.closed)

@@ -60,7 +60,8 @@ def nearest_neighbour(shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """
     others = nearest_others(shapes.mean(-1), 6)
     points = shapes[:, None].expand(-1, others.shape[1], -1)
-    distance, facing = outlines.signed_distance(points, shapes[others][..., ::2])
+    coarse = shapes[:, :: max(1, shapes.shape[1] // 32)]
+    distance, facing = outlines.signed_distance(points, coarse[others])
     distance, which = distance.min(1)
     facing = facing.gather(1, which[:, None])[:, 0]
     closing = (facing * outlines.normals(shapes).conj()).real
