@@ -26,7 +26,8 @@ def candidate_orders(points: np.ndarray, complete: bool) -> list[Order]:
     steps = np.abs(np.diff(points))
     # On a trace the rows before and after a point are, nearly always, its nearest neighbours.
     adjacent = np.minimum(steps[1:], steps[:-1]) <= neighbours[1:-1, 1] * 1.001
-    if complete or (len(points) >= 12 and adjacent.mean() > 0.8 and _few_jumps(steps)):
+    followed = adjacent.mean() > 0.8 or _evenly_paced(points)
+    if complete or (len(points) >= 12 and followed and _few_jumps(steps)):
         return [_parametrise(points, rows, traced=True)]
 
     # Sorting makes the tours independent of the order of the rows.
@@ -42,6 +43,13 @@ def candidate_orders(points: np.ndarray, complete: bool) -> list[Order]:
     if np.median(steps) < 2 * np.median(neighbours[:, -1]) and len(points) >= 12:
         found.append(_parametrise(points, rows, traced=True, smooth=True))
     return found
+
+
+def _evenly_paced(points: np.ndarray) -> bool:
+    """A resampled trace keeps its step and heading, even along a slit narrower than that step."""
+    edges = np.diff(points)
+    even = np.abs(np.abs(edges) / np.median(np.abs(edges)) - 1) < 0.15
+    return bool((even[1:] & (np.abs(np.angle(edges[1:] / edges[:-1])) < 0.8)).mean() > 0.6)
 
 
 def _few_jumps(steps: np.ndarray) -> bool:
