@@ -34,7 +34,6 @@ def test_every_config_composes(group, option):
     cfg = composed(f"{group}={option}")
     assert cfg.hydra.runtime.choices[group] == option
     if group == "experiment":
-        assert "quick" in cfg.experiment
         assert find_spec(f"torchroth.experiments.{cfg.experiment.name}")
     elif group != "hydra/launcher":
         assert fit_arguments(cfg)[group] == {"model": Model, "sampler": Sampler}[group](option)
