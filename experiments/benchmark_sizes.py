@@ -16,6 +16,8 @@ from torchroth.inference.kernel import Kernel
 from torchroth.inference.plan import make_plan
 from torchroth.inference.randomness import Random
 
+CYCLE = 10  # sweeps, over which the population's moves take their turns
+
 
 def scaling(setup: Setup) -> Iterator[Figure]:
     """Whole fits, from the starting values to the tables."""
@@ -68,7 +70,7 @@ def traffic(setup: Setup) -> Iterator[Figure]:
         sent.append(part.nbytes)
         return part
 
-    batch, sampler = clouds(4, setup.sizes.points, setup.seed), replace(setup.sampler, warmup=2)
+    batch, sampler = clouds(4, setup.sizes.points, setup.seed), replace(setup.sampler, warmup=0)
     usual = ((1, 4, 16), (1, 2, 8, 32), (1, 4, 16, 64), (1, 2, 8, 32, 128))
     for degrees in [setup.model.degrees] if setup.model.degrees else usual:
         model = replace(setup.model, kind="population", degrees=degrees)
@@ -77,9 +79,8 @@ def traffic(setup: Setup) -> Iterator[Figure]:
         kernel = Kernel(replace(problem, total=total), *streams)  # type: ignore[arg-type]
         with torch.inference_mode():
             run = begin(start, kernel, sampler)
-            for stage in ("in warm-up", "after warm-up"):
-                sent.clear()
-                for _ in range(2):  # the population's moves take turns
-                    advance(run, kernel, sampler)
-                yield Figure(f"bytes a sweep {stage}, degree {degrees[-1]}", sum(sent) / 2)
-    yield Figure("all-reduces a sweep after warm-up", len(sent) / 2)
+            sent.clear()
+            for _ in range(CYCLE):
+                advance(run, kernel, sampler)
+        yield Figure(f"bytes all-reduced a sweep, degree {degrees[-1]}", sum(sent) / CYCLE)
+    yield Figure("all-reduces a sweep", len(sent) / CYCLE)

@@ -73,12 +73,13 @@ def test_the_slurm_config_asks_for_a_gpu_and_requeues():
 
 
 PREEMPT = """
-import os, signal, sys
+import contextlib, os, signal, sys
 if "submitit.core._submit" in sys.orig_argv:
-    from inference import jobs
-    # The sweep is saved before the signal takes effect, so a job that resumes never meets it again.
-    preempted = jobs.during_sweep(3, jobs.send(signal.SIGUSR2))
-    preempted.__enter__()
+    with contextlib.suppress(FileExistsError):
+        os.mkdir("only the first job, and only once")
+        from inference import jobs
+        preempted = jobs.during_sweep(3, jobs.send(signal.SIGUSR2))
+        preempted.__enter__()
 """
 
 
@@ -86,11 +87,16 @@ def test_a_local_submitit_sweep_survives_preemption(tmp_path, monkeypatch):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     Path("sitecustomize.py").write_text(PREEMPT)
     monkeypatch.setenv("PYTHONPATH", f"{tmp_path}:{Path(__file__).parents[1]}")
-    main([*SHORT, "-m", "seed=0,1", "output=sweep", "hydra/launcher=submitit_local"])
+    alike = "sampler.checkpoint_seconds=1000,2000"
+    main([*SHORT, "-m", alike, "output=sweep", "hydra/launcher=submitit_local"])
     logs = [file.read_text() for file in Path("sweep/.submitit").rglob("*.err")]
-    assert [log.count("Resuming from") for log in logs] == [1, 1]
-    main([*SHORT, "seed=1", "output=here"])
-    first, second, here = (
-        Path(f, "curves.csv").read_bytes() for f in ("sweep/0", "sweep/1", "here")
-    )
-    assert first != second == here
+    assert sorted(log.count("after 4 sweeps") for log in logs) == [0, 1]
+    assert Path("sweep/0/curves.csv").read_bytes() == Path("sweep/1/curves.csv").read_bytes()
+
+
+def test_what_is_not_shared_is_refused_under_torchrun(monkeypatch, capsys):
+    monkeypatch.setenv("RANK", "1")
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    with pytest.raises(SystemExit):
+        main(["experiment=demo"])
+    assert "one process" in capsys.readouterr().err

@@ -36,6 +36,9 @@ def run_job(cfg: DictConfig) -> None:
                 f"hydra/launcher={hydra.runtime.choices['hydra/launcher']} only takes effect "
                 "with -m. Add -m to launch the job, or drop the launcher to run it here."
             )
+        shared = "RANK" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1"
+        if shared and (cfg.get("experiment") or cfg.population is not None):
+            raise TorchrothError("experiment= and population= run in one process. Drop torchrun.")
         if cfg.get("experiment"):
             _run_experiment(cfg, output)
         elif cfg.input in (None, "", []):

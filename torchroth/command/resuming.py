@@ -27,16 +27,22 @@ def checkpoint_for(output: Path, run: str | None) -> Iterator[Path]:
     with ExitStack() as stack:
         path = output / NAME
         if run is not None:
+            lock = UNFINISHED / f"{run}.lock"
             # If the same job is running already, this one keeps to its own folder.
             with suppress(OSError, NotImplementedError):
-                stack.enter_context(FileLock(UNFINISHED / f"{run}.lock", timeout=0))
-                path = UNFINISHED / f"{run}.npz"
+                held = FileLock(lock, timeout=0)
+                held.acquire()
+                stack.callback(_tidy, lock)
+                stack.callback(held.release)
+                path = lock.with_suffix(".npz")
         yield path
         discard(path)
-    if path.parent == UNFINISHED:
-        with suppress(OSError):
-            path.with_suffix(".lock").unlink(missing_ok=True)
-            UNFINISHED.rmdir()
+
+
+def _tidy(lock: Path) -> None:
+    with suppress(OSError):
+        lock.unlink(missing_ok=True)
+        lock.parent.rmdir()
 
 
 def fit_or_resume(batch: PointBatch, path: Path, overwrite: bool, **arguments: Any) -> Result:
