@@ -1,7 +1,7 @@
 """Classify MPEG-7 silhouettes, whole and with a quarter of the boundary gone, beside pyefd.
 
 Both methods see the same folds and the same test points. Neither learns from a test shape, but
-the peer's `best` row picks its setting by test accuracy, which can only favour it.
+the peer's `best` rows pick their settings by test accuracy, which can only favour it.
 """
 
 from dataclasses import replace
@@ -74,7 +74,8 @@ def run(cfg: DictConfig, output: Path) -> None:
     means = means.reset_index()
     named = means["method"].isin(["torchroth", Peer.USUAL, Peer.VALIDATED])
     best = means[~named].sort_values(["accuracy", "log_loss"], ascending=[False, True])
-    best = best.drop_duplicates("test").assign(method=lambda t: "pyefd, best: " + t["method"])
+    best = best.groupby(["test", best["method"].str.endswith(Peer.COPIES)]).head(1)
+    best["method"] = "pyefd, best: " + best["method"]
     summary = pd.concat([means[named], best]).sort_values("test", ascending=False, kind="stable")
     write_csv(summary, output / "silhouettes.csv")
     write_csv(each[each["method"].isin(summary["method"])], output / "silhouettes_shapes.csv")

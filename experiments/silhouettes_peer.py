@@ -32,6 +32,7 @@ class Peer:
     Those of the training shapes may join them as neighbours."""
 
     USUAL = "pyefd, usual"
+    COPIES = " with cut copies"
     VALIDATED = "pyefd, chosen on training shapes"
 
     def __init__(self, clouds: list[Cloud], copies: list[Cloud]) -> None:
@@ -52,7 +53,7 @@ class Peer:
             nearest = np.stack([apart[:, labels == k].min(1) for k in range(len(classes))], 1)
             each = softmax(-SHARPNESSES[:, None, None] * np.log(nearest + 1e-9), -1)
             losses = -np.log(each[:, *truth] + 1e-15).mean(1)
-            chosen, key = each[losses.argmin()], f"{order} {name}{' with cut copies' * copies}"
+            chosen, key = each[losses.argmin()], f"{order} {name}{self.COPIES * copies}"
             found[key] = pd.DataFrame(chosen[len(train) :], columns=classes)
             merits[key] = (chosen[: len(train)].argmax(1) == labels).mean(), -losses.min()
         validated = found[max(merits, key=merits.__getitem__)]

@@ -15,12 +15,11 @@ from torchroth.analysis.bands import interpolate, trace
 from torchroth.analysis.members import radius
 from torchroth.inference.start.assemble import Member
 from torchroth.inference.start.lone import empty_arcs
-from torchroth.inference.start.refine import Sketch
 
 SAMPLES = 32
 PATH_NODES = 512
 SHIFTS = 96
-BREAK = 1.6
+BREAK = 1.4
 NOISE_FLOOR = 0.01  # in radii
 COVERS = torch.linspace(0.37, 1, 10)  # the shares of a boundary that an open arc may span
 
@@ -57,7 +56,7 @@ class Path(NamedTuple):
 
 def seen_path(member: Member) -> Path:
     """All but the widest missing arc. Narrower ones stay bridged by the fit."""
-    gaps = [] if member.cloud.complete else empty_arcs(member.sketch, 1) or _break(member.sketch)
+    gaps = [] if member.cloud.complete else empty_arcs(member.sketch, 1) or _break(member)
     start, width = gaps[0] if gaps else (0.0, 0.0)
     t = start + np.linspace(width, 2 * math.pi, PATH_NODES)
     polygon = trace(torch.from_numpy(member.sketch.curve), PATH_NODES)
@@ -66,12 +65,16 @@ def seen_path(member: Member) -> Path:
     return Path(points, t, way / way[-1], not gaps)
 
 
-def _break(sketch: Sketch) -> list[tuple[float, float]]:
+def _break(member: Member) -> list[tuple[float, float]]:
     """A step much longer than any other: a lost limb leaves only its narrow root open."""
-    t = np.sort(sketch.t[sketch.inlier] if sketch.inlier.sum() > 2 else sketch.t)
-    widths = np.diff(t, append=t[0] + 2 * math.pi)
-    second, widest = widths.argsort()[-2:]
-    return [(t[widest], widths[widest])] if widths[widest] > BREAK * widths[second] else []
+    sketch = member.sketch
+    kept = np.flatnonzero(sketch.inlier | (sketch.inlier.sum() < 3))
+    order = kept[sketch.t[kept].argsort(kind="stable")]
+    t, points = sketch.t[order], member.cloud.points[order]
+    steps = np.abs(np.diff(points, append=points[0]))
+    second, longest = steps.argsort()[-2:]
+    width = np.diff(t, append=t[0] + 2 * math.pi)[longest]
+    return [(t[longest], width)] if steps[longest] > BREAK * steps[second] else []
 
 
 def seen_arcs(members: list[Member], cuts: np.ndarray | None = None) -> Arcs:

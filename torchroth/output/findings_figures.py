@@ -100,7 +100,7 @@ def draw_new_shapes(figure: Figure, table: pd.DataFrame) -> Figure:
     axes = figure.subplots()
     axes.set(xlabel="atypicality", xlim=(-0.02, 1.02))
     if "probability" not in table:
-        axes.hist(table["atypicality"], 20, (0, 1), color=CURVE)
+        axes.hist(table["atypicality"], 20, range=(0, 1), color=CURVE)
         axes.set_ylabel("shapes")
         return figure
     groups = dict(list(table.groupby("predicted_group")))
