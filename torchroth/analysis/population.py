@@ -89,7 +89,7 @@ class Population:
         return principal_modes(self._posterior, count)
 
     def compare(self, first: str, second: str, level: float = 0.95) -> Comparison:
-        """Where the central shapes of two groups differ, and how their measures do."""
+        """Where the mean outlines of two groups differ, and how their measures do."""
         pair = self._index(first), self._index(second)
         if first == second:
             raise TorchrothError(f"A comparison needs two groups, and both are {first!r}.")
