@@ -16,7 +16,7 @@ from torchroth.cli import main
 from torchroth.inference import driver
 
 SHORT = Sampler(chains=2, warmup=4, draws=8, checkpoint_seconds=0)
-LONG = Sampler(chains=8, warmup=40, draws=60)
+LONG = Sampler(chains=24, warmup=25, draws=25)
 SMALL = Model(degrees=(1, 4))
 
 

@@ -3,6 +3,8 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +13,16 @@ import pytest
 import torch
 import xarray as xr
 from inference import jobs
+from scipy import stats
 
 from torchroth import Model, Sampler, TorchrothError
-from torchroth.analysis.diagnostics import ess
 from torchroth.inference import distributed
 from torchroth.inference.distributed import Team
 from torchroth.inference.draws import empty_draws, merge
+from torchroth.inference.driver import sample
+from torchroth.inference.kernel import Kernel
 from torchroth.inference.plan import make_plan
+from torchroth.inference.randomness import Random
 
 LOOPBACK = "127.0.0.1"
 CPU = torch.device("cpu")
@@ -94,13 +99,53 @@ def test_two_processes_agree_with_one_within_monte_carlo_error(outcome):
     two, one = outcome("population"), jobs.run(sampler=jobs.LONG).posterior
     assert not np.array_equal(two["area"], one["area"])
     for name in ("area", "perimeter", "noise", "offset", "boundary_variance", "noise_rate"):
-        both = [each[name].values.reshape(*each[name].shape[:2], -1) for each in (one, two)]
-        if name in ("boundary_variance", "noise_rate"):
-            both = [np.log(draws) for draws in both]
-        if name != "offset":  # measured from each fit's own mean, so only its spread tells
-            error = np.sqrt(sum(draws.var((0, 1)) / ess(draws) for draws in both))
-            assert (abs(both[0].mean((0, 1)) - both[1].mean((0, 1))) < 4.5 * error).all(), name
-        assert 0.7 < np.median(both[0].std((0, 1)) / both[1].std((0, 1))) < 1.4, name
+        both = [each[name].values for each in (one, two)]
+        # Offsets are from each fit's own mean, so it is their size that tells.
+        both = [abs(draws) if name == "offset" else np.log(draws) for draws in both]
+        centre = np.concatenate(both).mean((0, 1))
+        for moment in (1, 2):
+            # Chains are independent however slowly they mix, so they give the error.
+            chains = [((draws - centre) ** moment).mean(1) for draws in both]
+            assert stats.ttest_ind(*chains).pvalue.min() > 0.01 / chains[0][0].size / 12, name
+
+
+class Unvarying(Random):
+    """Gives a shape the same numbers in whichever process it is."""
+
+    def normal(self, shape, dtype=torch.float64):
+        return torch.full(tuple(shape), 0.3, dtype=dtype)
+
+    def uniform(self, shape, dtype=torch.float64):
+        return torch.full(tuple(shape), 0.4, dtype=dtype)
+
+    def integers(self, high, shape):
+        return torch.zeros(tuple(shape), dtype=torch.long)
+
+    def gamma(self, shape, rate):
+        return shape / rate
+
+
+@pytest.mark.parametrize("noise", ["per_shape", "shared"])
+def test_every_move_of_the_population_sums_over_all_the_processes(noise):
+    plan = make_plan(jobs.clouds(), replace(jobs.SMALL, noise=noise), CPU, processes=2)
+    parts, barrier = [None, None], threading.Barrier(2, timeout=120)
+
+    class Threads(Team):
+        def total(self, part):
+            parts[self.rank] = part
+            barrier.wait()
+            summed = parts[0] + parts[1]
+            barrier.wait()
+            return summed
+
+    def draws(plan, team):
+        problem, start = plan.build(CPU, team)
+        return sample(start, Kernel(problem, Unvarying(0), Random(1)), Sampler("gibbs", 2, 2, 4))
+
+    with ThreadPoolExecutor(2) as pool:
+        two = merge(list(pool.map(draws, [plan] * 2, [Threads(0), Threads(1)])))
+    one = draws(replace(plan, owners=[0] * len(plan.owners)), Team())
+    torch.testing.assert_close(two, one, rtol=1e-3, atol=1e-4)
 
 
 def test_shared_noise_is_one_value_across_processes(outcome):
