@@ -16,7 +16,7 @@ from torchroth.experiments.benchmark_sizes import memory, scaling, traffic
 from torchroth.experiments.benchmark_tools import Figure, Setup
 from torchroth.output.files import write_csv
 
-PARTS = {part.__name__: part for part in (mixing, colony, scaling, memory, traffic)}
+PARTS = {part.__name__: part for part in (mixing, colony, scaling, traffic, memory)}
 SIZES = {
     **{"points": 30, "clouds": 2, "nuts_shapes": 1, "nuts_plate": 2, "memory_shapes": 2},
     **{"paper_seconds": 0, "nuts_seconds": 0, "scaling_shapes": 1, "scaling_sweeps": 6},

@@ -1,7 +1,7 @@
 # Speed and memory, each beside its rival in the same run. Use an idle machine.
 name: benchmark
 quick: false # a few seconds' worth, to check that it runs; the figures mean nothing
-parts: [mixing, colony, scaling, memory, traffic]
+parts: [mixing, colony, scaling, traffic, memory]
 points: 200 # in each simulated cloud
 
 # mixing: effective draws a second, against sampler=paper and Pyro's NUTS
