@@ -1,3 +1,4 @@
+import resource
 import signal
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import pytest
 from hydra import compose, initialize_config_module
 from inference.jobs import clouds, during_sweep, send
 
+import torchroth
 from torchroth.cli import main
 from torchroth.command.resuming import UNFINISHED, checkpoint_for
 
@@ -48,11 +50,18 @@ def test_only_overwrite_replaces_another_runs_checkpoint(capsys):
     assert sweeps_made("output=run", "seed=1", "overwrite=true") == list(range(6))
 
 
-def test_sampling_is_not_lost_when_the_results_cannot_be_written():
-    with during_sweep(5, Path("run/shapes.csv").mkdir), pytest.raises(SystemExit, match="1"):
-        main([*SHORT, "output=run"])
-    Path("run/shapes.csv").rmdir()
+def test_sampling_is_not_lost_when_the_disk_fills_under_the_results(capsys):
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    try:
+        # Room for the checkpoint, but not for posterior.nc.
+        resource.setrlimit(resource.RLIMIT_FSIZE, (80_000, usual[1]))
+        with pytest.raises(SystemExit, match="1"):
+            main([*SHORT, "output=run"])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert "posterior.nc: cannot be written" in capsys.readouterr().err
     assert sweeps_made("output=run") == []
+    assert len(torchroth.load("run").shapes) == 2
 
 
 def test_twin_jobs_do_not_share_a_checkpoint():

@@ -4,6 +4,7 @@
 Text is kept as JSON, which holds any name exactly.
 """
 
+import io
 import json
 import os
 from dataclasses import fields
@@ -58,8 +59,11 @@ def write_netcdf(result: Result, path: Path) -> None:
         "shapes": _from_table(result.shapes),
         "curves": _from_table(result.curves),
     } | ({"pictures": xr.Dataset(pictures)} if pictures else {})
+    # Made in memory, since HDF5 crashes the process if the disk fills while it writes.
+    content = io.BytesIO()
+    xr.DataTree.from_dict(groups).to_netcdf(content, engine="h5netcdf")
     with atomic(path) as temporary:
-        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
+        temporary.write_bytes(content.getbuffer())
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
