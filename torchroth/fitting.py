@@ -106,7 +106,9 @@ def _draw(
     seeds = np.random.SeedSequence(seed).generate_state(team.size + 1).tolist()
     common = Random(seeds.pop(1), device)
     own = Random(seeds[team.rank], device)
-    kernel = Kernel(problem, own, common, paper=sampler.kind == "paper", steps=sampler.steps)
+    kernel = Kernel(
+        problem, own, common, sampler.kind == "paper", sampler.steps, repeats=1 + plan.patterns
+    )
     if sampler.kind == "map":
         return approximate(start, kernel, sampler)
     return sample(start, kernel, sampler, progress and team.rank == 0, checkpoint)

@@ -18,7 +18,8 @@ class Model:
         noise: "per_shape", or "shared" for one value in the input's units.
         scale: "align" removes each shape's size; "keep" makes it part of shape.
         mirror: Whether mirror images are aligned with one another.
-        rank: The number of patterns of deformation that vary together.
+        rank: The number of patterns of deformation that vary together. If None, it is 3,
+            or none for shapes too round or too mixed to have a clear orientation.
         gaps: The most missing arcs that a shape may have.
         max_points: A larger cloud is thinned evenly to this many points.
     """
@@ -29,7 +30,7 @@ class Model:
     noise: str = "per_shape"
     scale: str = "align"
     mirror: bool = False
-    rank: int = 3
+    rank: int | None = None
     gaps: int = 3
     max_points: int = 5000
 
@@ -38,7 +39,8 @@ class Model:
         _one_of("model.noise", self.noise, "per_shape", "shared")
         _one_of("model.scale", self.scale, "align", "keep")
         _one_of("model.mirror", self.mirror, False, True)
-        _whole("model.rank", self.rank, 1, 50)
+        if self.rank is not None:
+            _whole("model.rank", self.rank, 1, 50)
         _whole("model.gaps", self.gaps, 0, 20)
         _whole("model.max_points", self.max_points, 10, 1_000_000)
         if self.grid is not None:
@@ -54,7 +56,8 @@ class Sampler:
     Attributes:
         kind: "gibbs", the default kernel; "paper", the paper's plain sweep; or "map", the mode
             with approximate bands.
-        chains, warmup, draws: The length of the run, in sweeps of each chain.
+        chains, warmup, draws: The length of the run, for each chain. A population with
+            patterns of variation, which mix slowly, takes two sweeps for each.
         steps: Leapfrog steps in each update of a curve.
         memory_mb: Stored draws are thinned to fit in this.
         checkpoint_seconds: The longest time between checkpoints.
@@ -64,7 +67,7 @@ class Sampler:
     chains: int = 4
     warmup: int = 150
     draws: int = 400
-    steps: int = 5
+    steps: int = 4
     memory_mb: int = 500
     checkpoint_seconds: float = 25.0
 

@@ -32,13 +32,14 @@ def resume(start: State, kernel: Kernel, sampler: Sampler, checkpoint: Checkpoin
 
 
 def advance(run: Run, kernel: Kernel, sampler: Sampler) -> None:
-    """One sweep, after which warm-up adapts and a later sweep may be kept."""
-    number, problem = run.sweeps, kernel.problem
-    run.state, acceptance = kernel.sweep(run.state, run.tuning, number)
+    """One step of the run: during warm-up it adapts, and after it its state may be kept."""
+    number, problem, warmup = run.sweeps, kernel.problem, sampler.warmup * kernel.repeats
+    for sweep in range(number * kernel.repeats, (number + 1) * kernel.repeats):
+        run.state, acceptance = kernel.sweep(run.state, run.tuning, sweep)
+        if sweep < warmup and not kernel.paper:
+            run.tuning = adapt(run.tuning, run.state, problem, acceptance, sweep, warmup)
     run.sweeps += 1
     if number < sampler.warmup:
-        if not kernel.paper:
-            run.tuning = adapt(run.tuning, run.state, problem, acceptance, number, sampler.warmup)
         return
     every = thinning(problem, sampler)
     slot, skipped = divmod(number - sampler.warmup, every)
@@ -77,7 +78,6 @@ def sample(
             if checkpoint is not None:
                 checkpoint.poll(run, kernel, signals)
         if checkpoint is not None:
-            checkpoint.save(
-                run, kernel
-            )  # the summaries may yet be cut short, or fail to be written
+            # The summaries may yet be cut short, or fail to be written.
+            checkpoint.save(run, kernel)
     return {name: value.cpu() for name, value in run.draws.items()}

@@ -36,6 +36,7 @@ class Kernel:
     paper: Use only the paper's updates of t and the curve.
     steps: Leapfrog steps in the default update of the curve.
     fixed_population: Hold the population as it is, to fit new shapes against it.
+    repeats: The sweeps that the driver makes for each draw.
     """
 
     problem: Problem
@@ -44,6 +45,7 @@ class Kernel:
     paper: bool = False
     steps: int = 4
     fixed_population: bool = False
+    repeats: int = 1
 
     def sweep(self, state: State, tuning: Tuning, number: int) -> tuple[State, Acceptance]:
         acceptance: Acceptance = {}

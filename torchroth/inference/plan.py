@@ -12,6 +12,7 @@ from torchroth.inference.start.assemble import (
     Member,
     assemble,
     bucket,
+    has_orientation,
     start_members,
     start_population,
 )
@@ -34,6 +35,7 @@ class Plan:
     refused: The reason for each of the others, by name.
     buckets: Indices into `members`, a list for each block.
     groups: The names of a population's groups. Empty if shapes are fitted alone.
+    patterns: Whether a population learns where shapes vary, and what varies together.
     owners: The process that holds each bucket, in rising order.
     """
 
@@ -46,6 +48,7 @@ class Plan:
     priors: Priors
     notices: tuple[str, ...]
     owners: list[int]
+    patterns: bool = False
 
     @property
     def processes(self) -> int:
@@ -88,7 +91,7 @@ def make_plan(batch: PointBatch, model: Model, device: torch.device, processes: 
     joint = model.kind == "population" and len(clouds) > 1
     priors = Priors(
         gaps=0 if all(cloud.complete for cloud in clouds) else model.gaps,
-        rank=model.rank,
+        rank=model.rank or Priors.rank,
         shared_noise=model.noise == "shared",
         keep_scale=model.scale == "keep",
         mirror=model.mirror,
@@ -104,7 +107,14 @@ def make_plan(batch: PointBatch, model: Model, device: torch.device, processes: 
     shown = max(len(empty_arcs(member.sketch, priors.gaps)) for member in members)
     priors = replace(priors, gaps=min(priors.gaps, shown + 1))
 
-    notices = []
+    notices, patterns = [], joint and (model.rank is not None or has_orientation(members))
+    if joint and not patterns:
+        # Free rotations would be turned to fit any pattern, and chains would each find their own.
+        priors = priors.without_patterns()
+        notices.append(
+            "The shapes have no clear common orientation, so they are taken to vary alike all "
+            "round the boundary. Set model.rank=3 to learn where and how they vary all the same."
+        )
     if capped := sum(len(cloud.points) > model.max_points for cloud in clouds):
         notices.append(f"{capped} shape(s) were thinned to model.max_points={model.max_points}.")
     if thinned := sum(len(m.cloud.points) < len(s.points) for m, s in zip(members, standards)):
@@ -116,7 +126,9 @@ def make_plan(batch: PointBatch, model: Model, device: torch.device, processes: 
         notices.append(f"{labels.count(NO_GROUP)} shape(s) have no label and form '{NO_GROUP}'.")
     groups = () if not joint else (ONE_GROUP,) if groups == (NO_GROUP,) else groups
     buckets, owners = _share_out(members, device, processes)
-    return Plan(clouds, members, refused, buckets, groups, model, priors, tuple(notices), owners)
+    return Plan(
+        clouds, members, refused, buckets, groups, model, priors, tuple(notices), owners, patterns
+    )
 
 
 def _share_out(

@@ -1,7 +1,7 @@
 """The constants of the priors, in standardised units: a shape's radius is about one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -41,6 +41,10 @@ class Priors:
     shared_noise: bool = False
     keep_scale: bool = False
     mirror: bool = False
+
+    def without_patterns(self) -> "Priors":
+        """Shapes vary alike all round the boundary, and nothing varies together."""
+        return replace(self, profile_sd=0.01, rank=1, loading_precision=(1e4, 1.0))
 
     def outline_scales(self, levels: Levels) -> Tensor:
         """Prior means of the log level scales of a lone or central shape."""

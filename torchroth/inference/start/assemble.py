@@ -23,10 +23,12 @@ from torchroth.inference.state import OUTLIER, Block, Population, Problem, Shape
 from torchroth.model.levels import Levels
 from torchroth.model.likelihood import SLIDE, Grid
 from torchroth.model.points import Points, pad
+from torchroth.model.pose import align, pose_factors
 from torchroth.model.priors import Priors
 from torchroth.settings import Model
 
 SMALLEST_BUCKET = 12  # fewer shapes than this join the next degree up, to save a batch
+ORIENTED = 6.0  # aligning shapes that share nothing gives a ratio of 1 or 2
 CPU_BLOCK = 250_000  # points times window, per chain: about what stays in cache
 GPU_BLOCK = 8_000_000
 
@@ -123,6 +125,15 @@ def pin_phase(member: Member) -> Member:
     return replace(member, sketch=moved, pose=(*member.pose[:2], member.pose[2] + phase))
 
 
+def has_orientation(members: list[Member]) -> bool:
+    """Whether the aligned shapes differ from a circle far more than from one another."""
+    orders = harmonic_orders(len(members[0].sketch.curve) // 2)[1:]
+    outlines = torch.from_numpy(np.array([member.sketch.curve[1:] for member in members]))
+    factors = pose_factors(torch.tensor([member.pose for member in members]).double(), orders)
+    aligned = align(outlines, factors, torch.tensor([member.mirrored for member in members]))[:, 1:]
+    return bool((aligned.mean(0).abs() ** 2).sum() > ORIENTED * aligned.var(0).sum())
+
+
 def bucket(members: list[Member], device: torch.device) -> list[list[int]]:
     """Indices of shapes with the same degrees and like numbers of points, a list for each block."""
     budget = CPU_BLOCK if device.type == "cpu" else GPU_BLOCK
@@ -200,7 +211,7 @@ def _shapes(members: list[Member], block: Block, priors: Priors, posed: bool) ->
             arcs[i, j] = start + width / 2, width / 2
     return Shapes(
         curve=chain([sketch.curve[: len(block.levels.orders) + 1] for sketch in sketches]),
-        node=chain(node).where(block.points.present > 0, OUTLIER),
+        node=chain(node.numpy()).where(block.points.present > 0, OUTLIER),
         precision=chain([sketch.noise**-2 for sketch in sketches]),
         outlier_share=chain([max(1 - sketch.inlier.mean(), 0.005) for sketch in sketches]),
         concentration=chain([5.0] * len(members)),
@@ -236,6 +247,7 @@ def start_population(blocks: tuple[Shapes, ...], problem: Problem) -> State:
     log_scales = problem.sum([shapes.log_scales.sum(1) for shapes in blocks]) / problem.count
     outline = torch.zeros_like(blocks[0].curve[:, 0, 1:])
     one = torch.ones_like(outline[:, 0].real)
+    shape, rate = priors.loading_precision
     population = Population(
         central=outline,
         central_log_scales=priors.outline_scales(levels)[None],
@@ -243,7 +255,7 @@ def start_population(blocks: tuple[Shapes, ...], problem: Problem) -> State:
         offsets=outline[:, None].repeat(1, problem.groups, 1),
         log_group_scale=0 * one,
         loadings=outline[:, None].repeat(1, priors.rank, 1),
-        loading_precision=one[:, None].repeat(1, priors.rank),
+        loading_precision=one[:, None].repeat(1, priors.rank) * (shape / rate),
         log_noise_rate=one * math.log(priors.noise[1]),
     )
     return State(blocks, population)
