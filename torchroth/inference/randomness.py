@@ -24,7 +24,9 @@ class Random:
         return torch.view_as_complex(self.normal((*shape, 2)))
 
     def uniform(self, shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
-        return torch.rand(tuple(shape), generator=self.generator, device=self.device, dtype=dtype)
+        """Never zero, which single precision gives often enough to pick an impossible option."""
+        draw = torch.rand(tuple(shape), generator=self.generator, device=self.device, dtype=dtype)
+        return draw.clamp_min_(torch.finfo(dtype).eps / 4)
 
     def integers(self, high: int, shape: Sequence[int]) -> Tensor:
         return torch.randint(high, tuple(shape), generator=self.generator, device=self.device)
