@@ -38,18 +38,23 @@ def detect(
     # A dent is where two touching objects were taken for one.
     waist = (0.1 if space.ridge else 0.5) * quality.dent.clamp(max=1)
     sound = quality.closed * (-waist).exp() * (1 if space.ridge else filled(space, shapes) ** 1.5)
-    # Trust goes by area, or the many bright gaps in a colony would outvote its cells.
-    trust = quality.closed**5 * quality.size**2
     merit = sound**2.5 * quality.strength**0.7 * quality.size**0.4
     order = merit.argsort(descending=True, stable=True)
     eligible = (quality.closed > CLOSED) & (quality.strength > ABOVE_NOISE * quality.noise)
     if radius:
         eligible &= (outlines.radii(shapes) / radius).log().abs() < math.log(3)
     kept = order[eligible[order]]
-    if len(kept):
-        kept = kept[_apart(shapes[kept])]
-        standing = _standing(Quality(*(part[kept] for part in quality)), trust[kept], space.ridge)
-        kept = kept[standing >= (THRESHOLD if threshold is None else threshold)]
+    if not len(kept):
+        return shapes[kept], merit[kept]
+    kept = kept[_apart(shapes[kept])]
+    shapes, quality = shapes[kept], Quality(*(part[kept] for part in quality))
+    # Trust goes by area, or the many bright gaps in a colony would outvote its cells; but only
+    # up to a point, or so would one wall of a chamber.
+    clear = quality.closed**5
+    largest = 4 * weighted_median(quality.size, clear * quality.strength)
+    trust = clear * quality.size.minimum(largest) ** 2
+    standing = _standing(quality, trust, space.holds(shapes).all(-1), space.ridge)
+    kept = standing >= (THRESHOLD if threshold is None else threshold)
     return shapes[kept], trust[kept]
 
 
@@ -71,14 +76,16 @@ def _blobs(space: ScaleSpace, radius: float | None, most: int) -> tuple[Tensor, 
     return torch.cat(centres), torch.cat(radii)
 
 
-def _standing(quality: Quality, trust: Tensor, ridge: bool) -> Tensor:
+def _standing(quality: Quality, trust: Tensor, whole: Tensor, ridge: bool) -> Tensor:
     """Strength beside the picture's clear objects, less for an odd size or an open outline."""
     weights = trust * quality.strength**2
     strength, size, closed = (
         part / (weighted_median(part, weights) + TINY)
         for part in (quality.strength, quality.size, quality.closed)
     )
-    usual_size = (size / 0.7).maximum(quality.size / SPECK).clamp(0.4, 1) * (2 / size).clamp(0.5, 1)
+    usual_size = (size / 0.7).maximum(quality.size / SPECK).clamp(0.4, 1) * (2 / size).clamp(
+        max=1
+    ).maximum(0.5 * whole)
     # The gap between rimmed cells is itself nearly closed by their rims.
     return strength * usual_size * closed.clamp(max=1) ** (3 if ridge else 1.5)
 

@@ -163,7 +163,7 @@ def _clouds(
             continue
         index = thin(supported, float(step))
         flags = {CUT: is_cut, PARTLY_SEEN: supported.float().mean() < 0.5}
-        flags[TOO_SMALL] = len(points) < FEWEST * step
+        flags[TOO_SMALL] = len(points) < 0.85 * FEWEST * step
         clouds.append(
             Cloud(
                 name,

@@ -15,7 +15,7 @@ from torchroth.imaging.refine import nearest_neighbour
 from torchroth.imaging.scales import ScaleSpace
 
 DENSE = 192
-SPACING = 3.6  # between points, in widths of the noise: their errors then correlate by 0.04
+SPACING = 4.2  # between points, in widths of the noise: their errors then correlate by 0.01
 FEWEST = 10
 NARROW = 0.75  # the filter's least width along the boundary, in pixels
 MATCH = 0.7  # its width across, as a share of the boundary's blur

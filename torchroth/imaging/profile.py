@@ -90,9 +90,8 @@ def _misfits(profiles: Tensor, radii: Tensor, depths: Tensor, blur: Tensor) -> T
     centred = (profiles - profiles.mean(-1, keepdim=True))[:, None, None, :, None]
     match = (models * centred).sum(-2).clamp(min=0) ** 2
     explained = match / ((models**2).sum(-2) * (centred**2).sum(-2) + TINY)
-    return (1 - explained.flatten(2).amax(-1)).clamp(
-        min=0
-    ) + 1e-4  # the floor is the grid's own error
+    best = explained.flatten(2).amax(-1).clamp(max=1)
+    return 1 - best + 1e-4  # the floor is the grid's own error
 
 
 def halo_symmetry(space: ScaleSpace, shapes: Tensor, supported: Tensor, blur: Tensor) -> Tensor:
