@@ -3,7 +3,7 @@
 import os
 import warnings
 from contextlib import nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -106,9 +106,9 @@ def _draw(
     seeds = np.random.SeedSequence(seed).generate_state(team.size + 1).tolist()
     common = Random(seeds.pop(1), device)
     own = Random(seeds[team.rank], device)
-    kernel = Kernel(
-        problem, own, common, sampler.kind == "paper", sampler.steps, repeats=1 + plan.patterns
-    )
+    kernel = Kernel(problem, own, common, paper=sampler.kind == "paper", steps=sampler.steps)
+    if plan.patterns:  # these mix slowly, while a clear orientation leaves little to search for
+        kernel = replace(kernel, repeats=2, spin_period=8)
     if sampler.kind == "map":
         return approximate(start, kernel, sampler)
     return sample(start, kernel, sampler, progress and team.rank == 0, checkpoint)

@@ -75,12 +75,13 @@ class MemberPrior:
         return value + self.log_jacobian, place(gradient, self.pull_back, self.mirrored)
 
     def add_precision(self, matrix: Tensor) -> None:
-        turned = self.variation.precision[:, None]
-        signs = as_real(torch.ones_like(self.factors) + 1j - 2j * self.mirrored[..., None])
-        for _ in range(2):
-            rows = as_complex(turned * signs[..., None, :]) * self.pull_back[..., None, :]
-            turned = as_real(rows).mT
-        matrix.add_(turned)
+        precision = self.variation.precision[:, None].to(matrix.dtype)
+        signs = as_real(torch.ones_like(self.variation.means[0, 0]) - 1j).to(matrix.dtype)
+        mirrored = self.mirrored[..., None, None].to(matrix.dtype)
+        turned = precision.lerp(precision * signs * signs[:, None], mirrored)
+        pull_back = as_complex(as_real(self.pull_back).to(matrix.dtype))[..., None, :]
+        turned = as_real(as_complex(turned) * pull_back).mT
+        matrix.add_(as_real(as_complex(turned).mul_(pull_back)))
 
 
 class CurvePrior:

@@ -21,7 +21,7 @@ from torchroth.inference.state import Problem, Shapes, State, Tuning
 
 # The default sampler needs the paper's costly moves only to let points change branch.
 PAPER_PERIOD = 50
-SPINS = (12, 0, 15, 0, 14, 0, 16, 0)  # alignments tried, sweep by sweep; these hold 2- to 8-fold
+SPINS = (12, 15, 14, 16)  # alignments tried, in turn; these hold 2- to 8-fold symmetry
 SHIFT_PERIOD = 5  # the central outline mixes far faster than the spreads
 
 Acceptance = dict[tuple[int | None, str], Tensor]
@@ -37,6 +37,7 @@ class Kernel:
     steps: Leapfrog steps in the default update of the curve.
     fixed_population: Hold the population as it is, to fit new shapes against it.
     repeats: The sweeps that the driver makes for each draw.
+    spin_period: The sweeps between searches for another alignment.
     """
 
     problem: Problem
@@ -46,6 +47,7 @@ class Kernel:
     steps: int = 4
     fixed_population: bool = False
     repeats: int = 1
+    spin_period: int = 2
 
     def sweep(self, state: State, tuning: Tuning, number: int) -> tuple[State, Acceptance]:
         acceptance: Acceptance = {}
@@ -117,6 +119,7 @@ class Kernel:
             shapes, acceptance[index, "log_rescale_step"] = rescale_lone(
                 shapes, block, tuned, priors, random
             )
-        elif turns := SPINS[number % len(SPINS)]:
+        elif number % self.spin_period == 0:
+            turns = SPINS[number // self.spin_period % len(SPINS)]
             shapes = spin_pose(shapes, block, tuned, priors, variation, random, turns)
         return shapes

@@ -8,6 +8,7 @@ hodograph, which orientations and the prior of even speed bear on.
 import torch
 from torch import Tensor
 
+from torchroth.inference.metropolis import cholesky
 from torchroth.inference.state import OUTLIER, Block, Shapes
 from torchroth.model.levels import as_real, turn
 from torchroth.model.likelihood import tabulate
@@ -55,6 +56,7 @@ def information(
 
 def curvature(spectra: Tensor, orders: Tensor) -> Tensor:
     """The real matrix of `information`, over the coefficients of these harmonics."""
+    spectra = spectra.conj().resolve_conj()
     middle, index = spectra.shape[-1] // 2, orders.long()
 
     def matrix(row: int, lags: Tensor) -> Tensor:
@@ -63,11 +65,18 @@ def curvature(spectra: Tensor, orders: Tensor) -> Tensor:
         return picked.reshape(*spectra.shape[:-2], *lags.shape)
 
     differences, sums = index - index[:, None], index + index[:, None]
-    products = orders * orders[:, None]
-    toeplitz = matrix(0, differences) + products * matrix(2, differences)
-    hankel = matrix(1, sums) - products * matrix(3, sums)
-    rows = [as_real((toeplitz + hankel).conj()), as_real((1j * (hankel - toeplitz)).conj())]
+    products = (orders * orders[:, None]).to(spectra.dtype)
+    toeplitz = matrix(0, differences).addcmul_(products, matrix(2, differences))
+    hankel = matrix(1, sums).addcmul_(products, matrix(3, sums), value=-1)
+    rows = [as_real(toeplitz + hankel), as_real(toeplitz.sub_(hankel).mul_(1j))]
     return torch.stack(rows, -2).flatten(-3, -2)
+
+
+def factorise(matrix: Tensor) -> Tensor:
+    """The double precision factor of a metric built, for speed, in single precision."""
+    matrix = matrix.double()
+    matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + 3e-6)  # more than rounding can have taken away
+    return cholesky(matrix)
 
 
 def harmonic_precision(spectra: Tensor) -> Tensor:

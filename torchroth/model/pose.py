@@ -19,7 +19,9 @@ def pose_tangents(outline: Tensor, orders: Tensor) -> Tensor:
 
 def reflect(outline: Tensor, mirrored: Tensor) -> Tensor:
     """The mirror image where asked, run backwards so that it stays clockwise."""
-    return torch.where(mirrored[..., None], outline.conj().resolve_conj(), outline)
+    return torch.complex(
+        outline.real, outline.imag * (1 - 2 * mirrored[..., None].to(outline.real.dtype))
+    )
 
 
 def place(outline: Tensor, factors: Tensor, mirrored: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchroth.inference.curve_prior import CurvePrior, Variation, with_centre
-from torchroth.inference.metric import curvature
-from torchroth.inference.metropolis import chance, cholesky, leapfrog, pick, times
+from torchroth.inference.metric import curvature, factorise
+from torchroth.inference.metropolis import chance, leapfrog, pick, times
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Block, BlockTuning, Shapes
 from torchroth.inference.windows import Fit, Windows
@@ -51,7 +51,7 @@ class CurvePosterior:
         if variation is not None and random is not None:
             self.tether = shapes.pose + self.slack * random.normal(shapes.pose.shape)
         self.current = self._add_prior(self.windows.current, shapes)
-        self.factor = cholesky(self._metric(tuning))
+        self.factor = factorise(self._metric(tuning))
 
     def shifted(self, shift: Tensor) -> Fit:
         shapes = self.at(shift)
@@ -90,7 +90,7 @@ class CurvePosterior:
 
     def _metric(self, tuning: BlockTuning) -> Tensor:
         orders, priors = self.block.levels.orders, self.priors
-        matrix = curvature(tuning.information, with_centre(orders))
+        matrix = curvature(tuning.information.cfloat(), with_centre(orders))
         matrix[..., 3, 3] += priors.phase_concentration
         tethered = replace(self.shapes, pose=self.tether)
         prior = CurvePrior(self.block, tethered, self.variation, priors.centre_sd)
@@ -102,7 +102,7 @@ class CurvePosterior:
         prior.add_precision(joint[..., curve, curve])
         mean = self.variation.means.index_select(1, self.block.points.group)
         mean = place(mean, pose_factors(self.tether, orders), self.shapes.mirrored)
-        tangents = pad(pose_tangents(mean, orders), (2, 0))
+        tangents = pad(pose_tangents(mean, orders), (2, 0)).float()
         coupling = tangents @ joint[..., curve, curve]
         joint[..., curve, curve] += matrix
         joint[..., pose, curve], joint[..., curve, pose] = -coupling, -coupling.mT

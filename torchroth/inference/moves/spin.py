@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchroth.inference.curve_prior import Variation, with_centre
-from torchroth.inference.metric import curvature
-from torchroth.inference.metropolis import cholesky, times
+from torchroth.inference.metric import curvature, factorise
+from torchroth.inference.metropolis import times
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Block, BlockTuning, Shapes
 from torchroth.inference.windows import Windows
@@ -45,10 +45,10 @@ def spin_pose(
     variances = variation.covariance.diagonal(dim1=-2, dim2=-1).unflatten(-1, (-1, 2)).mean(-1)
     variances = variances[:, None] * (2 * shapes.pose[..., :1]).exp()
     precision = as_real((1 + 1j) * torch.nn.functional.pad(1 / variances, (1, 0), value=1.0))
-    matrix = curvature(tuning.information, with_centre(orders))
+    matrix = curvature(tuning.information.cfloat(), with_centre(orders))
     matrix[..., 3, 3] += priors.phase_concentration
     matrix.diagonal(dim1=-2, dim2=-1).add_(precision)
-    factor, pulls = cholesky(matrix), precision[..., None, :] * (means - means[..., :1, :])
+    factor, pulls = factorise(matrix), precision[..., None, :] * (means - means[..., :1, :])
     shifts = torch.linalg.solve_triangular(factor, pulls.mT, upper=False)
     shifts = torch.linalg.solve_triangular(factor.mT, shifts, upper=True).mT
     resistance = pulls - precision[..., None, :] * shifts

@@ -29,7 +29,7 @@ from torchroth.settings import Model
 
 SMALLEST_BUCKET = 12  # fewer shapes than this join the next degree up, to save a batch
 ORIENTED = 6.0  # aligning shapes that share nothing gives a ratio of 1 or 2
-CPU_BLOCK = 250_000  # points times window, per chain: about what stays in cache
+CPU_BLOCK = 110_000  # points times window, per chain: about what stays in cache
 GPU_BLOCK = 8_000_000
 
 
