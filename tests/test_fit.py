@@ -1,0 +1,175 @@
+import numpy as np
+import pytest
+import shapely
+import torch
+from outlines import CRESCENT, EGG, T, cloud, distance, outline, ring, xy
+
+import torchroth
+from torchroth import Cloud, Model, PointBatch, Sampler, TorchrothError
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
+SHORT = Sampler(chains=2, warmup=30, draws=60)
+TINY = Sampler(chains=2, warmup=2, draws=4)
+SPIKY = (1 + 0.5 * (np.cos(19 * T) > 0.8) * np.cos(3 * T) ** 2) * np.exp(1j * T)
+EIGHT = np.sin(T) + 0.3 * np.cos(T) + 0.5j * np.sin(2 * T + 0.5)
+
+
+@pytest.fixture(scope="module")
+def lone():
+    egg = cloud(EGG, 0)
+    clouds = {
+        "egg": egg,
+        "reordered": np.vstack([egg[::-1], egg[:5]]),
+        "far": egg + 1e7,
+        "tiny": egg @ np.array([[0, 1], [-1, 0]]) * 1e-3,
+        "crescent": cloud(CRESCENT, 1),
+        "cluttered": cloud(CRESCENT, 2, clutter=20),
+        "broken": cloud(EGG, 3, seen=0.75),
+        "three": egg[:3],
+        "line": np.outer(np.arange(9), [1.0, 2.0]),
+        "hole": np.vstack([egg, [np.nan, 0]]),
+    }
+    batch = PointBatch(tuple(Cloud(name, points) for name, points in clouds.items()))
+    return torchroth.fit(batch, model="independent", sampler=SHORT)
+
+
+def row(result, name):
+    return result.shapes.set_index("shape").loc[name]
+
+
+@pytest.mark.parametrize(
+    ("name", "truth"), [("egg", EGG), ("crescent", CRESCENT), ("cluttered", CRESCENT)]
+)
+def test_shuffled_points_give_the_outline_to_well_within_the_noise(lone, name, truth):
+    assert row(lone, name).status == "ok"
+    assert distance(outline(lone, name), truth) < 0.012
+    assert row(lone, name).noise == pytest.approx(0.02, rel=0.25)
+    assert row(lone, name).area == pytest.approx(shapely.Polygon(ring(truth)).area, rel=0.03)
+
+
+def test_clutter_is_counted(lone):
+    assert 0.07 < row(lone, "cluttered").outlier_share < 0.2
+    assert row(lone, "crescent").outlier_share < 0.02
+
+
+@pytest.mark.parametrize(
+    ("name", "undo"),
+    [
+        ("reordered", lambda z: z),
+        ("far", lambda z: z - 1e7 * (1 + 1j)),
+        ("tiny", lambda z: z / 1e-3j),
+    ],
+)
+def test_order_duplicates_units_position_and_rotation_change_nothing(lone, name, undo):
+    assert distance(undo(outline(lone, name)), outline(lone, "egg")) < 0.003
+
+
+def test_the_band_widens_over_a_gap(lone):
+    rows = lone.curves[lone.curves["shape"] == "broken"]
+    width, angle = (rows.hi - rows.lo).to_numpy(), np.angle(outline(lone, "broken"))
+    assert width[(angle > -1.1) & (angle < -0.5)].mean() > 4 * width[angle > 0.5].mean()
+    assert row(lone, "broken").observed_share == pytest.approx(0.75, abs=0.1)
+    assert row(lone, "egg").observed_share > 0.95
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("three", "too few"), ("line", "collinear"), ("hole", "NaN")]
+)
+def test_an_unusable_shape_gets_its_reason_and_no_curve(lone, name, cause):
+    assert cause in row(lone, name).status
+    assert np.isnan(row(lone, name).area)
+    assert name not in set(lone.curves["shape"])
+
+
+def test_the_population_fills_a_gap_that_a_lone_fit_cannot(lone):
+    clouds = {f"whole {i}": cloud(EGG * np.exp(1j * i), 10 + i, count=80) for i in range(7)}
+    result = torchroth.fit(
+        clouds | {"broken": cloud(EGG, 3, seen=0.75)},
+        sampler=Sampler(chains=1, warmup=25, draws=25),
+    )
+    borrowed = distance(outline(result, "broken"), EGG)
+    assert borrowed < 0.012
+    assert borrowed < 0.7 * distance(outline(lone, "broken"), EGG)
+
+
+def test_spiky_and_crossing_traces_are_flagged():
+    traces = {"spiky": xy(SPIKY), "eight": xy(EIGHT[::3]), "smooth": xy(EGG)}
+    status = (
+        torchroth.fit(traces, model="independent", sampler="map").shapes.set_index("shape").status
+    )
+    assert "too spiky" in status["spiky"]
+    assert "self-intersecting" in status["eight"]
+    assert status["smooth"] == "ok"
+
+
+def test_errors_that_run_along_a_trace_do_not_narrow_its_band():
+    t = np.linspace(0, 2 * np.pi, 2000, endpoint=False)
+    white = 0.01 * np.random.default_rng(0).normal(size=2000)
+    running = np.repeat(white[:200], 10)
+    traces = {
+        "white": xy((1 + white) * np.exp(1j * t)),
+        "running": xy((1 + running) * np.exp(1j * t)),
+    }
+    shapes = torchroth.fit(traces, model="independent", sampler="map").shapes.set_index("shape")
+    width = shapes.area_hi - shapes.area_lo
+    assert width["running"] > 2 * width["white"]
+
+
+def test_unequal_pixels_give_physical_measures_and_pixel_outlines():
+    pixels = torchroth.read(cloud(EGG, 0) / [0.1, 0.4], pixel_size=(0.1, 0.4))
+    result = torchroth.fit(pixels, sampler="map")
+    assert result.shapes.area[0] == pytest.approx(shapely.Polygon(ring(EGG)).area, rel=0.02)
+    z = outline(result, result.shapes["shape"][0])
+    assert distance(0.1 * z.real + 0.4j * z.imag, EGG) < 0.012
+
+
+def test_shared_noise_is_one_value_in_the_units_of_the_input():
+    clouds = [cloud(EGG, 0), cloud(3 * EGG, 1)]
+    model = Model("independent", noise="shared")
+    noise = torchroth.fit(
+        clouds, model=model, sampler=Sampler(chains=1, warmup=15, draws=15)
+    ).shapes.noise
+    assert noise[0] == pytest.approx(noise[1], rel=1e-5)
+    assert noise[0] == pytest.approx(0.02, rel=0.4)
+
+
+@pytest.mark.parametrize("kind", ["gibbs", "paper"])
+def test_the_seed_alone_decides_the_numbers(kind):
+    points, sampler = torch.from_numpy(cloud(EGG, 0, count=40)), Sampler(kind, 2, 2, 4)
+    before = torch.get_rng_state()
+    first, again, other = (torchroth.fit(points, sampler=sampler, seed=seed) for seed in (1, 1, 2))
+    assert first.curves.equals(again.curves)
+    assert not first.curves.equals(other.curves)
+    assert torch.equal(before, torch.get_rng_state())
+
+
+def test_a_run_that_has_not_converged_warns():
+    with pytest.warns(torchroth.FitWarning, match="not converged"):
+        torchroth.fit(cloud(EGG, 0, count=40), sampler=TINY)
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: Model(degrees=(1, 8, 4)), "must increase"),
+        (lambda: Model(degrees=(1, 9999)), "512"),
+        (lambda: Model("joint"), "model.kind"),
+        (lambda: Sampler(chains=0), "sampler.chains"),
+        (lambda: torchroth.fit(cloud(EGG, 0), device="cuda:99"), "CUDA devices"),
+        (lambda: torchroth.fit(cloud(EGG, 0), device="tpu"), "device must be"),
+        (lambda: torchroth.fit(cloud(EGG, 0), seed=-1), "seed"),
+        (lambda: torchroth.fit(cloud(EGG, 0)[:4]), "too few points"),
+    ],
+)
+def test_a_bad_setting_names_its_cause(make, cause):
+    with pytest.raises(TorchrothError, match=cause):
+        make()
+
+
+@pytest.mark.parametrize("degrees", [(1,), (3, 9)])
+@pytest.mark.parametrize("kind", ["population", "independent"])
+def test_set_degrees_and_grid_are_used(kind, degrees):
+    clouds = [cloud(EGG, seed, count=30) for seed in range(2)]
+    result = torchroth.fit(clouds, model=Model(kind, degrees, grid=48, gaps=0), sampler=TINY)
+    assert result.posterior["harmonic"].max() == {1: 1, 9: 6}[degrees[-1]]
+    assert result.shapes.area.between(2.5, 4).all()
