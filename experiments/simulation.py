@@ -1,0 +1,195 @@
+"""The simulation study: moons and stars from the prior, fitted jointly, alone and by pyefd."""
+
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from omegaconf import DictConfig, ListConfig
+from tqdm import tqdm
+
+from torchroth.data.batch import PointBatch
+from torchroth.errors import TorchrothError
+from torchroth.experiments import simulation_figures as figures
+from torchroth.experiments.groups_settings import quiet_fit, settings_of
+from torchroth.experiments.simulation_alignment import CASES, fit_copies, score_copies
+from torchroth.experiments.simulation_data import FAMILIES, Specimen, central_outline, draw_specimen
+from torchroth.experiments.simulation_peer import best_smoothed, procrustes_mean
+from torchroth.experiments.simulation_scores import outline_of, score_central, score_outline
+from torchroth.output.files import write_csv
+from torchroth.result import Result
+from torchroth.settings import Sampler
+
+QUICK = {
+    "sampler": {"kind": "map"},
+    "replicates": 1,
+    "baseline": {"shapes": 6},
+    "vary": {"noise": [], "points": [], "gap": [0.25], "shapes": []},
+    "sparse_points": [20],
+    "sparse_shapes": 3,
+    "cases": ["asymmetric"],
+    "copies": 4,
+}
+LIMITS = {"noise": (0.0, 1.0), "points": (10, 5000), "gap": (0.0, 0.5), "shapes": (2, 10_000)}
+
+Rows = Iterator[dict[str, Any]]
+
+
+def run(cfg: DictConfig, output: Path) -> None:
+    """Write `alignment.csv`; and for the other parts `simulation.csv`, the means of the rows in
+    `simulation_shapes.csv`, with `simulation.png` and `orientations.png`."""
+    settings = settings_of(cfg, QUICK, replicates=1, sparse_shapes=1, copies=2)
+    _check(settings)
+    fitting = {"sampler": Sampler(**settings.sampler), "seed": cfg.seed, "device": cfg.device}
+    if "alignment" in settings.parts:
+        table = pd.DataFrame(alignment(settings, fitting))
+        write_csv(table, output / "alignment.csv")
+        print(table.round(4).to_string(index=False))
+    rows: list[dict[str, Any]] = []
+    for part, study, draw, file in (
+        ("orientations", orientations, figures.draw_orientations, "orientations.png"),
+        ("recovery", recovery, figures.draw_recovery, "simulation.png"),
+    ):
+        if part in settings.parts and (found := list(study(settings, fitting))):
+            rows += found
+            write_csv(pd.DataFrame(rows), output / "simulation_shapes.csv")
+            write_csv(summarise(pd.DataFrame(rows)), output / "simulation.csv")
+            draw(summarise(pd.DataFrame(found))).savefig(output / file, dpi=90)
+    if rows:
+        print(summarise(pd.DataFrame(rows)).round(4).to_string(index=False))
+
+
+def summarise(rows: pd.DataFrame) -> pd.DataFrame:
+    cells = rows.groupby(["factor", "value", "target", "method"], sort=False)
+    return cells.agg(
+        count=("error", "size"),
+        error=("error", "mean"),
+        standard_error=("error", "sem"),
+        median_error=("error", "median"),
+        coverage=("coverage", "mean"),
+        band_width=("band_width", "mean"),
+        median_rhat=("rhat", "median"),
+    ).reset_index()
+
+
+def alignment(settings: DictConfig, fitting: dict[str, Any]) -> Rows:
+    for name in tqdm(settings.cases, "alignment", leave=False, disable=None):
+        rng = np.random.default_rng([fitting["seed"], list(CASES).index(name)])
+        yield {"case": name} | score_copies(fit_copies(name, settings.copies, rng, **fitting))
+
+
+def orientations(settings: DictConfig, fitting: dict[str, Any]) -> Rows:
+    """The same points on the same shapes, with and without their normals."""
+    methods = {"points": None, "points and normals": np.radians(settings.angle_noise)}
+    labels = list(product(settings.families, range(settings.sparse_shapes)))
+    for points in tqdm(settings.sparse_points, "orientations", leave=False, disable=None):
+        for method, angle_noise in methods.items():
+            seen = {"points": points, "noise": settings.baseline.noise, "angle_noise": angle_noise}
+            specimens = [_specimen(fitting["seed"], family, 0, i, **seen) for family, i in labels]
+            result = _fit(specimens, "independent", fitting)
+            for (family, _), row in zip(labels, _scored(specimens, result)):
+                yield {
+                    "factor": "sparse",
+                    "value": points,
+                    "family": family,
+                    "method": method,
+                } | row
+
+
+def recovery(settings: DictConfig, fitting: dict[str, Any]) -> Rows:
+    done: dict[tuple[float, ...], list[dict[str, Any]]] = {}  # the factors share their baseline
+    varied = [(factor, value) for factor, values in settings.vary.items() for value in values]
+    for factor, value in tqdm(varied, "recovery", leave=False, disable=None):
+        condition = {**settings.baseline, factor: value}
+        key = tuple(condition.values())
+        if key not in done:
+            done[key] = list(_compare(settings, fitting, **condition))
+        yield from ({"factor": factor, "value": value} | row for row in done[key])
+
+
+def _compare(
+    settings: DictConfig, fitting: dict[str, Any], shapes: int, gap: float, **seen: Any
+) -> Rows:
+    """Every method on every population of one condition."""
+    populations = {
+        label: [
+            _specimen(fitting["seed"], *label, i, gap=gap * (i % 2), **seen) for i in range(shapes)
+        ]
+        for label in product(settings.families, range(settings.replicates))
+    }
+    everyone = [each for specimens in populations.values() for each in specimens]
+    alone = _fit(everyone, "independent", fitting)
+    for (family, replicate), specimens in populations.items():
+        joint, truth = _fit(specimens, "population", fitting), central_outline(family)
+        assert joint.population is not None
+        rhat = joint.convergence["rhat"].get("central shape", np.nan)
+        lone = [outline_of(_curve(alone, each)) for each in specimens]
+        smooth = best_smoothed(specimens)
+        scores = {
+            "joint": [
+                *_scored(specimens, joint),
+                score_central(truth, joint.population.central()) | {"rhat": rhat},
+            ],
+            "independent": [
+                *_scored(specimens, alone),
+                score_central(truth, procrustes_mean(lone)),
+            ],
+            "two-stage": [
+                *map(score_outline, specimens, smooth),
+                score_central(truth, procrustes_mean(smooth)),
+            ],
+            "true outlines": [score_central(truth, procrustes_mean([s.truth for s in specimens]))],
+        }
+        for method, rows in scores.items():
+            label = {"family": family, "replicate": replicate, "method": method}
+            yield from (label | row for row in rows)
+
+
+def _specimen(seed: int, family: str, replicate: int, index: int, **seen: Any) -> Specimen:
+    rng = np.random.default_rng([seed, list(FAMILIES).index(family), replicate, index])
+    return draw_specimen(f"{family}_{replicate}_{index}", family, rng, **seen)
+
+
+def _fit(specimens: list[Specimen], model: str, fitting: dict[str, Any]) -> Result:
+    return quiet_fit(PointBatch(tuple(each.cloud for each in specimens)), model=model, **fitting)
+
+
+def _curve(result: Result, specimen: Specimen) -> pd.DataFrame:
+    return result.curves[result.curves["shape"] == specimen.cloud.name]
+
+
+def _scored(specimens: list[Specimen], result: Result) -> Rows:
+    rhats = result.shapes.set_index("shape")["rhat"]
+    for each in specimens:
+        name = each.cloud.name
+        yield {"shape": name, "rhat": rhats[name]} | score_outline(each, _curve(result, each))
+
+
+def _check(settings: DictConfig) -> None:
+    """Before the first minute is spent."""
+    parts = ("alignment", "orientations", "recovery")
+    for key, known in (("parts", parts), ("families", FAMILIES), ("cases", CASES)):
+        given = settings[key]
+        if (
+            not isinstance(given, ListConfig)
+            or not given
+            or any(x not in list(known) for x in given)
+        ):
+            raise TorchrothError(
+                f"experiment.{key} must be a list of some of {', '.join(known)}, not {given!r}"
+            )
+    numbers = [(f"baseline.{key}", [settings.baseline[key]], LIMITS[key]) for key in LIMITS]
+    numbers += [(f"vary.{key}", settings.vary[key], LIMITS[key]) for key in LIMITS]
+    numbers += [("sparse_points", settings.sparse_points, (5, 5000))]
+    numbers += [("angle_noise", [settings.angle_noise], (0.0, 90.0))]
+    for key, values, (least, most) in numbers:
+        if not isinstance(values, list | ListConfig):
+            raise TorchrothError(f"experiment.{key} must be a list, not {values!r}")
+        for value in values:
+            if not isinstance(value, int | type(least)) or not least <= value <= most:
+                kind = "whole numbers" if isinstance(least, int) else "numbers"
+                raise TorchrothError(
+                    f"experiment.{key} takes {kind} from {least} to {most}, not {value!r}"
+                )
