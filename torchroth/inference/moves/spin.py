@@ -55,6 +55,7 @@ def spin_pose(
     curves = shapes.curve[..., None, :] + as_complex(shifts)
     deviations = align(curves[..., 1:], factors, mirrored) - mean
     log_prior = variation.log_density(deviations.flatten(1, 2))[0].view_as(poses[..., 0])
+    log_prior = log_prior - (curves[..., 0].abs() / priors.centre_sd) ** 2 / 2
 
     def chosen(options: Tensor, at: Tensor) -> Tensor:
         return options.take_along_dim(at[..., None, None], -2)[..., 0, :]
