@@ -27,7 +27,7 @@ FACTORS = {
 def draw_recovery(table: pd.DataFrame) -> Figure:
     """A column for each factor: error of outlines, error of the central shape, and coverage."""
     factors = table.groupby("factor", sort=False)
-    figure = Figure(figsize=(max(2.8 * len(factors), 7), 7.5), layout="constrained")
+    figure = Figure(figsize=(max(2.8 * len(factors), 9), 7.5), layout="constrained")
     grid = figure.subplots(3, len(factors), sharex="col", squeeze=False)
     for (top, middle, bottom), (factor, rows) in zip(grid.T, factors):
         outlines = rows[rows["target"] == ("gap" if factor == "gap" else "outline")]
@@ -37,7 +37,7 @@ def draw_recovery(table: pd.DataFrame) -> Figure:
         _coverage(bottom, outlines)
         _coverage(bottom, central, ":", "joint, central shape")
         _label_factor(bottom, rows)
-    labels = ("outline error (% of radius)", "central shape error (% of radius)", "coverage (%)")
+    labels = ("outline error (% of radius)", "central error (% of radius)", "coverage (%)")
     for axes, label in zip(grid[:, 0], labels):
         axes.set_ylabel(label)
     lines = {}
