@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchroth.experiments.benchmark_tools import Figure, Setup, clouds
-from torchroth.inference.driver import advance, begin
+from torchroth.inference.driver import begin
 from torchroth.inference.kernel import Kernel
 from torchroth.inference.plan import make_plan
 from torchroth.inference.randomness import Random
@@ -44,7 +44,7 @@ def memory(setup: Setup) -> Iterator[Figure]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         peak = pool.submit(_peak_of_short_fit, setup).result()
     size = f"{setup.sizes.memory_shapes} shapes of {setup.sizes.points} points"
-    yield Figure(f"seconds: {size}, 5 sweeps", setup.clock() - start)
+    yield Figure(f"seconds: {size}, a short run", setup.clock() - start)
     yield Figure(f"peak GB: {size}", peak / 1e9, most=4)
 
 
@@ -70,7 +70,7 @@ def traffic(setup: Setup) -> Iterator[Figure]:
         sent.append(part.nbytes)
         return part
 
-    batch, sampler = clouds(4, setup.sizes.points, setup.seed), replace(setup.sampler, warmup=0)
+    batch = clouds(4, setup.sizes.points, setup.seed)
     usual = ((1, 4, 16), (1, 2, 8, 32), (1, 4, 16, 64), (1, 2, 8, 32, 128))
     for degrees in [setup.model.degrees] if setup.model.degrees else usual:
         model = replace(setup.model, kind="population", degrees=degrees)
@@ -78,9 +78,9 @@ def traffic(setup: Setup) -> Iterator[Figure]:
         streams = (Random(setup.seed + i, setup.device) for i in range(2))
         kernel = Kernel(replace(problem, total=total), *streams)  # type: ignore[arg-type]
         with torch.inference_mode():
-            run = begin(start, kernel, sampler)
+            run = begin(start, kernel, setup.sampler)
             sent.clear()
-            for _ in range(CYCLE):
-                advance(run, kernel, sampler)
+            for number in range(CYCLE):
+                run.state = kernel.sweep(run.state, run.tuning, number)[0]
         yield Figure(f"bytes all-reduced a sweep, degree {degrees[-1]}", sum(sent) / CYCLE)
     yield Figure("all-reduces a sweep", len(sent) / CYCLE)
