@@ -23,7 +23,7 @@ from torchroth.inference.plan import Plan, make_plan
 from torchroth.inference.quick import approximate
 from torchroth.inference.randomness import Random
 from torchroth.result import Result
-from torchroth.settings import Model, Sampler
+from torchroth.settings import Model, Sampler, check_seed
 
 
 def fit(
@@ -61,8 +61,7 @@ def fit(
     """
     model = model if isinstance(model, Model) else Model(model)
     sampler = sampler if isinstance(sampler, Sampler) else Sampler(sampler)
-    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
-        raise TorchrothError(f"seed must be a whole number, 0 or more, not {seed!r}")
+    check_seed(seed)
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise TorchrothError(f"checkpoint must be the path of a file, not {checkpoint!r}")
     device = own_device(device) if distributed else resolve_device(device)

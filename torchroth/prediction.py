@@ -27,7 +27,7 @@ from torchroth.inference.quick import approximate
 from torchroth.inference.randomness import Random
 from torchroth.output.folder import run_identity
 from torchroth.result import Result
-from torchroth.settings import Model, Sampler
+from torchroth.settings import Model, Sampler, check_seed
 
 OTHER_UNITS = 3.0  # how far outside the stored range of sizes the median new size may lie
 SCORED_MODES = 3
@@ -65,8 +65,7 @@ class Predictor:
     def predict(
         self, source: Any, sampler: Sampler, seed: int, device: str | torch.device, progress: bool
     ) -> Result:
-        if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
-            raise TorchrothError(f"seed must be a whole number, 0 or more, not {seed!r}")
+        check_seed(seed)
         device, quick = resolve_device(device), sampler.kind == "map"
         with reproducible(device):
             batch = read(source, device=device)

@@ -83,6 +83,10 @@ class Sampler:
             raise TorchrothError(f"sampler.checkpoint_seconds must be 0 or more, not {seconds!r}")
 
 
+def check_seed(seed: int) -> None:
+    _whole("seed", seed, 0, 2**63 - 1)
+
+
 def _one_of(key: str, value: object, *choices: object) -> None:
     if value not in choices:
         raise TorchrothError(f"{key} must be one of {', '.join(map(str, choices))}, not {value!r}")

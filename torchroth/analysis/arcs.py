@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchroth.analysis.bands import interpolate, trace
 from torchroth.analysis.members import radius
-from torchroth.inference.start.assemble import Member
 from torchroth.inference.start.lone import empty_arcs
+from torchroth.inference.start.members import Member
 
 SAMPLES = 32
 PATH_NODES = 512

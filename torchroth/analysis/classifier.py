@@ -21,7 +21,7 @@ from torchroth.analysis.members import member_outlines
 from torchroth.analysis.nearest import nearness
 from torchroth.data.batch import PointBatch
 from torchroth.inference.plan import NO_GROUP, Plan, make_plan
-from torchroth.inference.start.assemble import Member
+from torchroth.inference.start.members import Member
 from torchroth.settings import Model
 
 DRAWS = 8

@@ -13,7 +13,8 @@ from torchroth.analysis.members import thinned, thinned_curves
 from torchroth.analysis.nearest import rigid_matches
 from torchroth.inference.plan import MEMBER_EVENNESS, Plan
 from torchroth.inference.start.alignment import Match
-from torchroth.inference.start.assemble import Member, bucket, follow_templates, pin_phase
+from torchroth.inference.start.assemble import bucket
+from torchroth.inference.start.members import Member, follow_templates, pin_phase
 from torchroth.inference.state import Population, map_tensors
 from torchroth.model.levels import Levels, as_complex, as_real
 

@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 
 from torchroth.data.batch import Cloud
-from torchroth.inference.start.assemble import Member
+from torchroth.inference.start.members import Member
 
 RHAT_LIMIT = 1.05
 MISSED_BY = 0.06  # of the radius

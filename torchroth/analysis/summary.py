@@ -25,7 +25,7 @@ from torchroth.data.batch import Cloud, PointBatch
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.draws import Draws
 from torchroth.inference.plan import Plan
-from torchroth.inference.start.assemble import Member
+from torchroth.inference.start.members import Member
 
 BAND_DRAWS = 600
 HULL_DRAWS = 128
@@ -170,6 +170,8 @@ def _shapes(
         if name in posterior:
             values = torch.tensor(posterior[name].values).flatten(0, 1).double()
             ends = (values.mean(0), *interval(values))
+            if approximate and name in ("noise", "observed_share"):  # held fixed, so no interval
+                ends = (ends[0], ends[1] * torch.nan, ends[2] * torch.nan)
             columns |= {name + end: v.numpy() for end, v in zip(("", "_lo", "_hi"), ends)}
         if name == "circularity":
             columns |= {key: found[key].to_numpy() for key in found if key != "status"}

@@ -8,15 +8,9 @@ import torch
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.inference.distributed import Team
-from torchroth.inference.start.assemble import (
-    Member,
-    assemble,
-    bucket,
-    has_orientation,
-    start_members,
-    start_population,
-)
+from torchroth.inference.start.assemble import assemble, bucket, start_population
 from torchroth.inference.start.lone import empty_arcs
+from torchroth.inference.start.members import Member, has_orientation, start_members
 from torchroth.inference.start.standardise import Standard, evenly, standardise
 from torchroth.inference.state import Problem, State
 from torchroth.model.levels import highest_harmonic

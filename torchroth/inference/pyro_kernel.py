@@ -19,7 +19,7 @@ from torchroth.inference.kernel import Kernel
 from torchroth.inference.plan import make_plan
 from torchroth.inference.pyro_sites import pyro_model, to_sites
 from torchroth.inference.randomness import Random
-from torchroth.settings import Model, Sampler
+from torchroth.settings import Model, Sampler, check_seed
 
 
 class GibbsKernel(MCMCKernel):
@@ -46,8 +46,7 @@ class GibbsKernel(MCMCKernel):
         sampler = sampler if isinstance(sampler, Sampler) else Sampler(sampler)
         if sampler.kind == "map":
             raise TorchrothError("sampler=map is not a Markov chain. Use gibbs or paper.")
-        if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
-            raise TorchrothError(f"seed must be a whole number, 0 or more, not {seed!r}")
+        check_seed(seed)
         self._device = device = resolve_device(device)
         settings = model if isinstance(model, Model) else Model(model)
         plan = make_plan(read(source, device=device), settings, device)

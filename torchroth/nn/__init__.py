@@ -10,7 +10,6 @@ from torchroth.model.symmetry import Symmetry
 from torchroth.nn.cloud import CloudLoss, pad_clouds
 from torchroth.nn.curves import Outline, RothCurve, ShapeDecoder
 from torchroth.nn.dataset import SyntheticShapes
-from torchroth.nn.population import Population
 from torchroth.nn.prior import ShapePriorLoss
 from torchroth.nn.raster import SoftRasteriser
 
@@ -19,7 +18,6 @@ __all__ = [
     "FullCovariance",
     "NormalTangential",
     "Outline",
-    "Population",
     "RothCurve",
     "ShapeDecoder",
     "ShapePriorLoss",
