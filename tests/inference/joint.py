@@ -40,6 +40,16 @@ MILD = Priors(
     log_noise_rate_sd=0.6,
     log_size_sd=0.25,
 )
+# Members this loose often fit another alignment. The centre is tight as such jumps barely move it.
+LOOSE = replace(
+    MILD,
+    mirror=True,
+    variation_share=8.0,
+    first_scale=0.3,
+    second_scale=0.15,
+    centre_sd=0.15,
+    log_group_scale=(-2.0, 0.4),
+)
 NODES, WINDOW = 24, 4
 
 
@@ -60,8 +70,7 @@ CASES = {
     "shared noise": Case(((5, 3), (4,)), priors=replace(MILD, shared_noise=True, gaps=0)),
     "population": Case(((5, 3),), groups=1, oriented=True),
     "groups": Case(((4, 3), (4,)), groups=2, priors=replace(MILD, mirror=True, gaps=1)),
-    # Members this loose are often as near to the mirror image as to the central shape itself.
-    "mirror": Case(((3, 2),), 1, priors=replace(MILD, mirror=True, variation_share=4.0)),
+    "mirror": Case(((3, 2, 2),), 2, priors=LOOSE),
     "kept scale": Case(((4, 3),), 1, priors=replace(MILD, keep_scale=True, shared_noise=True)),
 }
 
@@ -75,8 +84,8 @@ class Joint:
 
 
 def blank_problem(case, dtype=torch.float32, device="cpu", window=WINDOW):
-    """The second shape has no clutter, and the third no missing arcs."""
-    levels, blocks, count = Levels(case.degrees, device), [], 0
+    """The second shape has no clutter and a stated noise. The third has no missing arcs."""
+    levels, blocks, count = Levels(case.degrees, device, posed=case.groups > 0), [], 0
     for sizes in case.clouds:
         index, place = torch.arange(count, count + len(sizes)), torch.arange(max(sizes))
         present = (place < torch.tensor(sizes)[:, None]).to(dtype)
@@ -91,6 +100,7 @@ def blank_problem(case, dtype=torch.float32, device="cpu", window=WINDOW):
             incomplete=(index != 2).to(dtype),
             log_size=0.2 - 0.3 * index.double(),
             group=index % max(case.groups, 1),
+            stated_noise=0.2 * (index == 1).double(),
         )
         grid = Grid(levels.harmonics, NODES, dtype, device)
         blocks.append(Block(map_tensors(lambda x: x.to(device), points), levels, grid, window))

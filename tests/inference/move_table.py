@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from torchroth.inference.kernel import PAPER_PERIOD, Kernel
@@ -14,6 +15,7 @@ from torchroth.inference.moves.population import update_population
 from torchroth.inference.moves.pose import jump_pose, update_pose
 from torchroth.inference.moves.respread import rescale_together
 from torchroth.inference.moves.scales import rescale_lone, update_scales
+from torchroth.inference.moves.spin import spin_pose
 from torchroth.inference.moves.together import shift_together
 from torchroth.inference.randomness import Random
 
@@ -96,6 +98,7 @@ def sweeps(*numbers, paper=False):
     return apply
 
 
+spin = blockwise(partial(spin_pose, turns=12))
 LONE, JOINT = ("lone", "oriented"), ("population", "groups")
 SCATTER = "precision outlier_share"
 MOVES = {
@@ -104,7 +107,7 @@ MOVES = {
     "levels": Move(given_population(update_levels), "curve", LONE + JOINT),
     "curve": Move(curves, "curve node gap_centre gap_half_width", LONE),
     "curve and pose": Move(curves, "curve node gap_centre pose", (*JOINT, "kept scale")),
-    "noise": Move(noise, SCATTER, ("lone", "shared noise", "kept scale"), metropolis=False),
+    "noise": Move(noise, SCATTER, ("lone", "shared noise", "kept scale")),
     "noise and normals": Move(noise, f"{SCATTER} concentration", ("oriented",)),
     "noise and its rate": Move(noise, f"{SCATTER} log_noise_rate", ("groups",), repeats=6),
     "gaps": Move(gaps, "gap_centre gap_half_width", ("lone", "groups")),
@@ -113,6 +116,7 @@ MOVES = {
     "pose": Move(given_population(update_pose), "pose", (*JOINT, "kept scale"), repeats=4),
     "jump": Move(given_population(jump_pose), "pose", JOINT, repeats=6),
     "jump and mirror": Move(given_population(jump_pose), "pose mirrored", ("mirror",), repeats=30),
+    "spin": Move(spin, "pose curve", ("mirror",), repeats=7),
     "population": Move(
         population,
         "central central_log_scales variation loadings loading_precision",
@@ -123,6 +127,6 @@ MOVES = {
     "rescale together": Move(together(rescale_together), "variation loadings curve", JOINT),
 }
 SWEEPS = {
-    "default sweep": Move(sweeps(1, PAPER_PERIOD // 2), "curve", ("oriented", "groups"), repeats=1),
+    "default sweep": Move(sweeps(2, PAPER_PERIOD // 2), "curve", ("oriented", "groups"), repeats=1),
     "paper's sweep": Move(sweeps(0, paper=True), "curve", ("shared noise", "population")),
 }

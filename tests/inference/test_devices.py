@@ -58,18 +58,19 @@ def moved_to(device, case, problem, *records):
 
 
 @pytest.mark.parametrize("paper", [False, True], ids=["default", "paper"])
-@pytest.mark.parametrize("case", ["oriented", "groups", "kept scale"])
+@pytest.mark.parametrize("case", ["oriented", "shared noise", "groups"])
 def test_sweeps_and_warm_up_stay_on_the_device(case, paper):
     problem, state, _ = moved_to("meta", case, *one_chain(draw_joint(case, 2)))
     kernel = make_kernel(problem, device="meta", paper=paper, steps=1)
     with StaysOnDevice() as watch:
         tuning = initial_tuning(state, problem)
-        for number in [0] if paper else [ANCHOR_PERIOD - 1, PAPER_PERIOD // 2]:
+        for number in [0] if paper else [0, ANCHOR_PERIOD - 1, PAPER_PERIOD // 2]:
             state, acceptance = kernel.sweep(state, tuning, number)
             tuning = adapt(tuning, state, problem, acceptance, number, warmup=100)
         kept = snapshot(state, problem)
     assert all(x.is_meta for x in [*named_tensors((state, tuning)).values(), *kept.values()])
-    assert watch.generators == ({0} if state.population is None else {0, 1})
+    shared = state.population is not None or problem.priors.shared_noise
+    assert watch.generators == ({0, 1} if shared else {0})
 
 
 @pytest.mark.parametrize(

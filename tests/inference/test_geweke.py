@@ -4,16 +4,18 @@ import os
 import sys
 
 import pytest
+from inference import move_table
 from inference.invariance import run, share_moved, worst_drift
 from inference.joint import draw_joint
 from inference.move_table import MOVES, SWEEPS, given_population
 
+from torchroth.inference import kernel
 from torchroth.inference.moves.levels import update_levels
 from torchroth.inference.randomness import Random
 from torchroth.model import likelihood
 
 CHAINS = int(os.environ.get("GEWEKE_CHAINS", 3000))
-# Over the 20,000 or so statistics here, chance exceeds this in about one run in a hundred.
+# Over the 10,000 or so statistics here, chance exceeds this in under one run in a hundred.
 LIMIT = 5.0
 EVERY = MOVES | SWEEPS
 
@@ -62,6 +64,12 @@ def test_move_fails_without_the_arc_length_prior(name, monkeypatch):
                 patch.setattr(module, "tabulate", uniform_in_t)
         state = run(MOVES[name], joint)
     assert worst_drift(joint, state)[0] > LIMIT
+
+
+def test_the_table_has_every_move_that_the_kernel_uses():
+    used = [k for k, v in vars(kernel).items() if ".moves." in getattr(v, "__module__", "")]
+    assert len(used) > 10
+    assert [name for name in used if name not in vars(move_table)] == []
 
 
 def test_many_points_lie_in_far_windows():

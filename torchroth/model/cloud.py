@@ -1,7 +1,8 @@
 """The Pyro model of the points, given their curves. It shares only constants with the kernel."""
 
 import math
-from typing import NamedTuple
+from contextlib import AbstractContextManager
+from typing import NamedTuple, cast
 
 import pyro
 import pyro.distributions as dist
@@ -45,8 +46,8 @@ class CloudModel:
         features = [torch.ones_like(x), x, y, x * x, x * y, y * y]
         if points.normal_x is not None and points.normal_y is not None:
             self.normal = torch.atan2(points.normal_y.double(), points.normal_x.double())
-            waves = [torch.ones_like(x), (2 * self.normal).cos(), (2 * self.normal).sin()]
-            features += [self.oriented * wave for wave in waves]
+            axial = [torch.ones_like(x), (2 * self.normal).cos(), (2 * self.normal).sin()]
+            features += [self.oriented * term for term in axial]
         self.features = torch.stack(features, -1)
 
     def scatter(self, curve: Tensor, precision: Tensor, priors: Priors) -> Scatter:
@@ -79,7 +80,7 @@ class CloudModel:
             stray, count = share * ~clean, self.present.sum(-1, keepdim=True)
             pyro.factor(name + "no_outliers", clean * count * (-share).log1p())
         chances = torch.cat([scatter.chance * (1 - stray[..., None]), stray[..., None]], -1)
-        with self._plate(), pyro.poutine.mask(mask=self.present):
+        with self._plate(), _only(self.present):
             node = pyro.sample(name + "node", dist.Categorical(logits=chances.log()))
             outlier, index = node == self.size, node % self.size
             position, velocity = (
@@ -99,7 +100,7 @@ class CloudModel:
             if self.normal is not None:
                 upright = axial_von_mises((1j * velocity).angle(), scatter.concentration)
                 normal = dist.MaskedMixture(outlier, upright, Angle(self.t.new_tensor(math.pi)))
-                with pyro.poutine.mask(mask=self.oriented):
+                with _only(self.oriented):
                     pyro.sample(name + "normal", normal, obs=self.normal if observed else None)
 
     def observe_summed(self, scatter: Scatter) -> None:
@@ -123,9 +124,13 @@ class CloudModel:
             terms += [constant[..., None].expand_as(x), doubled.real, doubled.imag]
         inlier = (self.features @ torch.cat(terms, -2)).logsumexp(-1) + (-share).log1p()
         outlier = self.clutter.log_prob(self.xy) - self.oriented.double() * math.log(math.pi)
-        with self._plate(), pyro.poutine.mask(mask=self.present):
+        with self._plate(), _only(self.present):
             pyro.factor(self.prefix + "point", torch.logaddexp(inlier, outlier + share.log()))
 
     def _plate(self) -> pyro.plate:
         size = self.present.shape[-1]
         return pyro.plate(self.prefix + "points", size, dim=-1, device=str(self.t.device))
+
+
+def _only(mask: Tensor) -> AbstractContextManager:
+    return pyro.poutine.mask(mask=cast(torch.BoolTensor, mask))

@@ -51,7 +51,8 @@ class Hierarchy:
         form: "generative" draws every level's deformations, and new points in place of those
             given. "collapsed" observes the points, with deformations, scores and slides summed
             out. "marginal" also sums out each point's node, which leaves NUTS only continuous
-            sites, unless `priors.mirror` is set.
+            sites, unless `priors.mirror` is set. NUTS's `jit_compile` needs
+            `torch.jit.optimized_execution(False)`: the optimiser fails on complex numbers.
     """
 
     def __init__(
@@ -156,8 +157,8 @@ class Hierarchy:
         """What one run of the shape process adds to `base`."""
         if not self.generative:
             covariance = _covariance(levels, spreads)
-            change = dist.MultivariateNormal(torch.zeros_like(covariance[..., 0]), covariance)
-            return as_complex(pyro.sample(name, change))
+            normal = dist.MultivariateNormal(torch.zeros_like(covariance[..., 0]), covariance)
+            return as_complex(pyro.sample(name, normal))
         sds = [spreads[..., span].repeat_interleave(2, -1) for span in levels.spans]
         parts = [self._normal(f"{name}.level{i}", 0 * sd, sd) for i, sd in enumerate(sds)]
         change = levels.deform(base, as_complex(torch.cat(parts, -1)))[-1] - base

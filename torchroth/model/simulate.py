@@ -1,7 +1,7 @@
 """Parameters and points drawn from the Pyro model's prior."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyro
 import torch
@@ -55,7 +55,8 @@ def simulate(model: Hierarchy, count: int, generator: torch.Generator) -> PriorD
         with pyro.plate("draws", count, dim=-3, device=str(device)):
             trace = pyro.poutine.trace(model).get_trace()
     sites, log_weight = {}, model.number(0.0).expand(count)
-    for name, site in pyro.poutine.util.prune_subsample_sites(trace).nodes.items():
+    nodes: dict[str, Any] = pyro.poutine.util.prune_subsample_sites(trace).nodes
+    for name, site in nodes.items():
         if site["type"] != "sample":
             continue
         if site["infer"].get("is_auxiliary"):
@@ -84,7 +85,8 @@ def draw_prior(
     """Draw `count` data sets, in standardised units and on the generator's device.
 
     With `groups=0` each shape stands alone. Otherwise they are a population, dealt to its groups
-    in turn.
+    in turn. The default `evenness` is so strong that one draw takes nearly all the weight; with
+    `Priors(evenness=0)` the weights are equal.
     """
     if min(count, shapes, points) < 1 or groups < 0:
         raise TorchrothError(
@@ -92,10 +94,8 @@ def draw_prior(
             f"not {count}, {shapes}, {points} and {groups}."
         )
     device = generator.device
-    levels, one = (
-        Levels(checked_degrees(degrees), device, groups > 0),
-        torch.ones(shapes, device=device),
-    )
+    levels = Levels(checked_degrees(degrees), device, posed=groups > 0)
+    one = torch.ones(shapes, device=device)
     every = one[:, None].expand(-1, points)
     group = torch.arange(shapes, device=device) % max(groups, 1)
     blank = Points(every, every, every, None, None, CLUTTER_RADIUS * one, one, 0 * one, group)
