@@ -22,7 +22,7 @@ MEASURES = {
 
 
 def measure(curves: Tensor) -> dict[str, Tensor]:
-    """`MEASURES` of clockwise curves, by Green's theorem on a grid that is exact for the moments."""
+    """`MEASURES` of clockwise curves, by Green's theorem on a grid that makes moments exact."""
     count = max(64, 4 * curves.shape[-1])
     z, velocity = trace(curves, count), trace(curves, count, derivative=1)
     swept = math.pi * (z.imag * velocity.real - z.real * velocity.imag)

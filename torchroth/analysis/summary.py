@@ -90,7 +90,7 @@ def _outline(
     table = torch.stack([outline.real, outline.imag, low, high], -1).double().numpy() * size / width
     table[:, :2] += centre.real / width, centre.imag / height
     physical = torch.complex(outline.real, outline.imag * height / width).numpy()
-    row = {"status": quality.status(physical, cloud, member, noise, stray)}
+    row: dict[str, Any] = {"status": quality.status(physical, cloud, member, noise, stray)}
     row |= dict(
         zip(("solidity", "solidity_lo", "solidity_hi"), map(float, (hull.mean(), *interval(hull))))
     )

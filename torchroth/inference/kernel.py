@@ -12,8 +12,8 @@ from torchroth.inference.moves.noise import update_noise
 from torchroth.inference.moves.places import update_places, update_places_nearby
 from torchroth.inference.moves.population import update_population
 from torchroth.inference.moves.pose import jump_pose, update_pose
-from torchroth.inference.moves.scales import rescale_lone, update_scales
 from torchroth.inference.moves.respread import rescale_together
+from torchroth.inference.moves.scales import rescale_lone, update_scales
 from torchroth.inference.moves.spin import spin_pose
 from torchroth.inference.moves.together import shift_together
 from torchroth.inference.randomness import Random

@@ -50,7 +50,7 @@ def information(
         even + lean + 0j,
         (even - lean) * squared,
     ]
-    spectra = torch.fft.ifft(torch.stack(fields, -2).cdouble() / 2, norm="forward")
+    spectra = torch.fft.ifft(torch.stack(fields, -2).to(torch.complex128) / 2, norm="forward")
     return spectra.index_select(-1, _lags(spectra, 2 * block.levels.harmonics) % block.grid.size)
 
 

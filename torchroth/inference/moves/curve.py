@@ -90,7 +90,7 @@ class CurvePosterior:
 
     def _metric(self, tuning: BlockTuning) -> Tensor:
         orders, priors = self.block.levels.orders, self.priors
-        matrix = curvature(tuning.information.cfloat(), with_centre(orders))
+        matrix = curvature(tuning.information.to(torch.complex64), with_centre(orders))
         matrix[..., 3, 3] += priors.phase_concentration
         tethered = replace(self.shapes, pose=self.tether)
         prior = CurvePrior(self.block, tethered, self.variation, priors.centre_sd)

@@ -45,7 +45,7 @@ def spin_pose(
     variances = variation.covariance.diagonal(dim1=-2, dim2=-1).unflatten(-1, (-1, 2)).mean(-1)
     variances = variances[:, None] * (2 * shapes.pose[..., :1]).exp()
     precision = as_real((1 + 1j) * torch.nn.functional.pad(1 / variances, (1, 0), value=1.0))
-    matrix = curvature(tuning.information.cfloat(), with_centre(orders))
+    matrix = curvature(tuning.information.to(torch.complex64), with_centre(orders))
     matrix[..., 3, 3] += priors.phase_concentration
     matrix.diagonal(dim1=-2, dim2=-1).add_(precision)
     factor, pulls = factorise(matrix), precision[..., None, :] * (means - means[..., :1, :])

@@ -32,7 +32,7 @@ class Match(NamedTuple):
 
 
 class _Arcs(NamedTuple):
-    """`(shapes, SAMPLES)` points spread along what was seen of each shape, and whether it closes."""
+    """`(shapes, SAMPLES)` points along what was seen of each shape, and whether it closes."""
 
     samples: np.ndarray
     closed: np.ndarray

@@ -23,7 +23,7 @@ def sketch_clouds(clouds: list[Standard], levels: Levels, priors: Priors) -> lis
     for owner, cloud in enumerate(clouds):
         for order in candidate_orders(cloud.points, cloud.complete):
             t = np.full(len(cloud.points), np.nan)
-            t[order.index] = order.t
+            t[order.rows] = order.t
             guesses.append(Guess(cloud.points, t, order.traced, cluttered=not cloud.complete))
             owners.append(owner)
     best: dict[int, Sketch] = {}

@@ -155,7 +155,7 @@ def _ridge(
 
 def _project(points: Tensor, position: Tensor, node: Tensor, stay: Tensor, search: bool) -> Tensor:
     """The nearest node on the present branch, or for points that need not stay, on any."""
-    points, position = points.cfloat(), position.cfloat()
+    points, position = points.to(torch.complex64), position.to(torch.complex64)
     if search and not stay.all():
         coarse = torch.view_as_real(position[:, ::COARSE])
         distance = (coarse**2).sum(-1)[:, None] / 2 - torch.view_as_real(points) @ coarse.mT

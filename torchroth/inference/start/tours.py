@@ -14,7 +14,7 @@ KEPT_SHARES = (1.0, 0.85, 0.65)  # of the least isolated points: the rest may be
 class Order(NamedTuple):
     """Indices of points, clockwise, and their t. `traced` if it is the order they came in."""
 
-    index: np.ndarray
+    rows: np.ndarray
     t: np.ndarray
     traced: bool
 
