@@ -58,7 +58,7 @@ def nuts(model, guide, draws):
         potential_fn=lambda values: energy(unpack(values["white"])),
         step_size=0.3,
         adapt_mass_matrix=False,
-        max_tree_depth=6,
+        max_tree_depth=4,
     )
     start = {"white": torch.linalg.solve(root, flat[-1] - mean)}
     mcmc = MCMC(kernel, draws, warmup_steps=40, initial_params=start, disable_progbar=True)
@@ -73,8 +73,9 @@ def watched(sites):
     curve = torch.cat([sites["0.centre"], sites["0.outline"]], -1).flatten(2, 3)
     outline = geometry.fourier_curve(curve.unflatten(-1, (-1, 2)), geometry.parameter_grid(64))
     perimeter = (outline - outline.roll(1, -2)).norm(dim=-1).sum(-1)
-    logs = [sites[f"0.{name}"].log() for name in ("precision", "outlier_share")]
-    parts = [curve, perimeter, sites["0.log_scales"], *logs]
+    # The log of a share near zero has a tail too long for a short chain to measure its spread.
+    scatter = [sites["0.precision"].log(), sites["0.outlier_share"].sqrt()]
+    parts = [curve, perimeter, sites["0.log_scales"], *scatter]
     return torch.cat([part.flatten(2) for part in parts], -1).numpy()
 
 
