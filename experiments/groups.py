@@ -103,6 +103,7 @@ def run(cfg: DictConfig, output: Path) -> None:
             result = quiet_fit(simulate(case, settings, rng), **fitting)
             scores = score_comparison(result, case == "bump")
             comparisons.append({"case": case, "replicate": replicate} | scores)
+            write_csv(pd.DataFrame(comparisons), output / "groups.csv")  # a long run may be cut
             if case == "bump" and replicate < settings.predicted_replicates:
                 predictions += score_new_shapes(result, settings, rng, fitting)
     for name, rows, keys in (
