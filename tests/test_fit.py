@@ -47,6 +47,15 @@ def test_shuffled_points_give_the_outline_to_well_within_the_noise(lone, name, t
     assert row(lone, name).area == pytest.approx(shapely.Polygon(ring(truth)).area, rel=0.03)
 
 
+def test_a_horseshoe_keeps_its_mouth_open():
+    horseshoe = (1 + 0.3 * np.sin(T)) * np.exp(2.4j * np.cos(T))
+    clouds = [cloud(horseshoe, seed, count=200) for seed in range(4)]
+    result = torchroth.fit(clouds, model="independent", sampler="map")
+    assert (
+        max(distance(outline(result, name), horseshoe) for name in result.shapes["shape"]) < 0.015
+    )
+
+
 def test_clutter_is_counted(lone):
     assert 0.07 < row(lone, "cluttered").outlier_share < 0.2
     assert row(lone, "crescent").outlier_share < 0.02

@@ -76,7 +76,10 @@ class Levels:
         places = torch.cat([-2 * math.pi * torch.arange(n).double() / n for n in counts])
         waves = turn(places[:, None] * orders)
         reach = (spectra / torch.tensor(counts)[:, None]).sqrt()[level] * waves.conj()
-        profile = as_real(turn(places[:, None] * torch.arange(1, PROFILE_HARMONICS + 1)))
+        # A level's few control points would alias the profile's finer terms, and so tie it to t.
+        terms = torch.arange(1, PROFILE_HARMONICS + 1)
+        resolved = 2 * terms <= torch.tensor(self.degrees)[level, None]
+        profile = as_real(turn(places[:, None] * terms) * resolved)
         features = torch.cat([torch.eye(len(counts)).double()[level], profile], -1)
 
         self.orders = orders.double().to(device)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchroth.model.levels import PROFILE_HARMONICS, Levels
 from torchroth.model.points import Points
 
-TYPICAL_SPEED = 1.2  # of a standardised curve
+CIRCLE_SPEED = 0.9  # of a standardised curve's first harmonic
 
 
 @dataclass(frozen=True)
@@ -64,13 +64,14 @@ class Priors:
         Larger scales give less even curves, so favouring even ones would also shrink the scales,
         and with them the bands. This is one over a Gaussian approximation to that effect.
         """
-        parts = (2 * log_scales).exp()[..., None] * levels.spectra
         # Harmonic -1 only turns and scales a circle, which leaves its speed even.
-        parts = parts * (
-            self.evenness * (levels.orders * (levels.orders != -1) / TYPICAL_SPEED) ** 2
-        )
-        total = 1 + parts.sum(-2, keepdim=True)
-        return total.log().sum((-2, -1)) / 2, (parts / total).sum(-1)
+        slopes = levels.spectra * (levels.orders * (levels.orders != -1)) ** 2
+        parts = (2 * log_scales).exp()[..., None] * slopes
+        # Evenness is relative to the mean speed, which grows with the scales too.
+        parts = parts / (CIRCLE_SPEED**2 + 2 * parts.sum((-2, -1), keepdim=True))
+        total = 1 + self.evenness * parts.sum(-2, keepdim=True)
+        held = (1 - 1 / total).sum(-1, keepdim=True)
+        return total.log().sum((-2, -1)) / 2, (parts * (self.evenness / total - 2 * held)).sum(-1)
 
     def pose_size(self, log_size: Tensor) -> tuple[Tensor, float]:
         """Mean and spread of a pose's log scale. Kept scale pins it to the input's units."""

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
 from scipy.spatial import cKDTree
 
 from torchroth.inference.start.standardise import evenly
@@ -37,7 +38,7 @@ def candidate_orders(points: np.ndarray, complete: bool) -> list[Order]:
         neighbours[sample] = cKDTree(xy[sample]).query(xy[sample], k=5)[0]
     by_crowding = sample[np.argsort(neighbours[sample, 2:].sum(1), kind="stable")]
     subsets = [by_crowding[: max(5, round(share * len(sample)))] for share in KEPT_SHARES]
-    orders = [kept[_short_tour(points[kept])] for kept in subsets]
+    orders = [kept[tour] for kept in subsets for tour in _short_tours(points[kept])]
     orders.append(subsets[1][np.argsort(np.angle(points[subsets[1]] - points[subsets[1]].mean()))])
     found = [_parametrise(points, order, traced=False) for order in orders]
     if np.median(steps) < 2 * np.median(neighbours[:, -1]) and len(points) >= 12:
@@ -72,19 +73,35 @@ def _parametrise(
     return Order(index, 2 * np.pi * (lengths.cumsum() - lengths) / lengths.sum(), traced)
 
 
-def _short_tour(points: np.ndarray) -> np.ndarray:
-    """Farthest insertion, then the best 2-opt exchanges until none helps."""
+def _short_tours(points: np.ndarray) -> list[np.ndarray]:
+    """One grown from the outside in, and one from the longest path of the spanning tree. The
+    first would close the mouth of a horseshoe; the second can be led astray by clutter."""
     distance = np.abs(points[:, None] - points).astype(np.float32)
-    first = int(distance.max(1).argmax())
-    tour, away = np.full(len(points) + 1, first), distance[first].copy()
-    for size in range(1, len(points)):
+    tree, path = minimum_spanning_tree(distance), [int(distance.max(1).argmax())]
+    tours = [_short_tour(distance, path)]
+    for _ in range(2):
+        lengths, before = dijkstra(tree, directed=False, indices=path[0], return_predecessors=True)
+        path = [int(np.where(np.isfinite(lengths), lengths, -1).argmax())]
+    while before[path[-1]] >= 0:
+        path.append(before[path[-1]])
+    tours.append(_short_tour(distance, path))
+    lengths = [distance[tour, np.roll(tour, 1)].sum() for tour in tours]
+    # Tours of nearly one length take the same way round, and only one need be fitted.
+    return [tours[np.argmin(lengths)]] if np.ptp(lengths) < 0.01 * min(lengths) else tours
+
+
+def _short_tour(distance: np.ndarray, path: list[int]) -> np.ndarray:
+    """Farthest insertion into `path`, then the best 2-opt exchanges until none helps."""
+    tour, away = np.full(len(distance) + 1, path[0]), distance[path].min(0)
+    tour[: len(path)] = path
+    for size in range(len(path), len(distance)):
         new = away.argmax()
         reach = distance[new, tour[: size + 1]]
         at = (reach[:-1] + reach[1:] - distance[tour[:size], tour[1 : size + 1]]).argmin() + 1
         tour[at + 1 : size + 2] = tour[at : size + 1]
         tour[at] = new
         np.minimum(away, distance[new], out=away)
-    for _ in range(len(points)):
+    for _ in range(len(distance)):
         between = distance[tour][:, tour]
         edges = between.diagonal(1)
         saving = edges[:, None] + edges - between[:-1, :-1] - between[1:, 1:]
