@@ -85,7 +85,10 @@ def fit(
         draws = merge(everyone.exchange(draws)[: plan.processes])
 
     posterior, shapes, curves = summarise(draws, plan, batch, quick)
-    result = Result(shapes, curves, posterior, batch, settings, batch.notices + plan.notices)
+    notices = batch.notices + plan.notices
+    if not quick and (kept := posterior.sizes["draw"]) < sampler.draws:
+        notices += (f"{kept} draws of each chain were kept, to fit in sampler.memory_mb.",)
+    result = Result(shapes, curves, posterior, batch, settings, notices)
     for warning in result.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
     return result
