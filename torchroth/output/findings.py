@@ -95,13 +95,18 @@ def _verdict(comparison: Comparison) -> str:
     share, changed = comparison.boundary["differs"].mean(), comparison.measures.query("differs")
     outline = f"differs along {share:.0%} of the boundary" if share else "shows no clear difference"
     changes = [
-        f"{row.measure.replace('_', ' ')} {row.difference:+.3g} ({row.lo:.3g} to {row.hi:.3g})"
+        f"{row.measure.replace('_', ' ')} {_rounded(row.difference):+,g} "
+        f"({_rounded(row.lo):,g} to {_rounded(row.hi):,g})"
         for row in changed.itertuples()
     ]
     return (
         f"{comparison.second} against {comparison.first}: the mean outline {outline}. "
         f"Measures that differ: {'; '.join(changes) or 'none'}."
     )
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
 
 
 def _new_shapes(result: Result) -> Section:

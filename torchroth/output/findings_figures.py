@@ -38,7 +38,8 @@ def draw_morphospace(figure: Figure, modes: Modes, down: bool) -> Figure:
     axes, scores = figure.subplots(), modes.scores
     low, high = (scores[["mode_1", "mode_2"]].agg(end).to_numpy() for end in ("min", "max"))
     cell = max((high - low) / (np.array(GLYPHS) - 1))
-    steps = [cell * (np.arange(count) - (count - 1) / 2) for count in GLYPHS]
+    counts = np.clip(np.round((high - low) / cell) + 1, 3, GLYPHS)
+    steps = [cell * (np.arange(count) - (count - 1) / 2) for count in counts]
     centres = (low + high) / 2 + np.stack(np.meshgrid(*steps), -1).reshape(-1, 2)
     glyphs = modes.curve(centres) * [1, -1 if down else 1]
     draw_outlines(axes, centres[:, None] + 0.46 * cell * glyphs / abs(glyphs).max(), "0.78", 0.8)
