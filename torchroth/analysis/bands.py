@@ -65,6 +65,7 @@ def normal_offsets(polygons: Tensor, outline: Tensor, start: Tensor, stride: int
     pace = lengths + lengths.mean(-1, keepdim=True) / 8
     wrap = torch.arange(3 * count) % count
     node = (start.round().long() % count).expand(len(polygons), -1)
+    first = (polygons.gather(-1, node) - outline) * inverse
     for _ in range(4):
         aside = ((polygons.gather(-1, node) - outline) * inverse).imag
         step = (aside / pace.gather(-1, node)).nan_to_num().clamp(-count / 24, count / 24)
@@ -72,7 +73,10 @@ def normal_offsets(polygons: Tensor, outline: Tensor, start: Tensor, stride: int
     offset = (polygons.gather(-1, node) - outline) * inverse
     edge = (edges + edges.roll(1, -1)).gather(-1, node) * inverse
     slope = (edge.real / edge.imag).nan_to_num().clamp(-1, 1)
-    return offset.real - slope * offset.imag.clamp(-lengths.max(), lengths.max())
+    # At a sharp tip a normal can miss a draw altogether, and the search then wanders off.
+    apart, near = (z.real**2 + z.imag**2 for z in (offset, first))
+    lost = (apart > 3 * near) | (offset.imag.abs() > 1.5 * pace.gather(-1, node))
+    return torch.where(lost, first.real, offset.real - slope * offset.imag)
 
 
 def mean_outline(polygons: Tensor) -> tuple[Tensor, Tensor]:
