@@ -131,8 +131,10 @@ def start_population(blocks: tuple[Shapes, ...], problem: Problem) -> State:
             replace(s, pose=torch.cat([-b.points.log_size[None, :, None], s.pose[..., 1:]], -1))
             for s, b in zip(blocks, problem.blocks)
         )
-    # Each shape's scales are those of its departure from the template.
-    log_scales = problem.sum([shapes.log_scales.sum(1) for shapes in blocks]) / problem.count
+    # Each shape's scales are those of its departure from the template. Their mean square leaves
+    # room for the most intricate shapes, which would otherwise be flattened and stay so.
+    squares = problem.sum([(2 * shapes.log_scales).exp().sum(1) for shapes in blocks])
+    log_scales = (squares / problem.count).log() / 2
     outline = torch.zeros_like(blocks[0].curve[:, 0, 1:])
     one = torch.ones_like(outline[:, 0].real)
     shape, rate = priors.loading_precision

@@ -17,6 +17,7 @@ from torchroth.model.priors import Priors
 NODES = 512
 COARSE = 4  # a search of the whole curve looks at every fourth node
 ROUNDS = 8
+HELD_ROUNDS = 4
 BATCH_POINTS = 30_000
 
 
@@ -84,18 +85,22 @@ def _refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[Sketch
     typical = priors.outline_scales(levels)
     if guesses[0].template is not None:
         typical = priors.variation(levels)[0][: len(levels)]
-    scales, targets = (2 * typical).exp().expand(len(guesses), -1), points
-    variance = torch.full_like(clutter, 0.03**2)
+    # A trace can be trusted, so it starts supple and close.
+    scales, targets = (2 * typical).exp() * (1 + 24 * traced), points
+    variance = torch.full_like(clutter, 0.03**2).where(~traced, 0.01**2)
     for step in range(ROUNDS):
         variances = scales @ levels.spectra
         misses = weight * (targets - (template @ waves).gather(-1, node))
         change = _ridge(node, weight / variance, misses / variance, variances, orders)
         curve, count = template + change, weight.sum(-1, keepdim=True)
         position, velocity = curve @ waves, (1j * orders * curve) @ waves
-        node = _project(points, position, node, chosen & (traced | (step < 2)), step in (0, 2, 5))
+        # A trace keeps its own t until the curve has learned to reach into its corners.
+        held = chosen & traced & (step < HELD_ROUNDS)
+        stay = chosen & (traced | (step < 2))
+        node = node.where(held, _project(points, position, node, stay, step in (0, 2, 5)))
         foot, tangent = position.gather(-1, node), velocity.gather(-1, node).sgn()
         across = ((points - foot) * tangent.conj()).imag
-        targets = foot + 1j * across * tangent
+        targets = points.where(held, foot + 1j * across * tangent)
 
         resolved = 1 - 1 / (1 + variances * count / variance)
         shares = scales[..., None] * levels.spectra / variances[:, None]
@@ -110,7 +115,7 @@ def _refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[Sketch
         distance = ((points - foot).abs() - 2 * math.pi / NODES).clamp_min(0).maximum(across.abs())
         near = (-(distance**2) / (2 * variance)).exp() / (length * (2 * math.pi * variance).sqrt())
         density = (1 - stray) * near + stray * clutter
-        weight = present * ((1 - stray) * near / density).where(cluttered, 1.0)
+        weight = present * ((1 - stray) * near / density).where(cluttered & ~held, 1.0)
 
     occam = (surprise / 2 - (1 - resolved).log()).sum(-1) / 2
     evidence = (present * density.log()).sum(-1) - occam
