@@ -114,10 +114,11 @@ def _compare(
 ) -> Rows:
     """Every method on every population of one condition."""
     populations = {
-        label: [
-            _specimen(fitting["seed"], *label, i, gap=gap * (i % 2), **seen) for i in range(shapes)
+        (family, replicate): [
+            _specimen(fitting["seed"], family, replicate, i, gap=gap * (i % 2), **seen)
+            for i in range(shapes)
         ]
-        for label in product(settings.families, range(settings.replicates))
+        for family, replicate in product(settings.families, range(settings.replicates))
     }
     everyone = [each for specimens in populations.values() for each in specimens]
     alone = _fit(everyone, "independent", fitting)

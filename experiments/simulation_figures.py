@@ -1,6 +1,7 @@
 """Figures of the simulation study, from its table of means."""
 
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -40,10 +41,10 @@ def draw_recovery(table: pd.DataFrame) -> Figure:
     labels = ("outline error (% of radius)", "central error (% of radius)", "coverage (%)")
     for axes, label in zip(grid[:, 0], labels):
         axes.set_ylabel(label)
-    lines = {}
+    lines: dict[str, Artist] = {}
     for axes in grid[1:, 0]:
-        lines |= dict(zip(*axes.get_legend_handles_labels()[::-1]))
-    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=5, frameon=False)
+        lines |= {label: line for line, label in zip(*axes.get_legend_handles_labels())}
+    figure.legend(handles=list(lines.values()), loc="outside upper center", ncols=5, frameon=False)
     return figure
 
 
