@@ -11,7 +11,7 @@ from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.imaging import objects
 from torchroth.imaging.boundary import choose_boundary, describe_edge
-from torchroth.imaging.points import FEWEST, read_boundary, thin
+from torchroth.imaging.points import FEWEST, read_boundary, roughness, thin
 from torchroth.imaging.quality import assess
 from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.settings import ImageSettings
@@ -20,6 +20,7 @@ CUT = "cut by the image border"
 PARTLY_SEEN = "under half of the boundary is visible"
 TOO_SMALL = "too small for its blur: the band may be too narrow"
 SMALLEST_PICTURE = 8
+SPARSE = 48  # fewer points than this cannot tell their own noise
 ABOVE_NOISE = 2.3  # a closed path through pure noise stays below this
 DESCRIPTIONS = {
     "rising": "brightness rises on the way out",
@@ -155,13 +156,15 @@ def _clouds(
     )
     readings = read_boundary(space, shapes)
     cut = ~space.holds(readings.points, -0.5).all(-1)
-    clouds = []
+    clouds, scatters = [], []
     columns = (part.cpu() for part in (*readings, present, cut))
     for name, points, angles, supported, step, is_present, is_cut in zip(names, *columns):
         if not is_present or supported.float().mean() < 0.1:
             clouds.append(_lost(name, image, f"no {space.boundary} boundary was found here"))
             continue
         index = thin(supported, float(step))
+        if len(index) < SPARSE:
+            scatters.append(roughness(points, angles, index))
         flags = {CUT: is_cut, PARTLY_SEEN: supported.float().mean() < 0.5}
         flags[TOO_SMALL] = len(points) < 0.85 * FEWEST * step
         clouds.append(
@@ -174,7 +177,10 @@ def _clouds(
                 flags=tuple(flag for flag, holds in flags.items() if holds),
             )
         )
-    return clouds
+    # A curve could pass through all of a small object's points, and take their errors for shape.
+    known = [scatter for scatter in scatters if scatter > 0]
+    noise = float(np.median(known)) if known else None
+    return [replace(c, noise=noise) if 0 < len(c.points) < SPARSE else c for c in clouds]
 
 
 def _lost(name: str, image: str, problem: str) -> Cloud:

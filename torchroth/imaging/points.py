@@ -4,6 +4,7 @@ The filter that reads a point is wide across the boundary, to average noise, and
 so that neighbouring points share few pixels.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from torchroth.imaging.scales import ScaleSpace
 DENSE = 192
 SPACING = 4.2  # between points, in widths of the noise: their errors then correlate by 0.01
 FEWEST = 10
+SMOOTH_HARMONICS = 5
 NARROW = 0.75  # the filter's least width along the boundary, in pixels
 MATCH = 0.7  # its width across, as a share of the boundary's blur
 WEAK_EDGE, WEAK_RIDGE = 0.3, 0.5  # a peak counts from this share of its object's usual strength
@@ -72,6 +74,18 @@ def thin(supported: Tensor, step: float) -> Tensor:
     index = supported.nonzero()[:, 0]
     count = min(len(index), max(FEWEST, round(len(index) / step)))
     return index[((torch.arange(count) + 0.5) * len(index) / max(count, 1)).long()]
+
+
+def roughness(points: Tensor, angles: Tensor, index: Tensor) -> float:
+    """The scatter of one object's kept points across a smooth outline through them."""
+    harmonics = min(SMOOTH_HARMONICS, (len(index) - 4) // 2)
+    if harmonics < 2:
+        return math.nan
+    turns = index[:, None] * torch.arange(-harmonics, harmonics + 1) * (2 * math.pi / DENSE)
+    waves, kept = torch.exp(1j * turns.double()), points[index].to(torch.complex128)
+    misses = kept - waves @ torch.linalg.lstsq(waves, kept[:, None], driver="gelsd").solution[:, 0]
+    across = (misses * torch.exp(-1j * angles[index])).real
+    return math.sqrt((across**2).sum() / (len(index) - 2 * harmonics - 1))
 
 
 def _settle(space: ScaleSpace, shapes: Tensor, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
