@@ -106,7 +106,7 @@ def make_plan(batch: PointBatch, model: Model, device: torch.device, processes: 
         # Free rotations would be turned to fit any pattern, and chains would each find their own.
         priors = priors.without_patterns()
         notices.append(
-            "The shapes have no clear common orientation, so they are taken to vary alike all "
+            "The shapes show no clear common orientation, so they are taken to vary alike all "
             "round the boundary. Set model.rank=3 to learn where and how they vary all the same."
         )
     if capped := sum(len(cloud.points) > model.max_points for cloud in clouds):

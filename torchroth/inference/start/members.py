@@ -23,6 +23,7 @@ from torchroth.model.priors import Priors
 from torchroth.settings import Model
 
 SMALLEST_BUCKET = 12  # fewer shapes than this join the next degree up, to save a batch
+FEWEST_TO_TELL = 6  # any two or three shapes can be turned to look alike
 ORIENTED = 6.0  # aligning shapes that share nothing gives a ratio of 1 or 2
 
 
@@ -120,6 +121,8 @@ def pin_phase(member: Member) -> Member:
 
 def has_orientation(members: list[Member]) -> bool:
     """Whether the aligned shapes differ from a circle far more than from one another."""
+    if len(members) < FEWEST_TO_TELL:
+        return False
     orders = harmonic_orders(len(members[0].sketch.curve) // 2)[1:]
     outlines = torch.from_numpy(np.array([member.sketch.curve[1:] for member in members]))
     factors = pose_factors(torch.tensor([member.pose for member in members]).double(), orders)
