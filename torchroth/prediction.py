@@ -11,7 +11,7 @@ import torch
 
 from torchroth.analysis.bands import OUTLINE_POINTS
 from torchroth.analysis.classifier import Classifier, rough_plan
-from torchroth.analysis.members import even_outlines, lay_on, unposed
+from torchroth.analysis.members import even_outlines, lay_draws_on, unposed
 from torchroth.analysis.modes import Modes, score_table
 from torchroth.analysis.newcomers import held_population, join_population
 from torchroth.analysis.summary import summarise
@@ -137,7 +137,7 @@ class Predictor:
             one = slice(place, place + 1)
             turned = unposed(curves[:, one], poses[:, one, 1:].double(), mirrored[:, one])[:, 0]
             outlines = even_outlines(turned * plan.members[order[place]].cloud.size, OUTLINE_POINTS)
-            laid = lay_on(outlines, mean, rescale=not plan.priors.keep_scale)
+            laid = lay_draws_on(outlines, mean, rescale=not plan.priors.keep_scale)
             scores.append(self._modes.project(torch.view_as_real(laid).nan_to_num().numpy()))
         return score_table(np.stack(scores, 1))
 

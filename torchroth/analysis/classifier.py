@@ -15,9 +15,9 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from torchroth.analysis.arcs import SHIFTS, Arcs, seen_arcs
+from torchroth.analysis.arcs import SHIFTS, Arcs, seen_arcs, seen_path
 from torchroth.analysis.bells import Bell, bell_evidence, fit_bells
-from torchroth.analysis.members import member_outlines
+from torchroth.analysis.members import even_outlines, member_outlines
 from torchroth.analysis.nearest import nearness
 from torchroth.data.batch import PointBatch
 from torchroth.inference.plan import NO_GROUP, Plan, make_plan
@@ -26,7 +26,7 @@ from torchroth.settings import Model
 
 DRAWS = 8
 FOLDS = 4
-MOST_NEIGHBOURS = 500
+MOST_NEIGHBOURS = 400
 MOST_TRIALS = 300
 CUT_SHARES = (0.5, 0.95)
 BELL_WEIGHTS = torch.cat([torch.zeros(1), torch.logspace(-2, 0, 13)])
@@ -100,9 +100,20 @@ class Classifier:
     @cached_property
     def _trials(self) -> tuple[Tensor, list[Member]]:
         """Stored shapes, fitted afresh: their posterior outlines already lean to their group."""
-        index = self._spread_over_groups(MOST_TRIALS)
+        index = self._neighbours
         batch = PointBatch(tuple(self._clouds[i] for i in index))
         return index, rough_plan(batch, self._model).members
+
+    @cached_property
+    def _templates(self) -> Tensor:
+        """A neighbour that was seen whole stands for itself, since the population may have pulled
+        an unusual form towards its group. Only one with a gap needs its posterior outline."""
+        outlines = self._outlines[:, self._neighbours].mean(0)
+        for row, member in enumerate(self._trials[1]):
+            if seen_path(member).closed:
+                curve = torch.from_numpy(member.sketch.curve) * member.cloud.size
+                outlines[row] = even_outlines(curve, outlines.shape[-1])
+        return outlines
 
     def _calibrate(self, closed: bool) -> Calibration:
         index, members = self._trials
@@ -159,8 +170,7 @@ class Classifier:
         return found
 
     def _nearness(self, arcs: Arcs, held_out: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        outlines = self._outlines[:, self._neighbours].mean(0)
-        distances, covers = nearness(arcs, outlines, self._model.mirror, self._keep_scale)
+        distances, covers = nearness(arcs, self._templates, self._model.mirror, self._keep_scale)
         if held_out is not None:
             distances[held_out[:, None] == self._neighbours] = torch.inf
         return distances, covers.gather(1, distances.argmin(1, keepdim=True))[:, 0]

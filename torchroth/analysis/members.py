@@ -64,6 +64,12 @@ def lay_on(outlines: Tensor, reference: Tensor, rescale: bool) -> Tensor:
     return laid * (radius(reference) / radius(laid)).to(laid.real.dtype) if rescale else laid
 
 
+def lay_draws_on(draws: Tensor, reference: Tensor, rescale: bool) -> Tensor:
+    """A shape that fits the reference about as well at every slide would land differently in each
+    draw, and blur. So its mean is laid on the reference, and its draws on that mean."""
+    return lay_on(draws, lay_on(draws.mean(0), reference, rescale), rescale)
+
+
 def unposed(curves: Tensor, angles: Tensor, mirrored: Tensor) -> Tensor:
     """`(draws, shapes, 2K + 1)` curves with their rotation and phase, `angles`, undone.
 
@@ -96,7 +102,7 @@ def member_outlines(posterior: xr.Dataset, most: int, count: int) -> Tensor:
     for _ in range(ROUNDS):
         reference = lay_on(means, reference, rescale=True).mean(0)
         reference = reference * size / radius(reference)
-    return torch.cat([lay_on(part.to(torch.complex64), reference, rescale) for part in outlines], 1)
+    return torch.cat([lay_draws_on(part, reference, rescale) for part in outlines], 1)
 
 
 def realigned(outlines: Tensor, mirror: bool, rescale: bool) -> Tensor:
