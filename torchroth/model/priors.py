@@ -9,7 +9,7 @@ from torch import Tensor
 from torchroth.model.levels import PROFILE_HARMONICS, Levels
 from torchroth.model.points import Points
 
-CIRCLE_SPEED = 0.9  # of a standardised curve's first harmonic
+ELLIPSE_SPEED = 1.1  # of a standardised curve's first level
 
 
 @dataclass(frozen=True)
@@ -67,11 +67,12 @@ class Priors:
         # Harmonic -1 only turns and scales a circle, which leaves its speed even.
         slopes = levels.spectra * (levels.orders * (levels.orders != -1)) ** 2
         parts = (2 * log_scales).exp()[..., None] * slopes
-        # Evenness is relative to the mean speed, which grows with the scales too.
-        parts = parts / (CIRCLE_SPEED**2 + 2 * parts.sum((-2, -1), keepdim=True))
+        # Evenness is relative to the mean speed, which grows with the finer levels' scales.
+        finer = levels.log_degrees[:, None].sign()
+        parts = parts / (ELLIPSE_SPEED**2 + 2 * (finer * parts).sum((-2, -1), keepdim=True))
         total = 1 + self.evenness * parts.sum(-2, keepdim=True)
-        held = (1 - 1 / total).sum(-1, keepdim=True)
-        return total.log().sum((-2, -1)) / 2, (parts * (self.evenness / total - 2 * held)).sum(-1)
+        held = 2 * finer * (1 - 1 / total).sum(-1, keepdim=True)
+        return total.log().sum((-2, -1)) / 2, (parts * (self.evenness / total - held)).sum(-1)
 
     def pose_size(self, log_size: Tensor) -> tuple[Tensor, float]:
         """Mean and spread of a pose's log scale. Kept scale pins it to the input's units."""
