@@ -10,7 +10,7 @@ from torchroth import Cloud, Model, PointBatch, Sampler, TorchrothError
 pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
 SHORT = Sampler(chains=2, warmup=30, draws=60)
 TINY = Sampler(chains=2, warmup=2, draws=4)
-SPIKY = (1 + 0.5 * (np.cos(19 * T) > 0.8) * np.cos(3 * T) ** 2) * np.exp(1j * T)
+SPIKY = (1 + 0.5 * (np.cos(41 * T) > 0.6) * np.cos(3 * T) ** 2) * np.exp(1j * T)
 EIGHT = np.sin(T) + 0.3 * np.cos(T) + 0.5j * np.sin(2 * T + 0.5)
 
 

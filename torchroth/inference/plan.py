@@ -19,7 +19,10 @@ from torchroth.settings import Model
 
 ONE_GROUP = "all"
 NO_GROUP = "(no group)"
-MEMBER_EVENNESS = 100.0  # weaker than a lone shape's: the population also holds a member's speed
+# A firm prior of even speed makes chains mix quickly, but rounds corners that no points show. It
+# is eased in a population, which also holds a member's speed, and where a long arc is missing.
+LOOSE_EVENNESS = 100.0
+LONG_ARC = 0.7  # in t
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +97,14 @@ def make_plan(batch: PointBatch, model: Model, device: torch.device, processes: 
     groups = tuple(dict.fromkeys(labels))
     index = np.array([groups.index(label) for label in labels])
     if joint:
-        priors = replace(priors, evenness=MEMBER_EVENNESS)
+        priors = replace(priors, evenness=LOOSE_EVENNESS)
     members = start_members(standards, index * joint, model, priors, joint)
 
     # One arc more than any shape shows at the start is enough, and each costs time.
-    shown = max(len(empty_arcs(member.sketch, priors.gaps)) for member in members)
-    priors = replace(priors, gaps=min(priors.gaps, shown + 1))
+    shown = [empty_arcs(member.sketch, priors.gaps) for member in members]
+    priors = replace(priors, gaps=min(priors.gaps, max(map(len, shown)) + 1))
+    if any(width > LONG_ARC for arcs in shown for _, width in arcs):
+        priors = replace(priors, evenness=LOOSE_EVENNESS)
 
     notices, patterns = [], joint and (model.rank is not None or has_orientation(members))
     if joint and not patterns:
