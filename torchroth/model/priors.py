@@ -9,6 +9,7 @@ from torch import Tensor
 from torchroth.model.levels import PROFILE_HARMONICS, Levels
 from torchroth.model.points import Points
 
+SPEED_GROWTH = 0.5
 ELLIPSE_SPEED = 1.1  # of a standardised curve's first level
 
 
@@ -67,11 +68,11 @@ class Priors:
         # Harmonic -1 only turns and scales a circle, which leaves its speed even.
         slopes = levels.spectra * (levels.orders * (levels.orders != -1)) ** 2
         parts = (2 * log_scales).exp()[..., None] * slopes
-        # Evenness is relative to the mean speed, which grows with the finer levels' scales.
-        finer = levels.log_degrees[:, None].sign()
-        parts = parts / (ELLIPSE_SPEED**2 + 2 * (finer * parts).sum((-2, -1), keepdim=True))
+        # Evenness is relative to the mean speed, which grows a little with the finer levels.
+        finer = SPEED_GROWTH * levels.log_degrees[:, None].sign()
+        parts = parts / (ELLIPSE_SPEED**2 + (finer * parts).sum((-2, -1), keepdim=True))
         total = 1 + self.evenness * parts.sum(-2, keepdim=True)
-        held = 2 * finer * (1 - 1 / total).sum(-1, keepdim=True)
+        held = finer * (1 - 1 / total).sum(-1, keepdim=True)
         return total.log().sum((-2, -1)) / 2, (parts * (self.evenness / total - held)).sum(-1)
 
     def pose_size(self, log_size: Tensor) -> tuple[Tensor, float]:
