@@ -11,7 +11,7 @@ from torchroth.analysis.arcs import PATH_NODES, SAMPLES, seen_arcs, seen_path
 from torchroth.analysis.bands import even_places, interpolate, trace
 from torchroth.analysis.members import thinned, thinned_curves
 from torchroth.analysis.nearest import rigid_matches
-from torchroth.inference.plan import MEMBER_EVENNESS, Plan
+from torchroth.inference.plan import LOOSE_EVENNESS, Plan
 from torchroth.inference.start.alignment import Match
 from torchroth.inference.start.assemble import bucket
 from torchroth.inference.start.members import Member, follow_templates, pin_phase
@@ -27,7 +27,7 @@ def join_population(
 ) -> Plan:
     """The plan that fits each shape of `lone` as a member of its stored group."""
     degrees = tuple(map(int, posterior["degree"].values))
-    priors = replace(lone.priors, evenness=MEMBER_EVENNESS)
+    priors = replace(lone.priors, evenness=LOOSE_EVENNESS)
     centrals = thinned_curves(posterior, "group_central", DRAWS).mean(0)
     members = list(lone.members)
     matches: dict[int, Match] = {}
