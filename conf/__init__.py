@@ -10,8 +10,7 @@ from dataclasses import asdict
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
-from torchroth.imaging.settings import ImageSettings
-from torchroth.settings import Model, Sampler
+from torchroth.settings import ImageSettings, Model, Sampler
 
 
 def _folder(chosen: object, otherwise: str) -> str:

@@ -9,12 +9,12 @@ import pandas as pd
 import torch
 from omegaconf import DictConfig, OmegaConf
 
+from torchroth._util.files import write_csv
 from torchroth.errors import TorchrothError
 from torchroth.experiments.benchmark_colony import colony, colony_files
 from torchroth.experiments.benchmark_mixing import mixing
 from torchroth.experiments.benchmark_sizes import memory, scaling, traffic
 from torchroth.experiments.benchmark_tools import Figure, Setup
-from torchroth.output.files import write_csv
 
 PARTS = {part.__name__: part for part in (mixing, colony, scaling, traffic, memory)}
 SIZES = {

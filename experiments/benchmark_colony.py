@@ -8,9 +8,9 @@ from PIL import Image
 from skimage import filters, measure, segmentation
 
 from torchroth.analysis.quality import RHAT_LIMIT
-from torchroth.data.read import read
 from torchroth.errors import TorchrothError
 from torchroth.experiments.benchmark_tools import Figure, Setup
+from torchroth.readers.read import read
 
 SNAKE_POINTS = 60
 SNAKE = {"alpha": 0.02, "beta": 1, "max_num_iter": 250}

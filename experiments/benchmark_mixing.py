@@ -11,12 +11,11 @@ import torch
 
 from torchroth.experiments.benchmark_nuts import Chain, run_nuts
 from torchroth.experiments.benchmark_tools import Figure, Setup, clouds, least_ess
-from torchroth.inference.checkpoint import Run
 from torchroth.inference.draws import snapshot
 from torchroth.inference.driver import advance, begin
 from torchroth.inference.kernel import Kernel
-from torchroth.inference.plan import make_plan
-from torchroth.inference.randomness import Random
+from torchroth.inference.runtime.checkpoint import Run
+from torchroth.inference.setup.plan import make_plan
 from torchroth.inference.state import Problem, State, map_tensors
 
 LEAST_SWEEPS = 8
@@ -28,9 +27,9 @@ def mixing(setup: Setup) -> Iterator[Figure]:
     # The clouds are whole, and the steep edge of a missing arc's posterior would stall NUTS.
     model = replace(setup.model, kind="independent", noise="per_shape", gaps=0)
     began = setup.clock()
-    problem, start = make_plan(batch, model, setup.device).build(setup.device)
-    own, common = (Random(setup.seed + i, setup.device) for i in range(2))
-    kernel = Kernel(problem, own, common, steps=sampler.steps)
+    plan = make_plan(batch, model, setup.device)
+    problem, start = plan.build(setup.device)
+    kernel = plan.kernel(problem, sampler, setup.seed)
     with torch.inference_mode():
         run = begin(start, kernel, sampler)
         for _ in range(sampler.warmup):

@@ -17,9 +17,9 @@ from pyro.infer.mcmc import NUTS
 from pyro.infer.mcmc.util import initialize_model
 from torch import Tensor
 
+from torchroth._util.linalg import as_complex
 from torchroth.inference.pyro_sites import pyro_model, to_sites
 from torchroth.inference.state import Block, Problem, Shapes, State, map_tensors
-from torchroth.model.levels import as_complex
 
 LEAST_DRAWS = 8
 WARMUP = 40

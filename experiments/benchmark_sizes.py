@@ -12,9 +12,7 @@ from torch import Tensor
 
 from torchroth.experiments.benchmark_tools import Figure, Setup, clouds
 from torchroth.inference.driver import begin
-from torchroth.inference.kernel import Kernel
-from torchroth.inference.plan import make_plan
-from torchroth.inference.randomness import Random
+from torchroth.inference.setup.plan import make_plan
 
 CYCLE = 10  # sweeps, over which the population's moves take their turns
 
@@ -74,9 +72,9 @@ def traffic(setup: Setup) -> Iterator[Figure]:
     usual = ((1, 4, 16), (1, 2, 8, 32), (1, 4, 16, 64), (1, 2, 8, 32, 128))
     for degrees in [setup.model.degrees] if setup.model.degrees else usual:
         model = replace(setup.model, kind="population", degrees=degrees)
-        problem, start = make_plan(batch, model, setup.device).build(setup.device)
-        streams = (Random(setup.seed + i, setup.device) for i in range(2))
-        kernel = Kernel(replace(problem, total=total), *streams)  # type: ignore[arg-type]
+        plan = make_plan(batch, model, setup.device)
+        problem, start = plan.build(setup.device)
+        kernel = plan.kernel(replace(problem, total=total), setup.sampler, setup.seed)  # type: ignore[arg-type]
         with torch.inference_mode():
             run = begin(start, kernel, setup.sampler)
             sent.clear()

@@ -10,14 +10,15 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
+from torchroth._util.devices import resolve_device
 from torchroth.analysis.bands import OUTLINE_POINTS, PROBES, mean_outline, normal_offsets, trace
 from torchroth.analysis.diagnostics import ess
 from torchroth.analysis.measures import measure
-from torchroth.command.config import fit_arguments
+from torchroth.cli.config import fit_arguments
 from torchroth.data.batch import Cloud, PointBatch
-from torchroth.devices import resolve_device
 from torchroth.errors import FitWarning
 from torchroth.fitting import fit
+from torchroth.geometry.polygons import along
 from torchroth.result import Result
 from torchroth.settings import Model, Sampler
 
@@ -82,8 +83,7 @@ def clouds(count: int, points: int, seed: int) -> PointBatch:
         weights += 0.03 * (rng.normal(size=len(orders)) + 1j * rng.normal(size=len(orders)))
         log_radius = (np.exp(1j * turn[:, None] * orders) @ weights).real
         outline = np.exp(log_radius + 1j * (turn + rng.uniform(0, 2 * np.pi)))
-        way = np.r_[0, np.abs(np.diff(outline)).cumsum()]
-        z = np.interp(rng.uniform(0, way[-1], points), way, outline)
+        z = along(outline, rng.uniform(0, 1, points))
         xy = np.column_stack([z.real, z.imag]) + rng.normal(0, NOISE, (points, 2))
         made.append(Cloud(str(index), xy))
     return PointBatch(tuple(made))

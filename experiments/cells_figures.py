@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from skimage import measure
 
 from torchroth.experiments.cells_baselines import Pixels, split
-from torchroth.output import drawing
+from torchroth.output.figures import drawing
 
 COLOURS = {"torchroth": drawing.CURVE, "watershed": drawing.FLAGGED, "active_contour": "#009e73"}
 

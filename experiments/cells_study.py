@@ -10,18 +10,17 @@ import pandas as pd
 from omegaconf import DictConfig
 from skimage import measure
 
-from torchroth.data.options import ReadOptions
-from torchroth.data.pictures import load_picture
+from torchroth._util.files import write_csv
 from torchroth.errors import TorchrothError
 from torchroth.experiments import cells_baselines as baselines
 from torchroth.experiments.cells_baselines import Pixels
 from torchroth.experiments.cells_figures import draw_comparison, draw_scores
 from torchroth.fitting import fit
 from torchroth.imaging.extract import extract
-from torchroth.imaging.settings import ImageSettings
-from torchroth.output.files import write_csv
+from torchroth.readers.options import ReadOptions
+from torchroth.readers.pictures import load_picture
 from torchroth.result import Result
-from torchroth.settings import Model, Sampler
+from torchroth.settings import ImageSettings, Model, Sampler
 
 KEYS = ["task", "method", "variant"]
 FOUND = 0.5  # the IoU above which an object counts as found

@@ -9,7 +9,7 @@ from pathlib import Path
 from omegaconf import DictConfig, OmegaConf
 from skimage import data
 
-from torchroth.command.job import fit_and_save
+from torchroth.cli.job import fit_and_save
 
 QUICK = {"sampler": {"chains": 2, "warmup": 4, "draws": 8}}
 

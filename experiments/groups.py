@@ -9,11 +9,11 @@ import shapely
 from omegaconf import DictConfig
 from tqdm import tqdm
 
+from torchroth._util.files import write_csv
 from torchroth.data.batch import PointBatch
 from torchroth.experiments import groups_data as data
 from torchroth.experiments.groups_settings import quiet_fit, settings_of
-from torchroth.output.drawing import band_edges, bands_by_shape
-from torchroth.output.files import write_csv
+from torchroth.output.figures.drawing import band_edges, bands_by_shape
 from torchroth.result import Result
 from torchroth.settings import Sampler
 

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
+import torch
 
 from torchroth.data.batch import Cloud
+from torchroth.geometry.polygons import along
+from torchroth.geometry.procrustes import overlaps
 
 NODES = 720
 SIZE = 10.0
@@ -52,8 +55,7 @@ def observed(
 ) -> Cloud:
     """Noisy points in no order, from all but the last `missing` share of the outline's nodes."""
     seen = outline[: round(len(outline) * (1 - missing))]
-    way = np.r_[0, np.abs(np.diff(seen)).cumsum()]
-    z = np.interp(way[-1] * rng.random(points), way, seen)
+    z = along(seen, rng.random(points))
     xy = np.column_stack([z.real, z.imag]) + noise * outline.std() * rng.normal(size=(points, 2))
     return Cloud(name, xy, group=group)
 
@@ -74,8 +76,6 @@ def group(
 
 def angles_on_pear(outline: np.ndarray) -> np.ndarray:
     """The angle of `pear()` that each point of an evenly spaced complex outline matches."""
-    clockwise = np.append(pear()[::-1], pear()[-1])
-    way = np.r_[0, np.abs(np.diff(clockwise)).cumsum()]
-    even = np.interp(np.arange(len(outline)) / len(outline), way / way[-1], clockwise)
-    overlap = np.fft.ifft(np.fft.fft(even - even.mean()) * np.fft.fft(outline).conj())
-    return np.angle(np.roll(even, -int(np.abs(overlap).argmax())))
+    even = along(pear()[::-1], np.arange(len(outline)) / len(outline), closed=True)
+    overlap = overlaps(torch.tensor(even - even.mean()), torch.tensor(outline))
+    return np.angle(np.roll(even, -int(overlap.abs().argmax())))

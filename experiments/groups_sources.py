@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from torchroth._util.text import decoding
 from torchroth.data.batch import Cloud, PointBatch
-from torchroth.data.messages import decoding
-from torchroth.data.read import read
 from torchroth.errors import TorchrothError
+from torchroth.readers.read import read
 
 MPEG7 = Path("bin", "MPEG7.npz")
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from omegaconf import DictConfig
 
+from torchroth._util.files import write_csv
 from torchroth.experiments.cells_study import compare
 from torchroth.imaging.extract import CUT
-from torchroth.output.files import write_csv
 
 
 def run(cfg: DictConfig, output: Path) -> None:

@@ -12,11 +12,11 @@ import shapely
 from omegaconf import DictConfig
 from scipy.stats import ttest_ind
 
+from torchroth._util.files import write_csv
 from torchroth.data.batch import PointBatch
 from torchroth.experiments.groups_settings import quiet_fit, settings_of
 from torchroth.experiments.groups_sources import first_of_each, osteosarcoma
-from torchroth.output.files import write_csv
-from torchroth.output.findings import pairs_to_compare
+from torchroth.output.report.study_sections import pairs_to_compare
 from torchroth.settings import Model, Sampler
 
 QUICK = {"most_per_group": 3, "max_points": 60, "sampler": {"kind": "map"}, "report": False}

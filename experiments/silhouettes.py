@@ -12,11 +12,11 @@ import pandas as pd
 from omegaconf import DictConfig
 from tqdm import tqdm
 
+from torchroth._util.files import write_csv
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.experiments.groups_settings import quiet_fit, settings_of
 from torchroth.experiments.groups_sources import first_of_each, silhouettes
 from torchroth.experiments.silhouettes_peer import Peer
-from torchroth.output.files import write_csv
 from torchroth.settings import Model, Sampler
 
 QUICK = {"folds": 2, "most_groups": 2, "most_per_group": 4, "sampler": {"kind": "map"}}

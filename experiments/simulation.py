@@ -10,6 +10,7 @@ import pandas as pd
 from omegaconf import DictConfig, ListConfig
 from tqdm import tqdm
 
+from torchroth._util.files import write_csv
 from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.experiments import simulation_figures as figures
@@ -18,7 +19,6 @@ from torchroth.experiments.simulation_alignment import CASES, fit_copies, score_
 from torchroth.experiments.simulation_data import FAMILIES, Specimen, central_outline, draw_specimen
 from torchroth.experiments.simulation_peer import best_smoothed, procrustes_mean
 from torchroth.experiments.simulation_scores import outline_of, score_central, score_outline
-from torchroth.output.files import write_csv
 from torchroth.result import Result
 from torchroth.settings import Sampler
 

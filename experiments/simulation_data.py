@@ -8,7 +8,8 @@ import torch
 from torchroth.data.batch import Cloud
 from torchroth.experiments.groups_data import NODES, posed
 from torchroth.geometry.fourier import fourier_curve, parameter_grid, to_fourier
-from torchroth.model import presets
+from torchroth.geometry.polygons import along
+from torchroth.process import presets
 
 FAMILIES = {"moon": presets.moon, "star": presets.star}
 
@@ -27,9 +28,7 @@ def evenly(outline: np.ndarray, count: int = NODES) -> np.ndarray:
     """Clockwise, and evenly spaced along the boundary."""
     if (outline.conj() * np.roll(outline, -1)).imag.sum() > 0:
         outline = outline[::-1]
-    closed = np.append(outline, outline[0])
-    way = np.r_[0, np.abs(np.diff(closed)).cumsum()]
-    return np.interp(np.arange(count) / count, way / way[-1], closed)
+    return along(outline, np.arange(count) / count, closed=True)
 
 
 def central_outline(family: str) -> np.ndarray:

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchroth.analysis.bands import LEVEL
-from torchroth.output import drawing
+from torchroth.output.figures import drawing
 
 COLOURS = {
     "joint": drawing.CURVE,

@@ -4,9 +4,11 @@ a radius is the root mean square distance of the true boundary from its centre."
 import numpy as np
 import pandas as pd
 import shapely
+import torch
 
 from torchroth.experiments.rendered import covered
 from torchroth.experiments.simulation_data import Specimen, evenly
+from torchroth.geometry.procrustes import centred, lay_on
 
 STRIDE = 4  # between the true nodes that are scored
 MATCHED = 256
@@ -30,12 +32,9 @@ def errors(truth: np.ndarray, outline: np.ndarray) -> np.ndarray:
 
 def laid_on(outline: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Procrustes over every starting point: `outline`, matched point for point to `target`."""
-    moving, fixed = evenly(outline, MATCHED), evenly(target, MATCHED)
-    moving -= moving.mean()
-    overlap = np.fft.ifft(np.fft.fft(fixed) * np.fft.fft(moving).conj())
-    shift = int(np.abs(overlap).argmax())
-    factor = np.sign(overlap[shift]) * fixed.std() / moving.std()
-    return fixed.mean() + factor * np.roll(moving, shift)
+    moving, fixed = (torch.from_numpy(evenly(z, MATCHED)) for z in (outline, target))
+    starts = torch.arange(MATCHED).double() * 2 * np.pi / MATCHED
+    return (fixed.mean() + lay_on(centred(moving), centred(fixed), starts, rescale=True)).numpy()
 
 
 def laid_closely(outline: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -9,29 +9,27 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchroth.analysis.population import Population
     from torchroth.data.batch import Cloud, PointBatch
-    from torchroth.data.read import read
     from torchroth.errors import FitWarning, TorchrothError
     from torchroth.fitting import fit
-    from torchroth.imaging.settings import ImageSettings
-    from torchroth.model.process import ShapeProcess
-    from torchroth.output.netcdf import load
-    from torchroth.result import Result
-    from torchroth.settings import Model, Sampler
+    from torchroth.process.shape_process import ShapeProcess
+    from torchroth.readers.read import read
+    from torchroth.result import Result, load
+    from torchroth.settings import ImageSettings, Model, Sampler
 
 _HOMES = {
     "Cloud": "data.batch",
     "FitWarning": "errors",
-    "ImageSettings": "imaging.settings",
+    "ImageSettings": "settings",
     "Model": "settings",
     "PointBatch": "data.batch",
     "Population": "analysis.population",
     "Result": "result",
     "Sampler": "settings",
-    "ShapeProcess": "model.process",
+    "ShapeProcess": "process.shape_process",
     "TorchrothError": "errors",
     "fit": "fitting",
-    "load": "output.netcdf",
-    "read": "data.read",
+    "load": "result",
+    "read": "readers.read",
 }
 __all__ = [
     "Cloud",

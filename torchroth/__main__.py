@@ -1,6 +1,6 @@
 """`python -m torchroth`."""
 
-from torchroth.cli import main
+from torchroth.cli.command import main
 
 if __name__ == "__main__":
     main()

@@ -1,27 +1,24 @@
 """The main job: fit closed curves to whatever `read` can read."""
 
 import os
-import warnings
 from contextlib import nullcontext
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import torch
 
+from torchroth._util.devices import reproducible, resolve_device
 from torchroth.analysis.summary import summarise
-from torchroth.data.read import read
-from torchroth.devices import reproducible, resolve_device
-from torchroth.errors import FitWarning, TorchrothError
-from torchroth.inference.checkpoint import Checkpoint, fingerprint
-from torchroth.inference.checkpoint_files import CheckpointFiles
-from torchroth.inference.distributed import Team, join, own_device
+from torchroth.data.digest import fingerprint, format1_digest
+from torchroth.errors import TorchrothError
 from torchroth.inference.draws import Draws, merge
 from torchroth.inference.driver import sample
-from torchroth.inference.kernel import Kernel
-from torchroth.inference.plan import Plan, make_plan
-from torchroth.inference.quick import approximate
-from torchroth.inference.randomness import Random
+from torchroth.inference.laplace import approximate
+from torchroth.inference.runtime.checkpoint import Checkpoint
+from torchroth.inference.runtime.checkpoint_files import CheckpointFiles
+from torchroth.inference.runtime.processes import ProcessGroup, join, own_device
+from torchroth.inference.setup.plan import Plan, make_plan
+from torchroth.readers.read import read
 from torchroth.result import Result
 from torchroth.settings import Model, Sampler, check_seed
 
@@ -69,19 +66,25 @@ def fit(
     settings: dict[str, Any] = {"model": asdict(model), "sampler": asdict(sampler)}
     settings |= {"seed": int(seed), "device": str(device)}
 
-    with reproducible(device), join(device) if distributed else nullcontext(Team()) as everyone:
+    with (
+        reproducible(device),
+        join(device) if distributed else nullcontext(ProcessGroup()) as everyone,
+    ):
         batch = read(source, device=device)
-        identity = fingerprint(batch, settings) | {"the number of processes": everyone.size}
+        identity = fingerprint(batch, settings)
+        identity |= {"device": device.type, "the number of processes": everyone.size}
         _require_agreement(everyone.exchange(identity | {"checkpoint": checkpoint is None}))
-        files = None if checkpoint is None or quick else CheckpointFiles(checkpoint, identity)
+        files = None
+        if checkpoint is not None and not quick:
+            files = CheckpointFiles(checkpoint, identity, format1_digest(batch))
         resuming = everyone.lead(lambda: files is not None and files.check())
         plan = everyone.lead(lambda: make_plan(batch, model, device, everyone.size))
         draws: Draws = {}
-        with everyone.first(plan.processes, device) as team:
-            if team is not None:
+        with everyone.first(plan.processes, device) as peers:
+            if peers is not None:
                 seconds = sampler.checkpoint_seconds
-                saver = Checkpoint(files, resuming, seconds, team) if files else None
-                draws = _draw(plan, sampler, int(seed), device, team, saver, progress)
+                saver = Checkpoint(files, resuming, seconds, peers) if files else None
+                draws = _draw(plan, sampler, int(seed), device, peers, saver, progress)
         draws = merge(everyone.exchange(draws)[: plan.processes])
 
     posterior, shapes, curves = summarise(draws, plan, batch, quick)
@@ -89,8 +92,7 @@ def fit(
     if not quick and (kept := posterior.sizes["draw"]) < sampler.draws:
         notices += (f"{kept} draws of each chain were kept, to fit in sampler.memory_mb.",)
     result = Result(shapes, curves, posterior, batch, settings, notices)
-    for warning in result.warnings:
-        warnings.warn(warning, FitWarning, stacklevel=2)
+    result.warn()
     return result
 
 
@@ -99,21 +101,16 @@ def _draw(
     sampler: Sampler,
     seed: int,
     device: torch.device,
-    team: Team,
+    peers: ProcessGroup,
     checkpoint: Checkpoint | None,
     progress: bool,
 ) -> Draws:
     """The draws of this process's shapes, and of any population."""
-    problem, start = plan.build(device, team)
-    seeds = np.random.SeedSequence(seed).generate_state(team.size + 1).tolist()
-    common = Random(seeds.pop(1), device)
-    own = Random(seeds[team.rank], device)
-    kernel = Kernel(problem, own, common, paper=sampler.kind == "paper", steps=sampler.steps)
-    if plan.patterns:  # these mix slowly, while a clear orientation leaves little to search for
-        kernel = replace(kernel, repeats=2, spin_period=8)
+    problem, start = plan.build(device, peers)
+    kernel = plan.kernel(problem, sampler, seed, peers)
     if sampler.kind == "map":
         return approximate(start, kernel, sampler)
-    return sample(start, kernel, sampler, progress and team.rank == 0, checkpoint)
+    return sample(start, kernel, sampler, progress and peers.rank == 0, checkpoint)
 
 
 def _require_agreement(identities: list[dict[str, Any]]) -> None:

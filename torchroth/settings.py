@@ -1,10 +1,15 @@
-"""What a fit can be told. The Hydra groups `model` and `sampler` hold the same keys."""
+"""What a fit can be told. The Hydra groups `model`, `sampler` and `image` hold the same keys."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from numbers import Integral
 
 from torchroth.errors import TorchrothError
 from torchroth.limits import MAX_DEGREE
+
+BOUNDARIES = ("rising", "falling", "bright_ridge", "dark_ridge")
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,7 @@ class Model:
         if self.grid is not None:
             _whole("model.grid", self.grid, 24, 16_384)
         if self.degrees is not None:
-            object.__setattr__(self, "degrees", _checked_degrees(self.degrees))
+            object.__setattr__(self, "degrees", _model_degrees(self.degrees))
 
 
 @dataclass(frozen=True)
@@ -83,6 +88,35 @@ class Sampler:
             raise TorchrothError(f"sampler.checkpoint_seconds must be 0 or more, not {seconds!r}")
 
 
+@dataclass(frozen=True)
+class ImageSettings:
+    """How boundaries are found. Whatever is left alone is chosen from the picture.
+
+    Attributes:
+        boundary: `auto`, or what brightness does on the way out of an object: `rising` (dark
+            objects), `falling` (bright objects), `bright_ridge` or `dark_ridge` (a rim).
+        threshold: The weakest boundary that counts, as a share (0 to 1) of the strength of the
+            picture's clear boundaries.
+        smoothing: The standard deviation of the Gaussian blur before filtering, in pixels.
+        radius: The typical object's radius in pixels. Boundaries are then sought between a
+            third of it and three times it.
+    """
+
+    boundary: str = "auto"
+    threshold: float | None = None
+    smoothing: float | None = None
+    radius: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.boundary not in ("auto", *BOUNDARIES):
+            raise TorchrothError(
+                f"image.boundary is {self.boundary!r}; use auto, {', '.join(BOUNDARIES)}."
+            )
+        _image_number("threshold", self.threshold, 0, 1, "a number from 0 to 1")
+        _image_number("smoothing", self.smoothing, 0.5, 100, "from 0.5 to 100 pixels")
+        _image_number("radius", self.radius, 2, math.inf, "at least 2 pixels")
+
+
 def check_seed(seed: int) -> None:
     _whole("seed", seed, 0, 2**63 - 1)
 
@@ -97,12 +131,34 @@ def _whole(key: str, value: object, least: int, most: int) -> None:
         raise TorchrothError(f"{key} must be a whole number from {least} to {most}, not {value!r}")
 
 
-def _checked_degrees(given: tuple[int, ...]) -> tuple[int, ...]:
+def _model_degrees(given: tuple[int, ...]) -> tuple[int, ...]:
     if isinstance(given, str) or not hasattr(given, "__iter__") or len(given) == 0:
         raise TorchrothError(f"model.degrees must be a list such as [1,4,16], not {given!r}")
     for degree in given:
         _whole("each of model.degrees", degree, 1, MAX_DEGREE)
-    degrees = tuple(int(degree) for degree in given)
-    if any(after <= before for before, after in pairwise(degrees)):
-        raise TorchrothError(f"model.degrees must increase from level to level: {list(degrees)}")
-    return degrees if degrees[0] == 1 else (1, *degrees)
+    try:
+        return checked_degrees(given if given[0] == 1 else (1, *given))
+    except TorchrothError as error:
+        raise TorchrothError(f"model.degrees: {error}") from None
+
+
+def _image_number(key: str, value: object, low: float, high: float, wanted: str) -> None:
+    if value is None:
+        return
+    if isinstance(value, bool) or not (
+        isinstance(value, int | float) and math.isfinite(value) and low <= value <= high
+    ):
+        raise TorchrothError(f"image.{key} is {value!r}; it must be {wanted}, or null.")
+
+
+def checked_degrees(degrees: Sequence[int]) -> tuple[int, ...]:
+    """The degrees as a tuple, if they are whole numbers that start at 1 and strictly increase."""
+    listed = list(degrees)
+    if not all(isinstance(degree, Integral) for degree in listed):
+        raise TorchrothError(f"Degrees are whole numbers, but got {listed}.")
+    if listed[:1] != [1]:
+        raise TorchrothError(f"The first degree is 1, that of an ellipse, but got {listed}.")
+    for coarse, fine in pairwise(listed):
+        if fine <= coarse:
+            raise TorchrothError(f"Degrees must increase, but {fine} follows {coarse} in {listed}.")
+    return tuple(int(degree) for degree in listed)

@@ -7,8 +7,8 @@ from skimage import draw
 from skimage import measure as regions
 
 from torchroth.analysis.bands import interval, mean_outline, normal_offsets, trace
-from torchroth.analysis.gauge import Similarity, procrustes
 from torchroth.analysis.measures import measure, solidity
+from torchroth.analysis.relabelling import Similarity, procrustes
 
 BEAN = torch.tensor([0.3 + 0.2j, 1, 0.25j, 0.2, 0.05, 0.05j, 0], dtype=torch.complex128)
 

@@ -5,7 +5,7 @@ import torch
 from PIL import Image
 from skimage import filters
 
-from torchroth.cli import main
+from torchroth.cli.command import main
 from torchroth.experiments.benchmark import PARTS
 from torchroth.experiments.benchmark_tools import Figure, least_ess
 

@@ -10,7 +10,7 @@ from skimage import data
 from torchroth.errors import TorchrothError
 from torchroth.experiments.rendered import cell_outlines, render
 from torchroth.imaging.extract import CUT, extract
-from torchroth.imaging.settings import BOUNDARIES, ImageSettings
+from torchroth.settings import BOUNDARIES, ImageSettings
 
 RING = np.exp(1j * np.linspace(0, 2 * np.pi, 200, endpoint=False))
 

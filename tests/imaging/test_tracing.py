@@ -7,6 +7,7 @@ import pytest
 import torch
 from scipy import ndimage
 
+from torchroth.geometry.polygons import resample
 from torchroth.imaging import outlines
 from torchroth.imaging.filters import Field, gaussian
 from torchroth.imaging.paths import best_loop
@@ -61,7 +62,7 @@ def test_outline_geometry_on_circles():
 def test_the_core_stays_on_its_device_and_reads_no_values(orders):
     picture = torch.empty(24, 24, device="meta")
     field = Field(torch.stack([gaussian(picture, 1.0, order) for order in orders]), 1)
-    shapes = outlines.smooth(outlines.resample(outlines.circle(8, picture).expand(3, -1), 8), 3)
+    shapes = outlines.smooth(resample(outlines.circle(8, picture).expand(3, -1), 8), 3)
     normals = outlines.normals(shapes)[..., None]
     evidence = field.across(shapes[..., None] + normals * picture[0, :5], normals)
     path = best_loop(evidence, evidence.real, picture[:1, :3], picture[:1, :3])

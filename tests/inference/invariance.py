@@ -5,9 +5,9 @@ from functools import cache
 import torch
 from inference.move_table import make_kernel
 
+from torchroth._util.linalg import as_real, turn
 from torchroth.inference.posterior import log_joint, log_likelihood
 from torchroth.inference.state import OUTLIER, named_tensors
-from torchroth.model.levels import as_real, turn
 from torchroth.model.pose import align, pose_factors
 
 POSITIVE = ("precision", "outlier_share", "concentration", "loading_precision")

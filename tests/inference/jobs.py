@@ -12,7 +12,7 @@ from unittest import mock
 import numpy as np
 
 from torchroth import Cloud, FitWarning, Model, PointBatch, Sampler, TorchrothError, fit
-from torchroth.cli import main
+from torchroth.cli.command import main
 from torchroth.inference import driver
 
 SHORT = Sampler(chains=2, warmup=4, draws=8, checkpoint_seconds=0)

@@ -13,11 +13,11 @@ import torch
 from torchroth.inference.adaptation import initial_tuning
 from torchroth.inference.pyro_sites import from_sites
 from torchroth.inference.state import Block, Problem, State, Tuning, map_tensors
-from torchroth.model.hierarchy import Hierarchy
 from torchroth.model.levels import Levels
 from torchroth.model.likelihood import Grid
 from torchroth.model.points import Points
 from torchroth.model.priors import Priors
+from torchroth.model.pyro.hierarchy import Hierarchy
 from torchroth.model.simulate import simulate
 
 MILD = Priors(

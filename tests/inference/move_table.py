@@ -8,15 +8,15 @@ from typing import NamedTuple
 from torchroth.inference.kernel import PAPER_PERIOD, Kernel
 from torchroth.inference.moves.curve import CurvePosterior, update_curves
 from torchroth.inference.moves.gaps import update_gaps
+from torchroth.inference.moves.interweave_mean import interweave_mean
+from torchroth.inference.moves.interweave_scales import interweave_scales
+from torchroth.inference.moves.latent_t import update_t, update_t_nearby
 from torchroth.inference.moves.levels import update_levels
 from torchroth.inference.moves.noise import update_noise
-from torchroth.inference.moves.places import update_places, update_places_nearby
 from torchroth.inference.moves.population import update_population
 from torchroth.inference.moves.pose import jump_pose, update_pose
-from torchroth.inference.moves.respread import rescale_together
-from torchroth.inference.moves.scales import rescale_lone, update_scales
-from torchroth.inference.moves.spin import spin_pose
-from torchroth.inference.moves.together import shift_together
+from torchroth.inference.moves.rotation_jump import jump_rotation
+from torchroth.inference.moves.scales import rescale_independent, update_scales
 from torchroth.inference.randomness import Random
 
 
@@ -77,7 +77,7 @@ def scales(shapes, block, tuned, priors, variation, random):
 
 @blockwise
 def rescale(shapes, block, tuned, priors, variation, random):
-    return rescale_lone(shapes, block, tuned, priors, random)[0]
+    return rescale_independent(shapes, block, tuned, priors, random)[0]
 
 
 def noise(state, tuning, kernel):
@@ -98,12 +98,12 @@ def sweeps(*numbers, paper=False):
     return apply
 
 
-spin = blockwise(partial(spin_pose, turns=12))
+spin = blockwise(partial(jump_rotation, turns=12))
 LONE, JOINT = ("lone", "oriented"), ("population", "groups")
 SCATTER = "precision outlier_share"
 MOVES = {
-    "places": Move(placing(update_places), "node", LONE, metropolis=False),
-    "places nearby": Move(placing(update_places_nearby), "node", LONE, metropolis=False),
+    "places": Move(placing(update_t), "node", LONE, metropolis=False),
+    "places nearby": Move(placing(update_t_nearby), "node", LONE, metropolis=False),
     "levels": Move(given_population(update_levels), "curve", LONE + JOINT),
     "curve": Move(curves, "curve node gap_centre gap_half_width", LONE),
     "curve and pose": Move(curves, "curve node gap_centre pose", (*JOINT, "kept scale")),
@@ -123,8 +123,8 @@ MOVES = {
         ("population",),
     ),
     "groups": Move(population, "central offsets log_group_scale variation", ("groups",)),
-    "shift together": Move(together(shift_together), "central curve", JOINT),
-    "rescale together": Move(together(rescale_together), "variation loadings curve", JOINT),
+    "shift together": Move(together(interweave_mean), "central curve", JOINT),
+    "rescale together": Move(together(interweave_scales), "variation loadings curve", JOINT),
 }
 SWEEPS = {
     "default sweep": Move(sweeps(2, PAPER_PERIOD // 2), "curve", ("oriented", "groups"), repeats=1),

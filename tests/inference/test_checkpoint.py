@@ -14,10 +14,10 @@ import torch
 from inference import jobs
 from inference.jobs import SHORT, SMALL, clouds, during_sweep, run, send
 
-from torchroth import TorchrothError
-from torchroth.devices import reproducible
-from torchroth.inference import checkpoint, checkpoint_files
-from torchroth.inference.signals import HELD, HeldSignals
+from torchroth import PointBatch, TorchrothError
+from torchroth._util.devices import reproducible
+from torchroth.inference.runtime import checkpoint, checkpoint_files
+from torchroth.inference.runtime.signals import HELD, HeldSignals
 
 RARELY = replace(SHORT, checkpoint_seconds=1e9)
 TOTAL = SHORT.warmup + SHORT.draws
@@ -143,6 +143,7 @@ def test_the_timer_saves_before_it_runs_out(path, monkeypatch):
     ("change", "message"),
     [
         ({"batch": clouds(seed=1)}, "the input has changed"),
+        ({"batch": PointBatch(tuple(replace(c, noise=0.1) for c in clouds().clouds))}, "input has"),
         ({"seed": 3}, "seed was 0, not 3"),
         ({"sampler": replace(SHORT, draws=9)}, "sampler.draws was 8, not 9"),
         ({"model": replace(SMALL, mirror=True)}, "model.mirror was False, not True"),
@@ -172,8 +173,8 @@ def test_a_damaged_checkpoint_is_refused_and_kept(name, damage, saved):
 
 def test_lost_draws_other_formats_and_other_layouts_are_refused(saved, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint_files, "FORMAT", 2)
-        with pytest.raises(TorchrothError, match="has format 1"):
+        patch.setattr(checkpoint_files, "FORMAT", 1)
+        with pytest.raises(TorchrothError, match="has format 2"):
             run(checkpoint=saved)
     with monkeypatch.context() as patch:
         landmarks = checkpoint._landmarks

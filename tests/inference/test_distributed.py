@@ -16,13 +16,13 @@ from inference import jobs
 from scipy import stats
 
 from torchroth import Model, Sampler, TorchrothError
-from torchroth.inference import distributed
-from torchroth.inference.distributed import Team
 from torchroth.inference.draws import empty_draws, merge
 from torchroth.inference.driver import sample
 from torchroth.inference.kernel import Kernel
-from torchroth.inference.plan import make_plan
 from torchroth.inference.randomness import Random
+from torchroth.inference.runtime import processes
+from torchroth.inference.runtime.processes import ProcessGroup
+from torchroth.inference.setup.plan import make_plan
 
 LOOPBACK = "127.0.0.1"
 CPU = torch.device("cpu")
@@ -130,7 +130,7 @@ def test_every_move_of_the_population_sums_over_all_the_processes(noise):
     plan = make_plan(jobs.clouds(), replace(jobs.SMALL, noise=noise), CPU, processes=2)
     parts, barrier = [None, None], threading.Barrier(2, timeout=120)
 
-    class Threads(Team):
+    class Threads(ProcessGroup):
         def total(self, part):
             parts[self.rank] = part
             barrier.wait()
@@ -138,13 +138,13 @@ def test_every_move_of_the_population_sums_over_all_the_processes(noise):
             barrier.wait()
             return summed
 
-    def draws(plan, team):
-        problem, start = plan.build(CPU, team)
+    def draws(plan, peers):
+        problem, start = plan.build(CPU, peers)
         return sample(start, Kernel(problem, Unvarying(0), Random(1)), Sampler("gibbs", 2, 2, 4))
 
     with ThreadPoolExecutor(2) as pool:
         two = merge(list(pool.map(draws, [plan] * 2, [Threads(0), Threads(1)])))
-    one = draws(replace(plan, owners=[0] * len(plan.owners)), Team())
+    one = draws(replace(plan, owners=[0] * len(plan.owners)), ProcessGroup())
     torch.testing.assert_close(two, one, rtol=1e-3, atol=1e-4)
 
 
@@ -178,7 +178,7 @@ def test_shares_of_unlike_degrees_keep_the_same_draws():
     plan.members[0] = replace(plan.members[0], degrees=(1, 2))
     sampler, sizes = Sampler(draws=4000, memory_mb=1), set()
     for rank in range(2):
-        problem, start = plan.build(CPU, Team(rank))
+        problem, start = plan.build(CPU, ProcessGroup(rank))
         sizes.add(empty_draws(start, problem, sampler)["shape.curve"].shape)
     assert len(sizes) == 1 and sizes.pop()[1] < 4000
 
@@ -192,6 +192,6 @@ def test_each_process_takes_its_own_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
     for name, value in {"RANK": "7", "WORLD_SIZE": "8", "LOCAL_RANK": "3"}.items():
         monkeypatch.setenv(name, value)
-    assert distributed.own_device("cuda") == torch.device("cuda:3")
-    assert distributed.own_device("cuda:1") == torch.device("cuda:1")
-    assert distributed.own_device("cpu") == CPU
+    assert processes.own_device("cuda") == torch.device("cuda:3")
+    assert processes.own_device("cuda:1") == torch.device("cuda:1")
+    assert processes.own_device("cpu") == CPU

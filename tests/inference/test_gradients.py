@@ -9,10 +9,10 @@ from inference.joint import NODES, draw_joint, one_chain
 from inference.move_table import MOVES, make_kernel
 from torch.autograd import forward_ad
 
+from torchroth._util.linalg import as_real
 from torchroth.inference import metropolis
-from torchroth.inference.moves import curve, population, pose, scales, together
+from torchroth.inference.moves import curve, interweave_mean, population, pose, scales
 from torchroth.inference.pyro_sites import pyro_model, to_sites
-from torchroth.model.levels import as_real
 
 
 @pytest.mark.parametrize("case", ["lone", "oriented", "population", "groups", "kept scale"])
@@ -65,7 +65,7 @@ def test_each_target_has_the_gradient_that_it_claims(name, monkeypatch):
         checked.append(check_slope(evaluate, torch.full_like(start.gradient, 0.01)))
         return metropolis.leapfrog(start, evaluate, *rest, **options)
 
-    for module in (curve, population, pose, scales, together):
+    for module in (curve, population, pose, scales, interweave_mean):
         for spy in (newton_walk, leapfrog):
             monkeypatch.setattr(module, spy.__name__, spy, raising=False)
     for case in MOVES[name].cases:

@@ -11,8 +11,8 @@ from pyro.infer.mcmc.util import initialize_model
 from torchroth import Model, Sampler, geometry, read
 from torchroth.analysis.diagnostics import ess
 from torchroth.inference.driver import advance, begin
-from torchroth.inference.plan import make_plan
 from torchroth.inference.pyro_sites import pyro_model, to_sites
+from torchroth.inference.setup.plan import make_plan
 
 CHAINS, WARMUP, DRAWS, NUTS_DRAWS = 48, 80, 100, 250
 CPU = torch.device("cpu")

@@ -11,11 +11,11 @@ from torchroth.errors import TorchrothError
 from torchroth.geometry.fourier import resize
 from torchroth.inference.posterior import log_joint
 from torchroth.inference.pyro_sites import pyro_model, to_sites
-from torchroth.model.hierarchy import Hierarchy
 from torchroth.model.levels import Levels
 from torchroth.model.priors import Priors
-from torchroth.model.process import grow
+from torchroth.model.pyro.hierarchy import Hierarchy
 from torchroth.model.simulate import draw_prior, simulate
+from torchroth.process.shape_process import grow
 
 
 def seeded(seed=0):

@@ -9,10 +9,10 @@ import shapely
 import tifffile
 
 from torchroth.data.batch import Cloud
-from torchroth.data.read import read
 from torchroth.errors import TorchrothError
-from torchroth.output.exports import export
-from torchroth.output.exports_labels import label_image
+from torchroth.output.exports.labels import label_image
+from torchroth.output.exports.write import export
+from torchroth.readers.read import read
 
 TURN = np.linspace(0, 2 * np.pi, 200, endpoint=False)
 BLOB = (20 + 4 * np.cos(3 * TURN) + np.sin(TURN))[:, None] * np.c_[

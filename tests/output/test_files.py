@@ -3,8 +3,8 @@ import errno
 import pandas as pd
 import pytest
 
+from torchroth._util.files import atomic, write_csv
 from torchroth.errors import TorchrothError
-from torchroth.output.files import atomic, write_csv
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from torchroth import PointBatch, TorchrothError
-from torchroth.output.drawing import band_edges, bands_by_shape
-from torchroth.output.report import render, report_text
-from torchroth.output.section import Section
+from torchroth.output.figures.drawing import band_edges, bands_by_shape
+from torchroth.output.report.page import render, report_text
+from torchroth.output.report.section import Section
 
 matplotlib.use("agg")
 

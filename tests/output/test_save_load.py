@@ -13,7 +13,8 @@ import xarray as xr
 
 import torchroth
 from torchroth import TorchrothError
-from torchroth.output import save, sections
+from torchroth.output import save
+from torchroth.output.report import sections
 
 
 def contents(folder):

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchroth._util.linalg import turn
 from torchroth.geometry import harmonic_orders
-from torchroth.model.levels import turn
+from torchroth.geometry.polygons import even_places, interpolate, outward
 
 OUTLINE_POINTS = 204
 PROBES = 12  # places round the boundary at which convergence is checked
@@ -28,28 +29,6 @@ def trace(curves: Tensor, count: int = NODES, derivative: int = 0) -> Tensor:
     if derivative:
         curves = curves * (1j * harmonic_orders(harmonics)) ** derivative
     return curves @ _waves(harmonics, count, curves.dtype)
-
-
-def interpolate(values: Tensor, place: Tensor) -> Tensor:
-    """Periodic `(..., n)` values at fractional indices."""
-    below, count = place.floor(), values.shape[-1]
-    index = below.long()
-    left, right = (values.gather(-1, (index + step) % count) for step in (0, 1))
-    return left + (place - below) * (right - left)
-
-
-def even_places(polygon: Tensor, count: int) -> Tensor:
-    """The fractional indices of `count` points evenly spaced along a closed polygon."""
-    edges = (polygon.roll(-1, -1) - polygon).abs()
-    ends = edges.cumsum(-1)
-    wanted = ends[..., -1:] * torch.arange(count) / count
-    index = torch.searchsorted(ends, wanted, right=True).clamp_max(polygon.shape[-1] - 1)
-    return index + 1 - (ends.gather(-1, index) - wanted) / edges.gather(-1, index).clamp_min(1e-30)
-
-
-def outward(outline: Tensor) -> Tensor:
-    """Unit normals of a clockwise polygon."""
-    return 1j * (outline.roll(-1, -1) - outline.roll(1, -1)).sgn()
 
 
 def normal_offsets(polygons: Tensor, outline: Tensor, start: Tensor, stride: int = 1) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from torchroth.analysis.bands import OUTLINE_POINTS, mean_outline, normal_offsets, outward, trace
+from torchroth.analysis.bands import OUTLINE_POINTS, mean_outline, normal_offsets, trace
 from torchroth.analysis.measures import MEASURES, solidity
 from torchroth.analysis.members import (
     affordable_draws,
@@ -22,6 +22,7 @@ from torchroth.analysis.members import (
     thinned,
     thinned_curves,
 )
+from torchroth.geometry.polygons import outward
 
 BAND_DRAWS = 800
 MEASURE_DRAWS = 200

@@ -11,13 +11,16 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from torchroth.analysis.bands import even_places, interpolate, trace
+from torchroth._util.linalg import turn
+from torchroth.analysis.bands import trace
 from torchroth.geometry import harmonic_orders
-from torchroth.model.levels import turn
+from torchroth.geometry.polygons import resample
+from torchroth.geometry.procrustes import centred, lay_on, overlaps, radius
 from torchroth.model.pose import align, pose_factors
 
 SAME_POSE = 0.3  # radians
-REACH = 0.04  # how far a start may slide from its fitted phase, as a share of the boundary
+# A start may slide from its fitted phase by 4% of the boundary.
+SLIDES = 0.08 * math.pi * torch.linspace(-1, 1, 161).double()
 ROUNDS = 2
 SEARCH_ROUNDS = 6
 OUTLINES = 10_000  # draws times shapes, within these limits on the draws:
@@ -42,32 +45,13 @@ def thinned_curves(posterior: xr.Dataset, name: str, most: int) -> Tensor:
 
 def even_outlines(curves: Tensor, count: int) -> Tensor:
     """`(..., count)` points evenly spaced along each curve, centred on the origin."""
-    polygons = trace(curves)
-    points = interpolate(polygons, even_places(polygons, count))
-    return points - points.mean(-1, keepdim=True)
-
-
-def radius(outlines: Tensor) -> Tensor:
-    """The root mean square distance of centred points from the origin."""
-    return (outlines.real**2 + outlines.imag**2).mean(-1, keepdim=True).sqrt()
-
-
-def lay_on(outlines: Tensor, reference: Tensor, rescale: bool) -> Tensor:
-    """Turn centred outlines, and slide their starts a little, to fit the reference."""
-    count = outlines.shape[-1]
-    orders = torch.fft.fftfreq(count, 1 / count, dtype=torch.float64)
-    slides = turn(2 * math.pi * REACH * torch.linspace(-1, 1, 161).double()[:, None] * orders)
-    spectra, slides = torch.fft.fft(outlines), slides.to(outlines.dtype)
-    overlap = (spectra * torch.fft.fft(reference).conj().to(outlines.dtype)) @ slides.T
-    best = (overlap.real**2 + overlap.imag**2).argmax(-1, keepdim=True)
-    laid = torch.fft.ifft(spectra * slides[best[..., 0]]) * overlap.gather(-1, best).sgn().conj()
-    return laid * (radius(reference) / radius(laid)).to(laid.real.dtype) if rescale else laid
+    return centred(resample(trace(curves), count))
 
 
 def lay_draws_on(draws: Tensor, reference: Tensor, rescale: bool) -> Tensor:
     """A shape that fits the reference about as well at every slide would land differently in each
     draw, and blur. So its mean is laid on the reference, and its draws on that mean."""
-    return lay_on(draws, lay_on(draws.mean(0), reference, rescale), rescale)
+    return lay_on(draws, lay_on(draws.mean(0), reference, SLIDES, rescale), SLIDES, rescale)
 
 
 def unposed(curves: Tensor, angles: Tensor, mirrored: Tensor) -> Tensor:
@@ -100,7 +84,7 @@ def member_outlines(posterior: xr.Dataset, most: int, count: int) -> Tensor:
     size = radius(even_outlines(thinned_curves(posterior, "central", most), count)).mean()
     reference = (means / radius(means)).mean(0)
     for _ in range(ROUNDS):
-        reference = lay_on(means, reference, rescale=True).mean(0)
+        reference = lay_on(means, reference, SLIDES, rescale=True).mean(0)
         reference = reference * size / radius(reference)
     return torch.cat([lay_draws_on(part, reference, rescale) for part in outlines], 1)
 
@@ -115,11 +99,10 @@ def realigned(outlines: Tensor, mirror: bool, rescale: bool) -> Tensor:
     sides = torch.stack([means, means.flip(-1).conj()][: 1 + mirror], 1)
     reference, size = means.mean(0), radius(means).mean()
     for _ in range(SEARCH_ROUNDS):
-        overlap = torch.fft.ifft(torch.fft.fft(sides) * torch.fft.fft(reference).conj())
-        best = overlap.abs().flatten(1).argmax(-1, keepdim=True)
+        best = overlaps(sides, reference).abs().flatten(1).argmax(-1, keepdim=True)
         flipped, index = best >= count, (best + torch.arange(count)) % count
         chosen = sides[:, -1].where(flipped, means).gather(-1, index)
-        reference = lay_on(chosen, reference, rescale=True).mean(0)
+        reference = lay_on(chosen, reference, SLIDES, rescale=True).mean(0)
         reference = reference * size / radius(reference)
     turned = outlines.flip(-1).conj().where(flipped, outlines)
-    return lay_on(turned.gather(-1, index.expand_as(turned)), reference, rescale)
+    return lay_on(turned.gather(-1, index.expand_as(turned)), reference, SLIDES, rescale)

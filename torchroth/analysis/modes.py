@@ -9,10 +9,10 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from torchroth._util.linalg import as_real
 from torchroth.analysis.bands import OUTLINE_POINTS, interval
 from torchroth.analysis.members import affordable_draws, member_outlines
 from torchroth.errors import TorchrothError
-from torchroth.model.levels import as_real
 
 RESAMPLES = 400
 RIVALS = 4  # further modes that may trade places with the last one asked for

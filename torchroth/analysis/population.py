@@ -10,23 +10,21 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from torchroth._util.linalg import as_real, real_matrix, turn
 from torchroth.analysis.bands import (
     OUTLINE_POINTS,
     PROBES,
-    even_places,
-    interpolate,
     interval,
     mean_outline,
     normal_offsets,
-    outward,
     trace,
 )
 from torchroth.analysis.comparison import Comparison, Groups
-from torchroth.analysis.gauge import procrustes
 from torchroth.analysis.modes import Modes, principal_modes
+from torchroth.analysis.relabelling import procrustes
 from torchroth.errors import TorchrothError
-from torchroth.inference.curve_prior import with_centre
-from torchroth.model.levels import Levels, as_real, real_matrix, turn
+from torchroth.geometry.polygons import even_places, interpolate, outward
+from torchroth.model.levels import Levels, with_centre
 from torchroth.model.pose import align, pose_factors
 
 PREDICTIVE_DRAWS = 1000

@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 
 from torchroth.data.batch import Cloud
-from torchroth.inference.start.members import Member
+from torchroth.inference.init.members import Member
 
 RHAT_LIMIT = 1.05
 MISSED_BY = 0.06  # of the radius
@@ -22,7 +22,7 @@ def status(
     ring = shapely.linearrings(outline.real, outline.imag)
     reasons = [] if ring.is_simple else ["self-intersecting"]
     # Points of a trace are all meant, so what the curve misses is detail, not clutter.
-    if cloud.image is None and (member.sketch.traced or member.correlation_length > 1):
+    if cloud.image is None and (member.pilot.traced or member.correlation_length > 1):
         points = cloud.points[:: -(-len(cloud.points) // 2000)] * cloud.pixel_size
         z = (points @ [1, 1j] - member.cloud.centre) / member.cloud.size
         distance = shapely.distance(shapely.points(z.real, z.imag), ring)

@@ -18,14 +18,14 @@ from torchroth.analysis.bands import (
     trace,
 )
 from torchroth.analysis.diagnostics import ess, rhat
-from torchroth.analysis.gauge import fix_gauge
 from torchroth.analysis.measures import MEASURES, measure, solidity
 from torchroth.analysis.population import population_probes
+from torchroth.analysis.relabelling import relabel
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.draws import Draws
-from torchroth.inference.plan import Plan
-from torchroth.inference.start.members import Member
+from torchroth.inference.init.members import Member
+from torchroth.inference.setup.plan import Plan
 
 BAND_DRAWS = 600
 HULL_DRAWS = 128
@@ -126,7 +126,7 @@ def _posterior(draws: Draws, plan: Plan) -> xr.Dataset:
 def _with_population(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
     groups = torch.tensor([member.group for member in plan.members])
     log_size = torch.tensor([member.log_size for member in plan.members], dtype=torch.float64)
-    fixed = fix_gauge(draws, groups, log_size, rescale=not plan.priors.keep_scale)
+    fixed = relabel(draws, groups, log_size, rescale=not plan.priors.keep_scale)
     log_scale, rotation, phase = fixed["shape.pose"].unbind(-1)
 
     def curve(name: str, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:

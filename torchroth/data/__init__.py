@@ -1,1 +1,1 @@
-"""Readers: every input becomes one PointBatch."""
+"""The batch of shapes that readers give and fits take."""

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+NO_GROUP = "(no group)"
+
 
 @dataclass(frozen=True, eq=False)
 class Cloud:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchroth.geometry.polygons import resample
 from torchroth.imaging import outlines
 from torchroth.imaging.filters import TINY
 from torchroth.imaging.quality import Quality, assess, filled, weighted_median
@@ -32,7 +33,7 @@ def detect(
         return centres[:, None], sizes
     shapes = search(space, centres, (sizes / 2).clamp(min=2), 4.5)
     if not space.ridge:
-        shapes = torch.cat([outlines.resample(shapes, VERTICES), level_outlines(space, most)])
+        shapes = torch.cat([resample(shapes, VERTICES), level_outlines(space, most)])
     shapes = torch.cat([refine(space, part, 1, compete=False) for part in shapes.split(512)])
     quality = assess(space, shapes)
     # A dent is where two touching objects were taken for one.

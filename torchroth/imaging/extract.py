@@ -14,7 +14,7 @@ from torchroth.imaging.boundary import choose_boundary, describe_edge
 from torchroth.imaging.points import FEWEST, read_boundary, roughness, thin
 from torchroth.imaging.quality import assess
 from torchroth.imaging.scales import ScaleSpace
-from torchroth.imaging.settings import ImageSettings
+from torchroth.settings import ImageSettings
 
 CUT = "cut by the image border"
 PARTLY_SEEN = "under half of the boundary is visible"

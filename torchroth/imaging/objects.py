@@ -10,6 +10,7 @@ import shapely
 import torch
 from torch import Tensor
 
+from torchroth.geometry.polygons import resample
 from torchroth.imaging import outlines
 from torchroth.imaging.detect import detect
 from torchroth.imaging.quality import assess
@@ -17,7 +18,7 @@ from torchroth.imaging.refine import refine
 from torchroth.imaging.regions import label_outlines, level_outlines
 from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.search import nearest_others, search
-from torchroth.imaging.settings import ImageSettings
+from torchroth.settings import ImageSettings
 
 TRIAL_BLOBS = 40  # of each size, to choose the boundary type
 PIXELS_PER_BLOB = 500
@@ -39,7 +40,7 @@ def from_centres(centres: Tensor, settings: ImageSettings) -> Finder:
         found = search(space, centres, floor, span, rivals)
         # Look again from nearer the middle, now knowing the usual size.
         usual = settings.radius or float(outlines.radii(found).median())
-        middles = centres + 0.3 * (outlines.resample(found, 32).mean(-1) - centres)
+        middles = centres + 0.3 * (resample(found, 32).mean(-1) - centres)
         found = search(space, middles, floor, span, rivals, usual)
         found = refine(space, found, 2)
         if not (trial or space.ridge or settings.radius):

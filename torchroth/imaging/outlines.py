@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchroth.geometry.polygons import outward
 from torchroth.imaging.filters import TINY
 
 
@@ -16,7 +17,7 @@ def circle(count: int, like: Tensor) -> Tensor:
 
 def normals(outlines: Tensor) -> Tensor:
     """Outward unit normals."""
-    return -1j * (outlines.roll(-1, -1) - outlines.roll(1, -1)).sgn()
+    return -outward(outlines)
 
 
 def perimeters(outlines: Tensor) -> Tensor:
@@ -33,17 +34,6 @@ def radii(outlines: Tensor) -> Tensor:
 def thickness(outlines: Tensor) -> Tensor:
     """Area over perimeter: half a disc's radius, or half a long rod's width."""
     return math.pi * radii(outlines) ** 2 / (perimeters(outlines) + TINY)
-
-
-def resample(outlines: Tensor, count: int) -> Tensor:
-    """`count` vertices at equal distances along each outline."""
-    sides = outlines.roll(-1, -1) - outlines
-    lengths = sides.abs() + TINY
-    ends = lengths.cumsum(-1)
-    wanted = ends[:, -1:] * torch.arange(count, device=ends.device) / count
-    side = torch.searchsorted(ends, wanted)
-    share = 1 - (ends.gather(-1, side) - wanted) / lengths.gather(-1, side)
-    return outlines.gather(-1, side) + share * sides.gather(-1, side)
 
 
 def smooth(outlines: Tensor, harmonics: float) -> Tensor:

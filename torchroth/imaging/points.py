@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchroth.geometry.polygons import resample
 from torchroth.imaging import outlines, profile
 from torchroth.imaging.filters import TINY
 from torchroth.imaging.refine import nearest_neighbour
@@ -37,7 +38,7 @@ class Readings(NamedTuple):
 
 def read_boundary(space: ScaleSpace, shapes: Tensor) -> Readings:
     """Find the boundary on each normal of the outlines, and correct it for blur."""
-    shapes = outlines.smooth(outlines.resample(shapes, DENSE), 16)
+    shapes = outlines.smooth(resample(shapes, DENSE), 16)
     radii = outlines.radii(shapes)
     wide = space.levels(radii / 2)
     matched = (MATCH * profile.total_blur(space, shapes, wide)).minimum(radii / 6)

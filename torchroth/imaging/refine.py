@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchroth.geometry.polygons import resample
 from torchroth.imaging import outlines
 from torchroth.imaging.paths import agreement, best_loop, compress
 from torchroth.imaging.scales import ScaleSpace
@@ -25,7 +26,7 @@ def refine(space: ScaleSpace, rough: Tensor, rounds: int, compete: bool = True) 
     steps = torch.arange(-SIDE, SIDE + 1, device=rough.device) / SIDE
     moves = torch.arange(-REACH, REACH + 1, device=rough.device) / SIDE
     for _ in range(rounds):
-        current = outlines.smooth(outlines.resample(current, VERTICES), HARMONICS)
+        current = outlines.smooth(resample(current, VERTICES), HARMONICS)
         normals, radii = outlines.normals(current), outlines.radii(current)
         width = (BAND * radii).clamp(min=1.5)[:, None]
         offsets = (width * steps)[:, None]
@@ -48,7 +49,7 @@ def refine(space: ScaleSpace, rough: Tensor, rounds: int, compete: bool = True) 
             evidence, -typical[..., None] * price, slopes, STIFFNESS * typical * slopes**2
         )
         current = points.gather(-1, path[..., None])[..., 0]
-    return outlines.smooth(outlines.resample(current, VERTICES), 2 * HARMONICS)
+    return outlines.smooth(resample(current, VERTICES), 2 * HARMONICS)
 
 
 def nearest_neighbour(shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:

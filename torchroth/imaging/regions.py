@@ -5,7 +5,7 @@ import torch
 from skimage import filters, measure
 from torch import Tensor
 
-from torchroth.imaging import outlines
+from torchroth.geometry.polygons import resample
 from torchroth.imaging.filters import gaussian
 from torchroth.imaging.refine import VERTICES
 from torchroth.imaging.scales import ScaleSpace
@@ -19,7 +19,7 @@ def label_outlines(labels: np.ndarray) -> Tensor:
         ring = columns + region.bbox[1] - 1 + 1j * (rows + region.bbox[0] - 1)
         if (ring[:-1].conj() * ring[1:]).imag.sum() < 0:
             ring = ring[::-1].copy()
-        rough.append(outlines.resample(torch.from_numpy(ring)[None], VERTICES))
+        rough.append(resample(torch.from_numpy(ring)[None], VERTICES))
     return torch.cat(rough).to(torch.complex64)
 
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchroth.inference.following import gap_shear
+from torchroth.inference.gap_transport import gap_jacobian
 from torchroth.inference.kernel import Acceptance
 from torchroth.inference.metric import TANGENTIAL_WEIGHT, aligned_information, information
-from torchroth.inference.moves.places import nearest_nodes
+from torchroth.inference.moves.latent_t import nearest_nodes
 from torchroth.inference.state import (
     OUTLIER,
     BlockTuning,
@@ -28,7 +28,7 @@ def initial_tuning(state: State, problem: Problem, tangential: float = TANGENTIA
         BlockTuning(
             anchor=shapes.node.where(shapes.node != OUTLIER, nearest_nodes(shapes, block)),
             information=information(block, shapes, problem.priors, tangential),
-            shear=gap_shear(block, shapes),
+            shear=gap_jacobian(block, shapes),
             log_step=torch.full_like(shapes.precision, math.log(0.2)),
             log_rescale_step=torch.full_like(shapes.precision, math.log(0.3)),
         )
@@ -59,7 +59,7 @@ def adapt(
         anchor = (tuned.anchor + drift.where(shapes.node != OUTLIER, 0)) % size
         if number % ANCHOR_PERIOD == ANCHOR_PERIOD - 1:
             anchor = anchor.where(shapes.node != OUTLIER, nearest_nodes(shapes, block))
-        latest = {"information": fresh[-1], "shear": gap_shear(block, shapes)}
+        latest = {"information": fresh[-1], "shear": gap_jacobian(block, shapes)}
         means = {name: getattr(tuned, name).lerp(value, memory) for name, value in latest.items()}
         steps = _steps(tuned, index, acceptance, gain)
         blocks.append(replace(tuned, anchor=anchor, **means, **steps))

@@ -5,11 +5,10 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchroth.inference.metropolis import cholesky, half_log_det, inverse
-from torchroth.inference.state import Block, Population, Shapes
-from torchroth.model.levels import Levels, as_complex, as_real, real_matrix
+from torchroth._util.linalg import as_complex, as_real, cholesky, half_log_det, inverse, real_matrix
+from torchroth.inference.state import Block, PopulationState, Shapes
+from torchroth.model.levels import Levels
 from torchroth.model.pose import align, place, pose_factors
 
 
@@ -21,7 +20,7 @@ class Variation:
         covariance: The real covariance, which adds the low-rank part.
     """
 
-    def __init__(self, population: Population, levels: Levels) -> None:
+    def __init__(self, population: PopulationState, levels: Levels) -> None:
         self.means = population.central[:, None] + population.offsets
         self.spreads = levels.spreads(population.variation)
         self.local = levels.covariance(self.spreads)
@@ -46,7 +45,7 @@ class OutlinePrior(Protocol):
         """Add the real precision matrix, in place."""
 
 
-class LonePrior:
+class IndependentPrior:
     def __init__(self, variances: Tensor) -> None:
         self.variances = variances
 
@@ -92,7 +91,7 @@ class CurvePrior:
     ) -> None:
         self.centre_precision = centre_sd**-2
         self.outline: OutlinePrior = (
-            LonePrior(block.levels.variances(shapes.log_scales))
+            IndependentPrior(block.levels.variances(shapes.log_scales))
             if variation is None
             else MemberPrior(variation, block, shapes)
         )
@@ -108,8 +107,3 @@ class CurvePrior:
     def add_precision(self, matrix: Tensor) -> None:
         self.outline.add_precision(matrix[..., 2:, 2:])
         matrix.diagonal(dim1=-2, dim2=-1)[..., :2] += self.centre_precision
-
-
-def with_centre(outline: Tensor) -> Tensor:
-    """An outline as a curve centred on the origin."""
-    return pad(outline, (1, 0))

@@ -7,19 +7,19 @@ import torch
 from tqdm import tqdm
 
 from torchroth.inference.adaptation import adapt, initial_tuning
-from torchroth.inference.checkpoint import Checkpoint, Run
 from torchroth.inference.draws import Draws, empty_draws, snapshot, thinning
 from torchroth.inference.kernel import Kernel
-from torchroth.inference.mode import climb, start_chains
-from torchroth.inference.signals import HeldSignals
+from torchroth.inference.runtime.checkpoint import Checkpoint, Run
+from torchroth.inference.runtime.signals import HeldSignals
 from torchroth.inference.state import State
+from torchroth.inference.stochastic_em import start_chains, stochastic_em
 from torchroth.settings import Sampler
 
-CLIMB_ROUNDS = 8
+EM_ROUNDS = 8
 
 
 def begin(start: State, kernel: Kernel, sampler: Sampler) -> Run:
-    state = start_chains(climb(start, kernel, CLIMB_ROUNDS), kernel, sampler.chains)
+    state = start_chains(stochastic_em(start, kernel, EM_ROUNDS), kernel, sampler.chains)
     draws = empty_draws(state, kernel.problem, sampler)
     return Run(state, initial_tuning(state, kernel.problem), draws=draws)
 

@@ -7,21 +7,21 @@ from torch import Tensor
 from torchroth.inference.curve_prior import Variation
 from torchroth.inference.moves.curve import CurvePosterior, update_curves
 from torchroth.inference.moves.gaps import update_gaps
+from torchroth.inference.moves.interweave_mean import interweave_mean
+from torchroth.inference.moves.interweave_scales import interweave_scales
+from torchroth.inference.moves.latent_t import update_t, update_t_nearby
 from torchroth.inference.moves.levels import update_levels
 from torchroth.inference.moves.noise import update_noise
-from torchroth.inference.moves.places import update_places, update_places_nearby
 from torchroth.inference.moves.population import update_population
 from torchroth.inference.moves.pose import jump_pose, update_pose
-from torchroth.inference.moves.respread import rescale_together
-from torchroth.inference.moves.scales import rescale_lone, update_scales
-from torchroth.inference.moves.spin import spin_pose
-from torchroth.inference.moves.together import shift_together
+from torchroth.inference.moves.rotation_jump import jump_rotation
+from torchroth.inference.moves.scales import rescale_independent, update_scales
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Problem, Shapes, State, Tuning
 
 # The default sampler needs the paper's costly moves only to let points change branch.
 PAPER_PERIOD = 50
-SPINS = (12, 15, 14, 16)  # alignments tried, in turn; these hold 2- to 8-fold symmetry
+ROTATIONS = (12, 15, 14, 16)  # alignments tried, in turn; these hold 2- to 8-fold symmetry
 SHIFT_PERIOD = 5  # the central outline mixes far faster than the spreads
 
 Acceptance = dict[tuple[int | None, str], Tensor]
@@ -47,7 +47,7 @@ class Kernel:
     steps: int = 4
     fixed_population: bool = False
     repeats: int = 1
-    spin_period: int = 2
+    jump_period: int = 2
 
     def sweep(self, state: State, tuning: Tuning, number: int) -> tuple[State, Acceptance]:
         acceptance: Acceptance = {}
@@ -58,7 +58,7 @@ class Kernel:
         )
         state = self.update_rest(State(blocks, state.population), variation)
         if state.population is not None and not (self.paper or self.fixed_population):
-            name, move = (("log_step", shift_together), ("log_rescale_step", rescale_together))[
+            name, move = (("log_step", interweave_mean), ("log_rescale_step", interweave_scales))[
                 number % SHIFT_PERIOD > 0
             ]
             state, acceptance[None, name] = move(
@@ -106,20 +106,20 @@ class Kernel:
         block, tuned = self.problem.blocks[index], tuning.blocks[index]
         priors, random = self.problem.priors, self.random
         if self.paper or number % PAPER_PERIOD == PAPER_PERIOD // 2:
-            shapes = update_places(shapes, block, random)
+            shapes = update_t(shapes, block, random)
             shapes = update_levels(shapes, block, priors, variation, random)
         if self.paper:
             return shapes
-        shapes = update_places_nearby(shapes, block, random)
+        shapes = update_t_nearby(shapes, block, random)
         posterior = CurvePosterior(shapes, block, tuned, priors, variation, random)
         shapes, acceptance[index, "log_step"] = update_curves(
             posterior, tuned.log_step, self.steps, random
         )
         if variation is None:
-            shapes, acceptance[index, "log_rescale_step"] = rescale_lone(
+            shapes, acceptance[index, "log_rescale_step"] = rescale_independent(
                 shapes, block, tuned, priors, random
             )
-        elif number % self.spin_period == 0:
-            turns = SPINS[number // self.spin_period % len(SPINS)]
-            shapes = spin_pose(shapes, block, tuned, priors, variation, random, turns)
+        elif number % self.jump_period == 0:
+            turns = ROTATIONS[number // self.jump_period % len(ROTATIONS)]
+            shapes = jump_rotation(shapes, block, tuned, priors, variation, random, turns)
         return shapes

@@ -8,9 +8,8 @@ hodograph, which orientations and the prior of even speed bear on.
 import torch
 from torch import Tensor
 
-from torchroth.inference.metropolis import cholesky
+from torchroth._util.linalg import as_real, cholesky, turn
 from torchroth.inference.state import OUTLIER, Block, Shapes
-from torchroth.model.levels import as_real, turn
 from torchroth.model.likelihood import tabulate
 from torchroth.model.priors import Priors
 
@@ -41,14 +40,14 @@ def information(
         (visible + 0.05) * (nodes.speed + 0.1)
     )
     oriented = node_counts(block, shapes, block.points.oriented)
-    lean = 4 * observation.concentration * oriented / (nodes.speed**2 + 0.01)
+    sin_error = 4 * observation.concentration * oriented / (nodes.speed**2 + 0.01)
     even = priors.evenness / block.grid.size / (nodes.speed**2 + 0.01)
     squared = torch.complex(nodes.table[..., 2, :], -nodes.table[..., 3, :]) ** 2
     fields = [
         across + along + 0j,
         (along - across) * squared,
-        even + lean + 0j,
-        (even - lean) * squared,
+        even + sin_error + 0j,
+        (even - sin_error) * squared,
     ]
     spectra = torch.fft.ifft(torch.stack(fields, -2).to(torch.complex128) / 2, norm="forward")
     return spectra.index_select(-1, _lags(spectra, 2 * block.levels.harmonics) % block.grid.size)

@@ -1,4 +1,4 @@
-"""General Metropolis-Hastings steps on batches of independent targets, and Gaussian algebra."""
+"""General Metropolis-Hastings steps on batches of independent targets."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from torchroth._util.linalg import cholesky, colour, half_log_det, times, whiten
 from torchroth.inference.randomness import Random
 
 
@@ -18,39 +19,6 @@ def pick(accepted: Tensor, proposed: Tensor, current: Tensor) -> Tensor:
 def chance(log_ratio: Tensor) -> Tensor:
     """The probability of acceptance."""
     return log_ratio.clamp_max(0).exp().nan_to_num(0.0)
-
-
-def cholesky(matrix: Tensor) -> Tensor:
-    """The lower factor, with no host sync. NaN if there is none, so that proposals reject."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None] > 0, torch.nan)
-    return factor
-
-
-def half_log_det(factor: Tensor) -> Tensor:
-    return factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
-
-
-def whiten(factor: Tensor, vector: Tensor) -> Tensor:
-    """`L^-1 v`."""
-    return torch.linalg.solve_triangular(factor, vector[..., None], upper=False)[..., 0]
-
-
-def colour(factor: Tensor, vector: Tensor) -> Tensor:
-    """`L^-H v`: standard normals become a draw with precision `L L^H`."""
-    return torch.linalg.solve_triangular(factor.mH, vector[..., None], upper=True)[..., 0]
-
-
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    # A row times the transpose is several times quicker on a CPU than the matrix times a column.
-    return (vector[..., None, :] @ matrix.mT)[..., 0, :]
-
-
-def inverse(factor: Tensor) -> Tensor:
-    """`(L L^H)^-1`."""
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    half = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return half.mH @ half
 
 
 def random_walk(

@@ -5,10 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchroth.inference.curve_prior import LonePrior, MemberPrior, Variation
-from torchroth.inference.metropolis import cholesky, half_log_det, whiten
-from torchroth.inference.state import OUTLIER, Block, Population, Problem, Shapes, State
-from torchroth.model.levels import as_real
+from torchroth._util.linalg import as_real, cholesky, half_log_det, whiten
+from torchroth.inference.curve_prior import IndependentPrior, MemberPrior, Variation
+from torchroth.inference.state import OUTLIER, Block, PopulationState, Problem, Shapes, State
 from torchroth.model.likelihood import (
     log_outlier,
     log_parametrisation,
@@ -33,7 +32,9 @@ def log_likelihood(shapes: Shapes, block: Block, priors: Priors) -> Tensor:
     return (each * block.points.present).double().sum(-1) + prior
 
 
-def log_population(blocks: tuple[Shapes, ...], population: Population, problem: Problem) -> Tensor:
+def log_population(
+    blocks: tuple[Shapes, ...], population: PopulationState, problem: Problem
+) -> Tensor:
     """`(chains,)`: every term that the population's variation enters."""
     variation = Variation(population, problem.levels)
     members = [
@@ -107,7 +108,7 @@ def _log_observing(shapes: Shapes, block: Block, problem: Problem) -> Tensor:
 
 def _log_outline(outline: Tensor, log_scales: Tensor, block: Block, problem: Problem) -> Tensor:
     mean, spread = problem.priors.outline_scales(block.levels), problem.priors.log_scale_sd
-    value = LonePrior(block.levels.variances(log_scales)).log_density(outline)[0]
+    value = IndependentPrior(block.levels.variances(log_scales)).log_density(outline)[0]
     return value + _normal(log_scales, mean, spread).sum(-1)
 
 

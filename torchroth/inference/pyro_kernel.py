@@ -9,16 +9,14 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
-from torchroth.data.read import read
-from torchroth.devices import resolve_device
+from torchroth._util.devices import resolve_device
 from torchroth.errors import TorchrothError
 from torchroth.inference.adaptation import adapt
 from torchroth.inference.draws import snapshot
 from torchroth.inference.driver import begin
-from torchroth.inference.kernel import Kernel
-from torchroth.inference.plan import make_plan
 from torchroth.inference.pyro_sites import pyro_model, to_sites
-from torchroth.inference.randomness import Random
+from torchroth.inference.setup.plan import make_plan
+from torchroth.readers.read import read
 from torchroth.settings import Model, Sampler, check_seed
 
 
@@ -47,9 +45,9 @@ class GibbsKernel(MCMCKernel):
         if sampler.kind == "map":
             raise TorchrothError("sampler=map is not a Markov chain. Use gibbs or paper.")
         check_seed(seed)
-        self._device = device = resolve_device(device)
+        device = resolve_device(device)
         settings = model if isinstance(model, Model) else Model(model)
-        plan = make_plan(read(source, device=device), settings, device)
+        self._plan = plan = make_plan(read(source, device=device), settings, device)
         self._problem, self._start = plan.build(device)
         self._sampler, self._seed, self._chains = replace(sampler, chains=1, draws=4), int(seed), 0
         self._order = torch.tensor(np.argsort(np.concatenate(plan.buckets)), device=device)
@@ -63,10 +61,7 @@ class GibbsKernel(MCMCKernel):
         # Pyro runs chains in turn, or else on copies of this kernel in processes named 0, 1, ...
         worker = multiprocessing.current_process().name
         chain = self._chains + (int(worker) if worker.isdigit() else 0)
-        seeds = np.random.SeedSequence([self._seed, chain]).generate_state(2).tolist()
-        own, common = (Random(seed, self._device) for seed in seeds)
-        paper, steps = self._sampler.kind == "paper", self._sampler.steps
-        self._kernel = Kernel(self._problem, own, common, paper=paper, steps=steps)
+        self._kernel = self._plan.kernel(self._problem, self._sampler, [self._seed, chain])
         self._run, self._warmup = begin(self._start, self._kernel, self._sampler), warmup_steps
         self._chains += 1
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchroth.inference.state import OUTLIER, Block, Population, Problem, Shapes, State
-from torchroth.model.hierarchy import Hierarchy
-from torchroth.model.levels import as_complex, as_real
+from torchroth._util.linalg import as_complex, as_real
+from torchroth.inference.state import OUTLIER, Block, PopulationState, Problem, Shapes, State
+from torchroth.model.pyro.hierarchy import Hierarchy
 
 POSE = ("log_scale", "rotation", "phase")
 PLATED = ("offsets", "loadings", "loading_precision")
@@ -53,10 +53,10 @@ def from_sites(sites: dict[str, Tensor], problem: Problem) -> State:
         return State(blocks, None)
     sites = {"offsets": torch.zeros_like(sites["central"])} | sites
     values = {}
-    for name in Population.__annotations__:
+    for name in PopulationState.__annotations__:
         value = sites[name][:, :, 0] if name in PLATED else sites[name][:, 0, 0]
         values[name] = as_complex(value) if name in COMPLEX else value
-    return State(blocks, Population(**values))
+    return State(blocks, PopulationState(**values))
 
 
 def _shapes(sites: dict[str, Tensor], prefix: str, block: Block) -> Shapes:

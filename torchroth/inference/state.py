@@ -40,7 +40,7 @@ class Shapes:
 
 
 @dataclass(frozen=True)
-class Population:
+class PopulationState:
     """Every tensor starts `(chains,)`.
 
     Attributes:
@@ -64,7 +64,7 @@ class Population:
 @dataclass(frozen=True)
 class State:
     blocks: tuple[Shapes, ...]
-    population: Population | None
+    population: PopulationState | None
 
 
 @dataclass(frozen=True)

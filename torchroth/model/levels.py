@@ -10,7 +10,9 @@ from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchroth._util.linalg import as_real, turn
 from torchroth.geometry import harmonic_orders
 from torchroth.geometry.gains import harmonic_gains
 
@@ -23,26 +25,9 @@ def highest_harmonic(degree: int) -> int:
     return int((harmonic_gains(degree) > LEAST_GAIN).sum()) - 1
 
 
-def as_real(z: Tensor) -> Tensor:
-    """`(..., n)` complex to `(..., 2n)` real, interleaved."""
-    return torch.view_as_real(z.resolve_conj()).flatten(-2)
-
-
-def as_complex(x: Tensor) -> Tensor:
-    """The inverse of `as_real`."""
-    x = x.clone() if x.storage_offset() % 2 else x  # a complex view must start on a pair
-    return torch.view_as_complex(x.contiguous().unflatten(-1, (-1, 2)))
-
-
-def real_matrix(matrix: Tensor) -> Tensor:
-    """The real matrix that does to `as_real(z)` what `matrix` does to `z`."""
-    rows = torch.stack([as_real(matrix.conj()), as_real(1j * matrix.conj())], -2)
-    return rows.flatten(-3, -2)
-
-
-def turn(angle: Tensor) -> Tensor:
-    """`exp(i angle)`."""
-    return torch.complex(angle.cos(), angle.sin())
+def with_centre(outline: Tensor) -> Tensor:
+    """An outline as a curve centred on the origin."""
+    return pad(outline, (1, 0))
 
 
 class Levels:
@@ -91,7 +76,7 @@ class Levels:
         self.first_tangents = (-1j * turn(-places[:3])).to(device)
 
     def _gains(self, degree: int) -> Tensor:
-        return torch.nn.functional.pad(harmonic_gains(degree), (0, self.harmonics))
+        return pad(harmonic_gains(degree), (0, self.harmonics))
 
     def __len__(self) -> int:
         return len(self.degrees)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchroth._util.linalg import as_real, real_matrix, turn
 from torchroth.geometry import harmonic_orders
-from torchroth.model.levels import as_real, real_matrix, turn
 from torchroth.model.points import Points
 from torchroth.model.priors import Priors
 
@@ -52,10 +52,13 @@ def shortest_way(angle: Tensor) -> Tensor:
     return angle - 2 * math.pi * (angle / (2 * math.pi)).round()
 
 
+def ramp(away: Tensor, half_width: Tensor) -> Tensor:
+    return ((away.abs() - half_width) / GAP_RAMP + 1).clamp_(0, 1)
+
+
 def arc_visibility(t: Tensor, centre: Tensor, half_width: Tensor) -> Tensor:
     """`(..., size)`: 0 inside one missing arc, 1 outside. A negative half width hides nothing."""
-    away = shortest_way(t - centre[..., None]).abs()
-    return ((away - half_width[..., None]) / GAP_RAMP + 1).clamp(0, 1)
+    return ramp(shortest_way(t - centre[..., None]), half_width[..., None])
 
 
 def visibility(grid: Grid, points: Points, centres: Tensor, half_widths: Tensor) -> Tensor:
@@ -103,13 +106,12 @@ def look_up(table: Tensor, index: Tensor) -> Tensor:
 
 
 class Residuals(NamedTuple):
-    """`(..., places, points)`. `lean` is the sine of the angle between observed and true normal,
-    and `upright` its cosine."""
+    """`(..., places, points)`, with the sine and cosine of the observed normal's error."""
 
     along: Tensor
     across: Tensor
-    lean: Tensor | None
-    upright: Tensor | None
+    sin_error: Tensor | None
+    cos_error: Tensor | None
     log_density: Tensor
 
 
@@ -126,12 +128,12 @@ def residuals(rows: Tensor, points: Points, observation: Observation) -> Residua
     if points.normal_x is None or points.normal_y is None:
         return Residuals(along, across, None, None, log_density)
     normal_x, normal_y = points.normal_x[..., None, :], points.normal_y[..., None, :]
-    lean = torch.addcmul(normal_x * tangent_x, normal_y, tangent_y)
-    upright = torch.addcmul(normal_y * tangent_x, normal_x, tangent_y, value=-1)
+    sin_error = torch.addcmul(normal_x * tangent_x, normal_y, tangent_y)
+    cos_error = torch.addcmul(normal_y * tangent_x, normal_x, tangent_y, value=-1)
     kappa = observation.concentration
     constant = -(math.pi * torch.special.i0e(kappa)).log() * points.oriented
-    log_density = torch.addcmul(log_density, lean * lean, -2 * kappa[..., None])
-    return Residuals(along, across, lean, upright, log_density + constant[..., None, :])
+    log_density = torch.addcmul(log_density, sin_error * sin_error, -2 * kappa[..., None])
+    return Residuals(along, across, sin_error, cos_error, log_density + constant[..., None, :])
 
 
 def log_outlier(points: Points, observation: Observation) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchroth.model.levels import as_real, turn
+from torchroth._util.linalg import as_real, turn
 
 
 def pose_factors(pose: Tensor, orders: Tensor) -> Tensor:

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchroth.errors import TorchrothError
-from torchroth.model.hierarchy import Hierarchy
 from torchroth.model.levels import Levels
 from torchroth.model.likelihood import Grid
 from torchroth.model.points import Points
 from torchroth.model.priors import Priors
-from torchroth.model.process import checked_degrees
+from torchroth.model.pyro.hierarchy import Hierarchy
+from torchroth.settings import checked_degrees
 
 CLUTTER_RADIUS = 3.0
 

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 from torchroth.errors import TorchrothError
 from torchroth.geometry import fourier_curve, normals, parameter_grid, to_fourier
 from torchroth.geometry.plane import direction, exact_matmul, multiply
-from torchroth.model.process import ShapeProcess, checked_degrees, grow, split_levels
 from torchroth.nn.common import narrow, require_positive, widen
-from torchroth.nn.population import Population, matching_process, radius
+from torchroth.nn.population import GaussianPopulation, matching_process, radius
+from torchroth.process.shape_process import ShapeProcess, grow, split_levels
+from torchroth.settings import checked_degrees
 
 POSE_FEATURES = 4
 # One unit of output multiplies the size by exp(0.25), so an untrained network stays in scale.
@@ -113,7 +114,7 @@ class ShapeDecoder(nn.Module):
     @classmethod
     def from_population(
         cls,
-        population: Population,
+        population: GaussianPopulation,
         group: str | None = None,
         *,
         nodes: int = 128,

@@ -11,11 +11,11 @@ from torch.utils.data import Dataset
 from torchroth import geometry
 from torchroth.errors import TorchrothError
 from torchroth.geometry.plane import direction, length, multiply
-from torchroth.model.covariance import square_root
-from torchroth.model.process import ShapeProcess
 from torchroth.nn.common import require_positive
-from torchroth.nn.population import Population, moments
+from torchroth.nn.population import GaussianPopulation, moments
 from torchroth.nn.raster import SoftRasteriser
+from torchroth.process.covariance import square_root
+from torchroth.process.shape_process import ShapeProcess
 
 
 class SyntheticShapes(Dataset[dict[str, Tensor]]):
@@ -42,7 +42,7 @@ class SyntheticShapes(Dataset[dict[str, Tensor]]):
 
     def __init__(
         self,
-        source: ShapeProcess | Population,
+        source: ShapeProcess | GaussianPopulation,
         count: int,
         *,
         seed: int,
@@ -126,7 +126,7 @@ class SyntheticShapes(Dataset[dict[str, Tensor]]):
 class _GaussianShapes:
     """A population as a map from normal noise to control points, as a `ShapeProcess` is."""
 
-    def __init__(self, population: Population, group: str | None) -> None:
+    def __init__(self, population: GaussianPopulation, group: str | None) -> None:
         self.mean, covariance = (part.cpu() for part in moments(population, group))
         self.factor = square_root(covariance)
         self.degree, self.noise_size = population.degrees[-1], self.mean.numel()

@@ -8,14 +8,14 @@ from torch import Tensor
 from torchroth.errors import TorchrothError
 from torchroth.geometry.fourier import degree_of, harmonic_orders
 from torchroth.geometry.gains import harmonic_gains
-from torchroth.model.process import ShapeProcess, comfortable_harmonics
+from torchroth.process.shape_process import ShapeProcess, comfortable_harmonics
 
 # The least that one output may move a decoder's control point, as a share of the shape's radius.
 # A network could not learn to use a level that the population happened not to vary.
 LEAST_SPREAD = 0.02
 
 
-class Population(Protocol):
+class GaussianPopulation(Protocol):
     """`result.population`, or anything else that describes shapes by a Gaussian."""
 
     @property
@@ -26,7 +26,7 @@ class Population(Protocol):
         """A new shape's mean Fourier coefficients, and their covariance when flattened."""
 
 
-def moments(population: Population, group: str | None) -> tuple[Tensor, Tensor]:
+def moments(population: GaussianPopulation, group: str | None) -> tuple[Tensor, Tensor]:
     """The population's mean and covariance, as float64 constants."""
     if not hasattr(population, "gaussian"):
         raise TorchrothError(
@@ -42,7 +42,7 @@ def radius(coefficients: Tensor) -> Tensor:
     return torch.linalg.vector_norm(coefficients[..., 1:, :], dim=(-2, -1))
 
 
-def matching_process(population: Population, group: str | None = None) -> ShapeProcess:
+def matching_process(population: GaussianPopulation, group: str | None = None) -> ShapeProcess:
     """The process with the population's central shape, and about its variance at each scale."""
     mean, covariance = moments(population, group)
     orders = harmonic_orders(degree_of(mean), mean.device).abs()

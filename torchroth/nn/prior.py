@@ -6,7 +6,6 @@ from torch import Tensor, nn
 from torchroth.geometry import to_fourier
 from torchroth.geometry.fourier import degree_of, resize
 from torchroth.geometry.plane import exact_matmul
-from torchroth.model.covariance import square_root
 from torchroth.nn.alignment import alignments, at_even_speed, unit_radius
 from torchroth.nn.common import (
     Reduction,
@@ -16,7 +15,8 @@ from torchroth.nn.common import (
     require_positive,
     widen,
 )
-from torchroth.nn.population import Population, moments, radius
+from torchroth.nn.population import GaussianPopulation, moments, radius
+from torchroth.process.covariance import square_root
 
 # At even speed a curve needs more harmonics than it has, because its tips are taken faster.
 LEAST_EVEN_HARMONICS = 32
@@ -48,7 +48,7 @@ class ShapePriorLoss(nn.Module):
 
     def __init__(
         self,
-        population: Population,
+        population: GaussianPopulation,
         group: str | None = None,
         *,
         any_pose: bool = False,

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchroth import geometry
 from torchroth.geometry.fourier import degree_of
-from torchroth.model.process import ShapeProcess
 from torchroth.nn.cloud import point_log_density
 from torchroth.nn.common import narrow, require_positive, widen
+from torchroth.process.shape_process import ShapeProcess
 
 
 def sample_shape(name: str, process: ShapeProcess) -> Tensor:

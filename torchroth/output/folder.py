@@ -1,21 +1,18 @@
 """Which run a result folder belongs to, and which of its files are that run's."""
 
-import hashlib
 import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
+from torchroth._util.files import atomic, write_csv
+from torchroth._util.text import listing
 from torchroth.data.batch import PointBatch
-from torchroth.data.messages import listing
 from torchroth.errors import TorchrothError
-from torchroth.output.exports import check_formats
-from torchroth.output.files import atomic, write_csv
+from torchroth.output.exports.write import check_formats
 
 MANIFEST = "run.json"
 FIGURES = "figures"
@@ -40,21 +37,6 @@ class Manifest(NamedTuple):
 
     run: str | None = None
     files: tuple[str, ...] = ()
-
-
-def run_identity(batch: PointBatch, settings: Mapping[str, Any]) -> str:
-    """A digest of the points, model, sampler and seed: what decides the results."""
-    sampler = {k: v for k, v in settings["sampler"].items() if k != "checkpoint_seconds"}
-    deciding = [settings["model"], sampler, settings["seed"]]
-    deciding += [settings["population_run"]] if "population_run" in settings else []
-    digest = hashlib.sha256(json.dumps(deciding, sort_keys=True, default=str).encode())
-    for cloud in batch.clouds:
-        for value in (getattr(cloud, field.name) for field in fields(cloud)):
-            if isinstance(value, np.ndarray):
-                digest.update(value.astype("<f8").tobytes())
-            else:
-                digest.update(json.dumps(value, default=float).encode())
-    return digest.hexdigest()
 
 
 def formats_for(batch: PointBatch, chosen: str | Iterable[str] | None) -> tuple[str, ...]:

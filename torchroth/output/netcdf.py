@@ -17,19 +17,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from torchroth._util.files import atomic
+from torchroth._util.text import decoding, printable
+from torchroth.analysis.record import FitRecord
 from torchroth.data.batch import Cloud, PointBatch
-from torchroth.data.messages import decoding
 from torchroth.errors import TorchrothError
-from torchroth.output.files import atomic
-from torchroth.output.wording import printable
-from torchroth.result import Result
 
 FORMAT_VERSION = 1
 _NAMED = ("shape", "group")
 _DESCRIBING = [field.name for field in fields(Cloud) if field.name not in ("points", "angles")]
 
 
-def write_netcdf(result: Result, path: Path) -> None:
+def write_netcdf(result: FitRecord, path: Path) -> None:
     posterior, batch = result.posterior, result.batch
     names = {key: list(map(str, posterior[key].values)) for key in _NAMED if key in posterior}
     # HDF5 text cannot hold every character.
@@ -66,12 +65,7 @@ def write_netcdf(result: Result, path: Path) -> None:
         temporary.write_bytes(content.getbuffer())
 
 
-def load(folder: str | os.PathLike[str]) -> Result:
-    """Restore a result from the folder that it was saved in, or from its posterior.nc.
-
-    Raises:
-        TorchrothError: If there is no result there, or it is damaged or of a newer format.
-    """
+def read_netcdf(folder: str | os.PathLike[str]) -> FitRecord:
     path = Path(folder).expanduser()
     path = path / "posterior.nc" if path.is_dir() else path
     if not path.is_file():
@@ -89,7 +83,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
         return _restored(groups, json.loads(tree.attrs["torchroth"]))
 
 
-def _restored(groups: dict[str, xr.Dataset], record: dict[str, Any]) -> Result:
+def _restored(groups: dict[str, xr.Dataset], record: dict[str, Any]) -> FitRecord:
     names = {key: np.array(each, object) for key, each in record["names"].items()}
     posterior = groups["posterior"].assign_coords(names).drop_encoding()
     posterior.attrs = {key: posterior.attrs[key] for key in record["posterior_attrs"]}
@@ -99,7 +93,7 @@ def _restored(groups: dict[str, xr.Dataset], record: dict[str, Any]) -> Result:
     batch = PointBatch(_to_clouds(groups["observed_data"]), images, tuple(record["batch_notices"]))
     shapes, curves = _to_table(groups["shapes"]), _to_table(groups["curves"])
     settings = record["settings"] | {"model": _with_tuples(record["settings"]["model"])}
-    return Result(shapes, curves, posterior, batch, settings, tuple(record["notices"]))
+    return FitRecord(shapes, curves, posterior, batch, settings, tuple(record["notices"]))
 
 
 def _from_clouds(clouds: tuple[Cloud, ...]) -> xr.Dataset:

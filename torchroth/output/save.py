@@ -5,20 +5,25 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchroth.output import sections
-from torchroth.output.drawing import bands_by_shape
-from torchroth.output.exports import Exported, export
-from torchroth.output.findings import findings
-from torchroth.output.folder import FIGURES, Folder, formats_for, run_identity
+from torchroth.analysis.record import FitRecord
+from torchroth.data.digest import run_identity
+from torchroth.output.exports.write import Exported, export
+from torchroth.output.figures.drawing import bands_by_shape
+from torchroth.output.folder import FIGURES, Folder, formats_for
 from torchroth.output.netcdf import write_netcdf
-from torchroth.output.report import Rendered, render, report_text
-from torchroth.output.section import Section
+from torchroth.output.report import sections
+from torchroth.output.report.page import Rendered, render, report_text
+from torchroth.output.report.section import Section
+from torchroth.output.report.study_sections import study_sections
 from torchroth.output.tables import PopulationTables
-from torchroth.result import Result
 
 
 def save(
-    result: Result, path: Path, formats: str | Iterable[str] | None, report: bool, overwrite: bool
+    result: FitRecord,
+    path: Path,
+    formats: str | Iterable[str] | None,
+    report: bool,
+    overwrite: bool,
 ) -> Exported:
     formats = formats_for(result.batch, formats)
     folder = Folder(path, run_identity(result.batch, result.settings), formats, overwrite)
@@ -37,19 +42,19 @@ def save(
     if report:
         _write_report(result, tables, folder)
     else:
-        _write_findings(result, folder)
+        _write_study_tables(result, folder)
     return Exported(tuple(path / name for name in folder.written), tuple(folder.notices))
 
 
-def _labelled(tables: Mapping[str, pd.DataFrame], result: Result) -> Mapping[str, pd.DataFrame]:
+def _labelled(tables: Mapping[str, pd.DataFrame], result: FitRecord) -> Mapping[str, pd.DataFrame]:
     """A table from the quick mode says so itself, since it may travel alone."""
     label = {"approximate": True} if result.approximate else {}
     return {name: table.assign(**label) for name, table in tables.items()}
 
 
-def _write_findings(result: Result, folder: Folder) -> None:
+def _write_study_tables(result: FitRecord, folder: Folder) -> None:
     try:
-        found = findings(result)
+        found = study_sections(result)
     except (ValueError, ArithmeticError, RuntimeError) as error:
         folder.notices.append(f"There are no tables of modes or groups: {error}")
         return
@@ -57,7 +62,7 @@ def _write_findings(result: Result, folder: Folder) -> None:
         folder.write(_labelled(section.tables, result))
 
 
-def _write_report(result: Result, tables: PopulationTables | None, folder: Folder) -> None:
+def _write_report(result: FitRecord, tables: PopulationTables | None, folder: Folder) -> None:
     def written(what: str, make: Callable[[], Iterable[Section]]) -> list[Rendered]:
         try:
             parts = [render(section) for section in make()]
@@ -79,7 +84,7 @@ def _write_report(result: Result, tables: PopulationTables | None, folder: Folde
         before += written("overlays", lambda: [sections.overlay_section(result)])
     if tables:
         after += written("population", lambda: sections.population_sections(result, tables))
-    after += written("modes or groups", lambda: findings(result))
+    after += written("modes or groups", lambda: study_sections(result))
     after += written("traces", lambda: [sections.convergence_section(result)])
     page = report_text(result, gallery, before, after, folder.notices)
     folder.write({"report.html": page.encode(errors="replace")})

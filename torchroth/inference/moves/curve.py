@@ -11,20 +11,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchroth.inference.curve_prior import CurvePrior, Variation, with_centre
+from torchroth._util.linalg import as_complex, times
+from torchroth.inference.collapsed_likelihood import CollapsedLikelihood, Fit
+from torchroth.inference.curve_prior import CurvePrior, Variation
 from torchroth.inference.metric import curvature, factorise
-from torchroth.inference.metropolis import chance, leapfrog, pick, times
+from torchroth.inference.metropolis import chance, leapfrog, pick
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Block, BlockTuning, Shapes
-from torchroth.inference.windows import Fit, Windows
-from torchroth.model.levels import as_complex
+from torchroth.model.levels import with_centre
 from torchroth.model.pose import place, pose_factors, pose_tangents
 from torchroth.model.priors import Priors
 
 # A metric may not depend on what its move changes. It takes the pose from a noisy copy, an
 # auxiliary variable, to which the pose is tethered for the length of the move.
-TETHER = 0.03
-SCALE_TETHER = 0.06
+AUXILIARY_SD = 0.03
+AUXILIARY_SCALE_SD = 0.06
 
 
 class CurvePosterior:
@@ -45,11 +46,11 @@ class CurvePosterior:
         """Without `random` the tether is laid on the pose itself, which suits finding a mode."""
         self.shapes, self.block, self.priors, self.variation = shapes, block, priors, variation
         self.width = 2 * shapes.curve.shape[-1]
-        self.windows = Windows(block, shapes, tuning, priors)
-        self.tether, self.slack = shapes.pose, torch.full_like(shapes.pose, TETHER)
-        self.slack[..., 0] = SCALE_TETHER
+        self.windows = CollapsedLikelihood(block, shapes, tuning, priors)
+        self.auxiliary_pose, self.slack = shapes.pose, torch.full_like(shapes.pose, AUXILIARY_SD)
+        self.slack[..., 0] = AUXILIARY_SCALE_SD
         if variation is not None and random is not None:
-            self.tether = shapes.pose + self.slack * random.normal(shapes.pose.shape)
+            self.auxiliary_pose = shapes.pose + self.slack * random.normal(shapes.pose.shape)
         self.current = self._add_prior(self.windows.current, shapes)
         self.factor = factorise(self._metric(tuning))
 
@@ -78,7 +79,7 @@ class CurvePosterior:
         mean, spread = self.priors.pose_size(self.block.points.log_size)
         size, strain = (
             (shapes.pose[..., 0] - mean) / spread,
-            (shapes.pose - self.tether) / self.slack,
+            (shapes.pose - self.auxiliary_pose) / self.slack,
         )
         turning = (
             -times(pose_tangents(shapes.curve[..., 1:], orders), pull[..., 2:])
@@ -92,8 +93,8 @@ class CurvePosterior:
         orders, priors = self.block.levels.orders, self.priors
         matrix = curvature(tuning.information.to(torch.complex64), with_centre(orders))
         matrix[..., 3, 3] += priors.phase_concentration
-        tethered = replace(self.shapes, pose=self.tether)
-        prior = CurvePrior(self.block, tethered, self.variation, priors.centre_sd)
+        auxiliary = replace(self.shapes, pose=self.auxiliary_pose)
+        prior = CurvePrior(self.block, auxiliary, self.variation, priors.centre_sd)
         if self.variation is None:
             prior.add_precision(matrix)
             return matrix
@@ -101,7 +102,7 @@ class CurvePosterior:
         curve, pose = slice(None, self.width), slice(self.width, None)
         prior.add_precision(joint[..., curve, curve])
         mean = self.variation.means.index_select(1, self.block.points.group)
-        mean = place(mean, pose_factors(self.tether, orders), self.shapes.mirrored)
+        mean = place(mean, pose_factors(self.auxiliary_pose, orders), self.shapes.mirrored)
         tangents = pad(pose_tangents(mean, orders), (2, 0)).float()
         coupling = tangents @ joint[..., curve, curve]
         joint[..., curve, curve] += matrix

@@ -11,14 +11,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchroth._util.linalg import as_complex, as_real, cholesky, colour, times, whiten
 from torchroth.inference.curve_prior import MemberPrior, Variation
-from torchroth.inference.metropolis import cholesky, colour, pick, times, whiten
+from torchroth.inference.metropolis import pick
 from torchroth.inference.moves.noise import place_points
 from torchroth.inference.moves.population import draw_scores
 from torchroth.inference.posterior import log_likelihood
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Block, Shapes
-from torchroth.model.levels import Levels, as_complex, as_real
+from torchroth.model.levels import Levels
 from torchroth.model.likelihood import SLIDE
 from torchroth.model.pose import place
 from torchroth.model.priors import Priors
@@ -53,11 +54,11 @@ class _Regression:
         rows = [(self.position * weight[..., None, None]).flatten(2, 3)]
         self.score = times(rows[0].mT, (self.targets * weight[..., None]).flatten(2, 3))
         if points.normal_x is not None and points.normal_y is not None:
-            lean = points.normal_x[..., None] * at[..., 2, :]
-            lean = lean + points.normal_y[..., None] * at[..., 3, :]
+            sin_error = points.normal_x[..., None] * at[..., 2, :]
+            sin_error = sin_error + points.normal_y[..., None] * at[..., 3, :]
             # A standardised curve has a speed near one, which fixes the paper's tau.
             rows.append(
-                lean * (4 * shapes.concentration[..., None] * self.inlier).sqrt()[..., None]
+                sin_error * (4 * shapes.concentration[..., None] * self.inlier).sqrt()[..., None]
             )
         rows.append(torch.zeros_like(rows[0][..., :1, :]))
         rows[-1][..., 3] = priors.phase_concentration**0.5

@@ -93,11 +93,11 @@ def _outlier_share(inliers: Tensor, count: Tensor, priors: Priors, random: Rando
 def _concentration(
     shapes: Shapes, block: Block, placed: Placed, priors: Priors, random: Random
 ) -> Tensor:
-    if placed.found.lean is None:
+    if placed.found.sin_error is None:
         return shapes.concentration
     count = (placed.inlier * block.points.oriented).sum(-1).double()
     shape, rate = priors.concentration
-    misfit = rate + 2 * (placed.inlier * placed.found.lean**2).sum(-1).double()
+    misfit = rate + 2 * (placed.inlier * placed.found.sin_error**2).sum(-1).double()
 
     def log_density(log_kappa: Tensor) -> Tensor:
         kappa = log_kappa.exp()

@@ -9,22 +9,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchroth.inference.curve_prior import Variation
-from torchroth.inference.metropolis import (
-    Quadratic,
+from torchroth._util.linalg import (
+    as_complex,
+    as_real,
     cholesky,
     colour,
     half_log_det,
     inverse,
-    newton_walk,
-    random_walk,
+    real_matrix,
     times,
     whiten,
 )
+from torchroth.inference.curve_prior import Variation
+from torchroth.inference.metropolis import Quadratic, newton_walk, random_walk
 from torchroth.inference.moves.scales import update_scales
 from torchroth.inference.randomness import Random
-from torchroth.inference.state import Population, Problem, Shapes
-from torchroth.model.levels import Levels, as_complex, as_real, real_matrix
+from torchroth.inference.state import PopulationState, Problem, Shapes
+from torchroth.model.levels import Levels
 from torchroth.model.pose import align, pose_factors
 
 
@@ -43,11 +44,11 @@ def draw_scores(deviation: Tensor, variation: Variation, random: Random) -> Tens
 
 def update_population(
     blocks: tuple[Shapes, ...],
-    population: Population,
+    population: PopulationState,
     problem: Problem,
     random: Random,
     common: Random,
-) -> Population:
+) -> PopulationState:
     levels, priors = problem.levels, problem.priors
     outlines = torch.cat([aligned_outlines(shapes, levels) for shapes in blocks], 1)
     group = torch.cat([block.points.group for block in problem.blocks])
@@ -77,8 +78,12 @@ class _Groups(NamedTuple):
 
 
 def _update_means(
-    population: Population, variation: Variation, sums: Tensor, problem: Problem, random: Random
-) -> Population:
+    population: PopulationState,
+    variation: Variation,
+    sums: Tensor,
+    problem: Problem,
+    random: Random,
+) -> PopulationState:
     """The group scale and the parent with the groups summed out, and then the groups."""
     sizes = sums[..., -1:]
     groups = _Groups(sums[..., :-1] / sizes, variation.covariance[:, None] / sizes[..., None])
@@ -120,8 +125,12 @@ def _update_means(
 
 
 def _update_covariance(
-    population: Population, variation: Variation, products: Tensor, problem: Problem, random: Random
-) -> Population:
+    population: PopulationState,
+    variation: Variation,
+    products: Tensor,
+    problem: Problem,
+    random: Random,
+) -> PopulationState:
     """The local spreads with the loadings summed out, then the loadings and their precisions."""
     levels, priors, rank = problem.levels, problem.priors, problem.priors.rank
     gram = products[:, :rank, :rank] + torch.diag_embed(population.loading_precision)

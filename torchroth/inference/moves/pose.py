@@ -6,11 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchroth._util.linalg import as_real, times
 from torchroth.inference.curve_prior import MemberPrior, Variation
-from torchroth.inference.metropolis import Quadratic, newton_walk, pick, times
+from torchroth.inference.metropolis import Quadratic, newton_walk, pick
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Block, Shapes
-from torchroth.model.levels import as_real
 from torchroth.model.priors import Priors
 
 HIGHEST_SYMMETRY = 8

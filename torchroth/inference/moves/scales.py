@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchroth.inference.curve_prior import LonePrior
+from torchroth.inference.collapsed_likelihood import CollapsedLikelihood
+from torchroth.inference.curve_prior import IndependentPrior
 from torchroth.inference.metric import harmonic_precision
 from torchroth.inference.metropolis import Quadratic, chance, newton_walk, pick
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Block, BlockTuning, Shapes
-from torchroth.inference.windows import Windows
 from torchroth.model.levels import Levels
 from torchroth.model.priors import Priors
 
@@ -55,7 +55,7 @@ def propose_rescaling(
     return proposal, (before / after).sqrt()
 
 
-def rescale_lone(
+def rescale_independent(
     shapes: Shapes, block: Block, tuning: BlockTuning, priors: Priors, random: Random
 ) -> tuple[Shapes, Tensor]:
     """The scales together with the curve. Also returns the chance of acceptance."""
@@ -67,10 +67,10 @@ def rescale_lone(
 
     def log_prior(log_scales: Tensor, curve: Tensor) -> Tensor:
         standard = (log_scales - priors.outline_scales(levels)) / priors.log_scale_sd
-        outline = LonePrior(levels.variances(log_scales)).log_density(curve[..., 1:])[0]
+        outline = IndependentPrior(levels.variances(log_scales)).log_density(curve[..., 1:])[0]
         return outline + priors.restore_scales(levels, log_scales)[0] - (standard**2).sum(-1) / 2
 
-    windows = Windows(block, shapes, tuning, priors, gradients=False)
+    windows = CollapsedLikelihood(block, shapes, tuning, priors, gradients=False)
     end = windows(curve)
     log_ratio = end.log_density - windows.current.log_density + 2 * stretch.log().sum(-1)
     log_ratio += log_prior(proposal, curve) - log_prior(shapes.log_scales, shapes.curve)

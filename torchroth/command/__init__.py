@@ -1,1 +1,0 @@
-"""The parts of the command line: its arguments, its jobs and its messages."""

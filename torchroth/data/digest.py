@@ -1,0 +1,50 @@
+"""What decides a run's numbers, which tells its folder and checkpoint from another's."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from torchroth.data.batch import PointBatch
+
+
+def fingerprint(batch: PointBatch, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The input's digest and the settings, by the names that users know them by."""
+    found = {"input": _digest(batch), "seed": settings["seed"]}
+    for group in ("model", "sampler"):
+        found |= {f"{group}.{key}": value for key, value in settings[group].items()}
+    del found["sampler.checkpoint_seconds"]
+    return found
+
+
+def run_identity(batch: PointBatch, settings: Mapping[str, Any]) -> str:
+    """The same, as the one digest that a result folder records."""
+    sampler = {k: v for k, v in settings["sampler"].items() if k != "checkpoint_seconds"}
+    deciding = [settings["model"], sampler, settings["seed"]]
+    deciding += [settings["population_run"]] if "population_run" in settings else []
+    return _digest(batch, json.dumps(deciding, sort_keys=True, default=str))
+
+
+def _digest(batch: PointBatch, prefix: str = "") -> str:
+    digest = hashlib.sha256(prefix.encode())
+    for cloud in batch.clouds:
+        for value in (getattr(cloud, field.name) for field in fields(cloud)):
+            if isinstance(value, np.ndarray):
+                digest.update(value.astype("<f8").tobytes())
+            else:
+                digest.update(json.dumps(value, default=float).encode())
+    return digest.hexdigest()
+
+
+def format1_digest(batch: PointBatch) -> str:
+    """The input as checkpoints of format 1 record it: without `Cloud.noise`, among others."""
+    digest = hashlib.sha256()
+    for cloud in batch.clouds:
+        arrays = [np.ascontiguousarray(a, float) for a in (cloud.points, cloud.angles)]
+        facts = (cloud.name, cloud.group, cloud.complete, bool(cloud.problem), len(cloud.points))
+        digest.update(ascii((*facts, *map(float, cloud.pixel_size))).encode())
+        digest.update(b"".join(array.tobytes() for array in arrays))
+    return digest.hexdigest()

@@ -1,0 +1,179 @@
+"""A quick robust fit from a guess at t: ridge regression and projection, in turn."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchroth._util.linalg import cholesky, colour, turn, whiten
+from torchroth.model.levels import Levels, with_centre
+from torchroth.model.points import pad
+from torchroth.model.priors import Priors
+
+NODES = 512
+COARSE = 4  # a search of the whole curve looks at every fourth node
+ROUNDS = 8
+HELD_ROUNDS = 4
+BATCH_POINTS = 30_000
+
+
+class Guess(NamedTuple):
+    """`t` is NaN for points left out. Points of a `traced` guess never change branch.
+    `template` is a curve to shrink towards, in place of a point. Only a `cluttered` cloud
+    has outliers."""
+
+    points: np.ndarray
+    t: np.ndarray
+    traced: bool
+    template: np.ndarray | None = None
+    cluttered: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class PilotFit:
+    """A rough fit of one cloud.
+
+    Attributes:
+        across: Each point's signed distance from the curve, along the normal.
+        resolved: For each harmonic of the outline, the share of it that the data decide.
+        variances: The prior variance of each, as learned.
+        evidence: A Laplace approximation, for choosing among guesses at one cloud.
+    """
+
+    curve: np.ndarray
+    t: np.ndarray
+    inlier: np.ndarray
+    across: np.ndarray
+    noise: float
+    resolved: np.ndarray
+    variances: np.ndarray
+    length: float
+    evidence: float
+    traced: bool
+    cluttered: bool
+
+
+def refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[PilotFit]:
+    order = np.argsort([-len(guess.points) for guess in guesses], kind="stable")
+    found: dict[int, PilotFit] = {}
+    while len(found) < len(order):
+        size = min(512, max(1, BATCH_POINTS // len(guesses[order[len(found)]].points)))
+        batch = order[len(found) : len(found) + size]
+        found.update(zip(batch, _refine([guesses[i] for i in batch], levels, priors)))
+    return [found[i] for i in range(len(guesses))]
+
+
+def _refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[PilotFit]:
+    device, orders = levels.orders.device, with_centre(levels.orders).long()
+    points, t = (pad([guess[field] for guess in guesses]).to(device) for field in (0, 1))  # type: ignore[misc]
+    present = pad([np.ones(len(guess.points)) for guess in guesses]).to(device)
+    traced = torch.tensor([guess.traced for guess in guesses], device=device)[:, None]
+    cluttered = torch.tensor([guess.cluttered for guess in guesses], device=device)[:, None]
+    nothing = np.zeros(len(orders), complex)
+    template = pad([nothing if g.template is None else g.template for g in guesses]).to(device)
+    waves = turn(
+        orders[:, None] * torch.arange(NODES, device=device).double() * 2 * math.pi / NODES
+    )
+
+    chosen = ~t.isnan()
+    weight, node = present * chosen, (t.nan_to_num() * NODES / (2 * math.pi)).round().long() % NODES
+    clutter = 1 / (math.pi * points.abs().amax(-1, keepdim=True) ** 2)
+    typical = priors.outline_scales(levels)
+    if guesses[0].template is not None:
+        typical = priors.variation(levels)[0][: len(levels)]
+    # A trace can be trusted, so it starts supple and close.
+    scales, targets = (2 * typical).exp() * (1 + 24 * traced), points
+    variance = torch.full_like(clutter, 0.03**2).where(~traced, 0.01**2)
+    for step in range(ROUNDS):
+        variances = scales @ levels.spectra
+        misses = weight * (targets - (template @ waves).gather(-1, node))
+        change = _ridge(node, weight / variance, misses / variance, variances, orders)
+        curve, count = template + change, weight.sum(-1, keepdim=True)
+        position, velocity = curve @ waves, (1j * orders * curve) @ waves
+        # A trace keeps its own t until the curve has learned to reach into its corners.
+        held = chosen & traced & (step < HELD_ROUNDS)
+        stay = chosen & (traced | (step < 2))
+        node = node.where(held, _project(points, position, node, stay, step in (0, 2, 5)))
+        foot, tangent = position.gather(-1, node), velocity.gather(-1, node).sgn()
+        across = ((points - foot) * tangent.conj()).imag
+        targets = points.where(held, foot + 1j * across * tangent)
+
+        resolved = 1 - 1 / (1 + variances * count / variance)
+        shares = scales[..., None] * levels.spectra / variances[:, None]
+        surprise = change[:, 1:].abs() ** 2 / variances
+        claimed = (shares * surprise[:, None]).sum(-1) + (2 * typical).exp() / scales / 2
+        scales = scales * claimed / (2 * (shares * resolved[:, None]).sum(-1) + 0.5)
+        freedom = torch.maximum(count - resolved.sum(-1, keepdim=True), count / 3)
+        squares = (weight * across**2).sum(-1, keepdim=True) + 2 * priors.noise[1]
+        variance = squares / freedom.clamp_min(1) + 2 * priors.noise_floor**2
+        length = _seen_length(velocity.abs(), node, weight, count)
+        stray = (1 - count / present.sum(-1, keepdim=True)).clamp(0.01, 0.6)
+        distance = ((points - foot).abs() - 2 * math.pi / NODES).clamp_min(0).maximum(across.abs())
+        near = (-(distance**2) / (2 * variance)).exp() / (length * (2 * math.pi * variance).sqrt())
+        density = (1 - stray) * near + stray * clutter
+        weight = present * ((1 - stray) * near / density).where(cluttered & ~held, 1.0)
+
+    occam = (surprise / 2 - (1 - resolved).log()).sum(-1) / 2
+    evidence = (present * density.log()).sum(-1) - occam
+    lengths = velocity.abs().mean(-1) * 2 * math.pi
+    each = (curve, node.double() * 2 * math.pi / NODES, weight > 0.5, across, resolved, variances)
+    arrays = [part.cpu().numpy() for part in each]
+    scalars = torch.stack([variance[:, 0].sqrt(), lengths, evidence.nan_to_num(-1e30)], 1).tolist()
+    return [
+        PilotFit(
+            z,
+            u[:n],
+            kept[:n],
+            off[:n],
+            noise,
+            seen,
+            prior,
+            total,
+            score,
+            guess.traced,
+            guess.cluttered,
+        )
+        for guess, z, u, kept, off, seen, prior, (noise, total, score) in zip(
+            guesses, *arrays, scalars
+        )
+        for n in [len(guess.points)]
+    ]
+
+
+def _ridge(
+    node: Tensor, weight: Tensor, misses: Tensor, variances: Tensor, orders: Tensor
+) -> Tensor:
+    """The posterior mean of the coefficients. The Gram matrix is Toeplitz, so two FFTs give it."""
+
+    def spectrum(values: Tensor) -> Tensor:
+        return torch.fft.fft(values.new_zeros(len(node), NODES).scatter_add_(-1, node, values))
+
+    gram = spectrum(weight)[:, (orders[:, None] - orders) % NODES]
+    gram.diagonal(dim1=-2, dim2=-1).add_(torch.nn.functional.pad(1 / variances, (1, 0), value=1.0))
+    factor = cholesky(gram)
+    return colour(factor, whiten(factor, spectrum(misses)[:, orders % NODES])).nan_to_num()
+
+
+def _project(points: Tensor, position: Tensor, node: Tensor, stay: Tensor, search: bool) -> Tensor:
+    """The nearest node on the present branch, or for points that need not stay, on any."""
+    points, position = points.to(torch.complex64), position.to(torch.complex64)
+    if search and not stay.all():
+        coarse = torch.view_as_real(position[:, ::COARSE])
+        distance = (coarse**2).sum(-1)[:, None] / 2 - torch.view_as_real(points) @ coarse.mT
+        node = node.where(stay, distance.argmin(-1) * COARSE)
+    near = (node[..., None] + torch.arange(-4, 5, device=node.device)) % NODES
+    offset = position.gather(-1, near.flatten(1)).view_as(near) - points[..., None]
+    return near.gather(-1, (offset.real**2 + offset.imag**2).argmin(-1, keepdim=True))[..., 0]
+
+
+def _seen_length(speed: Tensor, node: Tensor, weight: Tensor, count: Tensor) -> Tensor:
+    """The curve's length, less any stretch too long to have missed the points by chance."""
+    arc = speed.cumsum(-1) * 2 * math.pi / NODES
+    total, places = arc[:, -1:], arc.gather(-1, node)
+    places = places.where(weight > 0.5, places.gather(-1, weight.argmax(-1, keepdim=True)))
+    places = places.sort(-1).values
+    longest = places.diff(append=places[:, :1] + total).amax(-1, keepdim=True)
+    return (total - (longest - 5 * total / count).clamp_min(0)).clamp_min(total / 4)

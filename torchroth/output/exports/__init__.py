@@ -1,0 +1,1 @@
+"""Outlines in other programs' formats."""

@@ -1,0 +1,71 @@
+"""Outlines as a label image."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+
+from torchroth import limits
+from torchroth.data.batch import Cloud
+from torchroth.data.rings import signed_area
+from torchroth.errors import TorchrothError
+from torchroth.output.exports.polygons import Outlines
+
+_SMALLEST_AREA = 10
+_MOST_OVERLAP = 0.25
+
+
+def label_values(outlines: Outlines) -> list[int]:
+    """The shapes' own numbers if they all have one, as after a label image; else 1, 2, ..."""
+    names = [cloud.name.removeprefix(f"{cloud.image}/") for cloud, _ in outlines]
+    numbers = [int(name) for name in names if name.isdecimal() and len(name) < 10]
+    if len(set(numbers) - {0}) == len(names):
+        return numbers
+    return list(range(1, len(names) + 1))
+
+
+def label_image(outlines: Outlines, size: Sequence[int] | None = None) -> np.ndarray:
+    """Label each pixel whose centre is in an outline; in two, the one that it lies deeper in.
+
+    Without the picture's `size`, as (rows, columns), the image reaches just past the outlines,
+    and is refused if they cannot have come from one picture.
+    """
+    rings = [_from_centre(cloud, outline) for cloud, outline in outlines]
+    regions = [shapely.Polygon(ring) for ring in rings]
+    rows, columns = _fitting_size(rings) if size is None else size
+    values = np.array([0, *label_values(outlines)])
+    owners = np.zeros((rows, columns), dtype=np.int32)
+    edges = shapely.get_exterior_ring(regions)
+    for number, (ring, region) in enumerate(zip(rings, regions), 1):
+        low = np.ceil(ring.min(axis=0)).clip(0, (columns, rows)).astype(int)
+        high = np.floor(ring.max(axis=0) + 1).clip(low, (columns, rows)).astype(int)
+        x, y = np.arange(low[0], high[0]), np.arange(low[1], high[1])
+        inside = shapely.intersects_xy(region, x[None], y[:, None])
+        window = owners[low[1] : high[1], low[0] : high[0]]
+        row, column = np.nonzero(inside & (window > 0))
+        contested = shapely.points(x[column], y[row])
+        rivals = edges[window[row, column] - 1]
+        deeper = shapely.distance(contested, edges[number - 1]) > shapely.distance(
+            contested, rivals
+        )
+        inside[row, column] = deeper
+        window[inside] = number
+    return values.astype(np.uint16 if values.max() < 2**16 else np.uint32)[owners]
+
+
+def _from_centre(cloud: Cloud, outline: np.ndarray) -> np.ndarray:
+    """Polygon formats put (0, 0) at a pixel's corner; pictures and tables, at its centre."""
+    return outline - 0.5 * (cloud.complete and not cloud.pixel_centred)
+
+
+def _fitting_size(rings: list[np.ndarray]) -> tuple[int, int]:
+    if np.median([abs(signed_area(ring)) for ring in rings]) < _SMALLEST_AREA:
+        raise TorchrothError("the outlines are too small for their coordinates to be pixels.")
+    if any((ring.mean(axis=0) < 0).any() for ring in rings):
+        raise TorchrothError("some outlines lie at negative coordinates, outside any picture.")
+    regions = shapely.make_valid([shapely.Polygon(ring) for ring in rings])
+    if shapely.union_all(regions).area < (1 - _MOST_OVERLAP) * shapely.area(regions).sum():
+        raise TorchrothError("the outlines lie on top of each other, as if from many pictures.")
+    columns, rows = (int(end) + 2 for end in np.vstack(rings).max(axis=0))
+    limits.check_limit(rows * columns, limits.MAX_PIXELS, "pixels", "the label image")
+    return rows, columns

@@ -1,0 +1,89 @@
+"""What the figures share: colours, bands, pictures and users' text."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.path import Path
+from PIL import Image
+
+from torchroth.data.batch import PointBatch
+from torchroth.data.rings import signed_area
+
+# Okabe and Ito's colours, which stay apart under colour blindness. Pictures need brighter ones.
+CURVE, FLAGGED, POINTS = "#0072b2", "#d55e00", "#444444"
+BRIGHT_CURVE, BRIGHT_FLAGGED, BRIGHT_POINTS = "#2ee6ff", "#ff7a2e", "#f0e442"
+# For any text that holds a user's name, which may have dollar signs or backslashes.
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+BAND = ["x", "y", "lo", "hi"]
+
+
+def group_colour(index: int) -> Any:
+    return colormaps["tab20"](2 * index % 20 + index // 10 % 2)
+
+
+def bands_by_shape(curves: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Each fitted shape's `(M, 4)` rows of `x, y, lo, hi`."""
+    values, names = curves[BAND].to_numpy(), curves["shape"].to_numpy()
+    starts = np.flatnonzero(np.append(True, names[1:] != names[:-1]))
+    parts = zip(names[starts], np.split(values, starts[1:]))
+    return {name: band for name, band in parts if np.isfinite(band).all()}
+
+
+def band_edges(band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inner and outer edge of `(M, 4)` rows of `x, y, lo, hi`."""
+    outline = band[:, :2]
+    along = np.roll(outline, -1, 0) - np.roll(outline, 1, 0)
+    along /= np.hypot(*along.T).clip(1e-300)[:, None]
+    normal = along[:, ::-1] * [1, -1] * math.copysign(1, signed_area(outline))
+    return outline + band[:, 2:3] * normal, outline + band[:, 3:4] * normal
+
+
+def closed(outline: np.ndarray) -> np.ndarray:
+    return np.concatenate([outline, outline[:1]])
+
+
+def fill_between(axes: Axes, edges: list[Any], colours: Any, alpha: float) -> None:
+    """Shade between each pair of an inner and an outer outline."""
+    rings = [
+        Path.make_compound_path(*(Path(closed(e), closed=True) for e in (inner[::-1], outer)))
+        for inner, outer in edges
+    ]
+    axes.add_collection(PathCollection(rings, facecolors=colours, linewidths=0, alpha=alpha))
+
+
+def draw_outlines(axes: Axes, outlines: Any, colours: Any, width: float, **style: Any) -> None:
+    lines = [closed(outline[:, :2]) for outline in outlines]
+    axes.add_collection(LineCollection(lines, colors=colours, linewidths=width, **style))
+
+
+def draw_bands(axes: Axes, bands: list[np.ndarray], colours: Any, width: float = 0.9) -> None:
+    if bands:
+        fill_between(axes, [band_edges(band) for band in bands], colours, 0.35)
+        draw_outlines(axes, bands, colours, width)
+
+
+def thinned(values: np.ndarray, most: int) -> np.ndarray:
+    return values[:: max(1, math.ceil(len(values) / most))]
+
+
+def runs_down(batch: PointBatch) -> bool:
+    """Whether to draw y running down, as most of the shapes were seen."""
+    down = sum(cloud.y_down or cloud.pixel_centred for cloud in batch.clouds)
+    return 2 * down > len(batch)
+
+
+def displayed(picture: np.ndarray, shrink: float = 1.0) -> Image.Image:
+    """In 8-bit grey, with the contrast stretched and each side divided by `shrink`."""
+    values = np.nan_to_num(picture.astype(np.float32), posinf=0, neginf=0)
+    sample = thinned(values.ravel(), 250_007)
+    low, high = np.percentile(sample, [0.2, 99.8])
+    if high <= low:
+        low, high = values.min(), values.max()
+    image = Image.fromarray((255 * (values - low) / (high - low or 1)).clip(0, 255).astype("u1"))
+    width, height = (max(1, round(side / max(shrink, 1))) for side in image.size)
+    return image.resize((width, height), Image.Resampling.BOX)

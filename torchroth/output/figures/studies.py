@@ -1,0 +1,131 @@
+"""Figures of modes, group differences and new shapes."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchroth._util.text import printable
+from torchroth.analysis.comparison import Comparison
+from torchroth.analysis.modes import Modes
+from torchroth.output.figures.drawing import AS_TYPED, CURVE, FLAGGED, draw_outlines, group_colour
+
+MOST_MODES = 4
+MOST_IN_LEGEND = 20
+MOST_BARS = 500
+GLYPHS = (7, 5)
+MARKS = (0, 25, 50, 75)  # per cent of the way round
+
+
+def draw_modes(figure: Figure, modes: Modes, down: bool) -> Figure:
+    count = min(len(modes.variance), MOST_MODES)
+    _sized(figure, max(2.4 * count, 5), 3.1)
+    panels = figure.subplots(1, count, squeeze=False, sharex=True, sharey=True)[0]
+    for axes, direction, row in zip(panels, modes.directions, modes.variance.itertuples()):
+        for score, colour in ((0, "0.55"), (-2, CURVE), (2, FLAGGED)):
+            label = f"{score:+} sd" if score else "mean"
+            draw_outlines(axes, [modes.mean + score * direction], colour, 1.3, label=label)
+        share = f"{row.share:.0%} ({row.share_lo:.0%} to {row.share_hi:.0%})"
+        axes.set_title(f"Mode {row.mode}\n{share}", fontsize=10)
+        _as_outline_panel(axes, down)
+    figure.legend(handles=panels[0].collections, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def draw_morphospace(figure: Figure, modes: Modes, down: bool) -> Figure:
+    """The first two scores of each shape, over the outlines that those scores give."""
+    _sized(figure, 8.4, 5.6)
+    axes, scores = figure.subplots(), modes.scores
+    low, high = (scores[["mode_1", "mode_2"]].agg(end).to_numpy() for end in ("min", "max"))
+    cell = max((high - low) / (np.array(GLYPHS) - 1))
+    counts = np.clip(np.round((high - low) / cell) + 1, 3, GLYPHS)
+    steps = [cell * (np.arange(count) - (count - 1) / 2) for count in counts]
+    centres = (low + high) / 2 + np.stack(np.meshgrid(*steps), -1).reshape(-1, 2)
+    glyphs = modes.curve(centres) * [1, -1 if down else 1]
+    draw_outlines(axes, centres[:, None] + 0.46 * cell * glyphs / abs(glyphs).max(), "0.78", 0.8)
+    handles, names = [], []
+    for index, (group, own) in enumerate(scores.groupby("group", sort=False)):
+        style = {"color": group_colour(index), "zorder": 3}
+        if len(scores) <= MOST_BARS:
+            axes.hlines(own["mode_2"], own["mode_1_lo"], own["mode_1_hi"], lw=0.7, **style)
+            axes.vlines(own["mode_1"], own["mode_2_lo"], own["mode_2_hi"], lw=0.7, **style)
+        size = 14 if len(scores) <= MOST_BARS else 4
+        handles.append(axes.scatter(own["mode_1"], own["mode_2"], size, linewidths=0, **style))
+        names.append(printable(group, 24))
+    if 1 < len(names) <= MOST_IN_LEGEND:
+        legend = figure.legend(handles, names, loc="outside right upper", frameon=False)
+        for text in legend.get_texts():
+            text.set(**AS_TYPED)
+    labels = [f"Mode {row.mode} ({row.share:.0%}), in sd" for row in modes.variance.itertuples()]
+    axes.set(xlabel=labels[0], ylabel=labels[1], aspect="equal")
+    axes.autoscale_view()
+    return figure
+
+
+def draw_differences(figure: Figure, comparisons: list[Comparison], down: bool) -> Figure:
+    """A row for each pair: both mean outlines, then their difference round the boundary."""
+    _sized(figure, 9.5, 2.9 * len(comparisons))
+    rows = figure.subplots(len(comparisons), 2, squeeze=False, width_ratios=(1, 2))
+    for (left, right), comparison in zip(rows, comparisons):
+        table = comparison.boundary
+        middle, differs = table[["x", "y"]].to_numpy(), table["differs"].to_numpy()
+        along = np.roll(middle, -1, 0) - np.roll(middle, 1, 0)
+        outward = along[:, ::-1] * [-1, 1] / np.hypot(*along.T).clip(1e-300)[:, None]
+        half = outward * table[["difference"]].to_numpy() / 2
+        left.plot(*np.where(differs[:, None], middle, np.nan).T, color="#f0e442", lw=8, zorder=0)
+        draw_outlines(left, [middle - half], CURVE, 1.3)
+        draw_outlines(left, [middle + half], FLAGGED, 1.3)
+        for mark in MARKS:
+            at = mark * len(middle) // 100
+            left.plot(*middle[at], "k.", ms=4)
+            style = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": 8}
+            left.annotate(str(mark), middle[at], 12 * outward[at] * [1, -1 if down else 1], **style)
+        _as_outline_panel(left, down)
+
+        way = 100 * np.arange(len(table)) / len(table)
+        right.fill_between(way, table["lo"], table["hi"], color="0.82", linewidth=0)
+        right.fill_between(way, table["lo"], table["hi"], differs, color="#f0e442", linewidth=0)
+        right.plot(way, table["difference"], "k", lw=1.2)
+        right.axhline(0, color="0.4", lw=0.7)
+        first, second = (printable(name, 24) for name in (comparison.first, comparison.second))
+        title = f"{second} (orange) less {first} (blue); yellow where they differ"
+        right.set_title(title, fontsize=10, **AS_TYPED)
+        right.set(xlim=(0, 100), xticks=(*MARKS, 100), ylabel="outward difference")
+    rows[-1, 1].set_xlabel("per cent of the way round the boundary")
+    return figure
+
+
+def draw_new_shapes(figure: Figure, table: pd.DataFrame) -> Figure:
+    """Atypicality: against the certainty of the predicted group, or else as a histogram."""
+    _sized(figure, 7.5, 3.8)
+    axes = figure.subplots()
+    axes.set(xlabel="atypicality", xlim=(-0.02, 1.02))
+    if "probability" not in table:
+        axes.hist(table["atypicality"], 20, range=(0, 1), color=CURVE)
+        axes.set_ylabel("shapes")
+        return figure
+    groups = dict(list(table.groupby("predicted_group")))
+    handles = [
+        axes.scatter(own["atypicality"], own["probability"], 16, color=group_colour(index))
+        for index, own in enumerate(groups.values())
+    ]
+    axes.set(ylabel="probability of the predicted group", ylim=(0, 1.03))
+    if len(groups) <= MOST_IN_LEGEND // 2 + 2:
+        names = [printable(name, 24) for name in groups]
+        legend = figure.legend(handles, names, loc="outside right upper", frameon=False)
+        for text in legend.get_texts():
+            text.set(**AS_TYPED)
+    return figure
+
+
+def _sized(figure: Figure, width: float, height: float) -> None:
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("constrained")
+
+
+def _as_outline_panel(axes: Axes, down: bool) -> None:
+    axes.margins(0.1)
+    axes.autoscale_view()
+    axes.set_aspect("equal")
+    axes.yaxis.set_inverted(down)
+    axes.set_axis_off()

@@ -1,0 +1,60 @@
+"""Traces of whatever has converged least."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchroth._util.text import printable
+from torchroth.analysis.diagnostics import ess, rhat
+from torchroth.analysis.record import FitRecord
+from torchroth.output.figures.drawing import AS_TYPED, thinned
+
+PANELS = 6
+MOST_CHAINS = 8
+MOST_DRAWS = 500
+
+
+class Trace(NamedTuple):
+    """The `(chains, draws)` values of one quantity."""
+
+    label: str
+    draws: np.ndarray
+
+
+def draw_traces(figure: Figure, result: FitRecord) -> Figure:
+    posterior = result.posterior
+    watched = {"central_offset": "central shape", "boundary_variance": "boundary variance"}
+    traces = [
+        _worst(posterior[name].values, label, [])
+        for name, label in watched.items()
+        if name in posterior
+    ]
+    fitted = result.shapes[result.shapes["shape"].isin(list(posterior["shape"].values))]
+    for index in np.argsort(-fitted["rhat"].to_numpy())[: PANELS - len(traces)]:
+        one, sizes = posterior.isel(shape=index), ["area", "perimeter"]
+        draws = np.dstack([one[name].values for name in (*sizes, "offset")])
+        traces.append(_worst(draws, f"shape {printable(one['shape'].item(), 24)}", sizes))
+
+    columns = min(2, len(traces))
+    rows = math.ceil(len(traces) / columns)
+    figure.set_size_inches(10, 1.8 * rows + 0.7)
+    figure.set_layout_engine("constrained")
+    for place, (label, draws) in enumerate(traces, 1):
+        axes = figure.add_subplot(rows, columns, place)
+        kept = thinned(np.arange(draws.shape[1]), MOST_DRAWS)
+        axes.plot(kept, draws[:MOST_CHAINS, kept].T, lw=0.6, alpha=0.8)
+        health = f"R-hat {rhat(draws[..., None])[0]:.3f}, ESS {ess(draws[..., None])[0]:.0f}"
+        axes.set_title(f"{label}: {health}", size=9, loc="right", **AS_TYPED)
+        axes.tick_params(labelsize=8)
+        axes.margins(x=0)
+    figure.supxlabel("stored draw; each chain has a colour", size=9)
+    return figure
+
+
+def _worst(draws: np.ndarray, owner: str, first: list[str]) -> Trace:
+    """The last axis holds the quantities named in `first`, then places round the boundary."""
+    names = [*first, *(f"place {place}" for place in range(draws.shape[-1]))]
+    index = int(np.nan_to_num(rhat(draws)).argmax())
+    return Trace(f"{owner}, {names[index]}", draws[..., index])

@@ -1,0 +1,133 @@
+"""What the report says of a population's modes and groups, and of new shapes set against one."""
+
+from itertools import combinations
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from torchroth._util.text import listing
+from torchroth.analysis.comparison import Comparison
+from torchroth.analysis.population import Population
+from torchroth.analysis.record import FitRecord
+from torchroth.data.batch import NO_GROUP
+from torchroth.output.figures import studies as figures
+from torchroth.output.figures.drawing import runs_down
+from torchroth.output.report.section import Section
+
+FEWEST_FOR_MODES = 3
+MOST_FOR_ALL_PAIRS = 3
+MOST_DRAWN = 6
+CONTROLS = ("control", "ctrl", "untreated", "vehicle", "dmso", "wt", "wild type", "wildtype")
+STABLE = 0.8
+ATYPICAL = 0.95
+
+
+def study_sections(result: FitRecord) -> list[Section]:
+    """Empty for shapes that were fitted alone."""
+    population = result.population
+    if population is None:
+        return [_new_shapes(result)] if "atypicality" in result.shapes else []
+    sections = []
+    if result.posterior.sizes["shape"] >= FEWEST_FOR_MODES:
+        sections.append(_modes(result, population))
+    if pairs := pairs_to_compare(population.groups):
+        sections.append(_groups(result, [population.compare(*pair) for pair in pairs]))
+    return sections
+
+
+def pairs_to_compare(groups: tuple[str, ...]) -> list[tuple[str, str]]:
+    """All pairs of a few groups; otherwise each against a control, or failing that the first."""
+    names = sorted((g for g in groups if g != NO_GROUP), key=lambda g: g.lower() not in CONTROLS)
+    if len(names) <= MOST_FOR_ALL_PAIRS:
+        return list(combinations(names, 2))
+    return [(names[0], name) for name in names[1:]]
+
+
+def _modes(result: FitRecord, population: Population) -> Section:
+    modes, down = population.modes(), runs_down(result.batch)
+    first = modes.variance.iloc[0]
+    text = (
+        f"The first mode holds {first['share']:.0%} of the variance among the aligned outlines "
+        f"({first['share_lo']:.0%} to {first['share_hi']:.0%}), and the first "
+        f"{len(modes.variance)} hold {modes.variance['share'].sum():.0%}. Scores are in standard "
+        "deviations; their bars are 95% intervals from the uncertainty of each outline."
+    )
+    if unstable := list(modes.variance.query(f"stability < {STABLE}")["mode"]):
+        text += (
+            f"\n\nAnother sample could mix or reorder mode(s) {', '.join(map(str, unstable))}: "
+            "do not read much into any one of those."
+        )
+    drawn = {
+        "modes.png": figures.draw_modes(Figure(), modes, down),
+        "morphospace.png": figures.draw_morphospace(Figure(), modes, down),
+    }
+    tables = {"modes.csv": modes.variance, "mode_scores.csv": modes.scores}
+    return Section("Modes of variation", text, drawn, tables)
+
+
+def _groups(result: FitRecord, comparisons: list[Comparison]) -> Section:
+    shown = comparisons[:MOST_DRAWN]
+    paragraphs = [
+        "The band holds the whole difference between two mean outlines with "
+        f"{'about ' * result.approximate}95% probability, so wherever it leaves out zero they "
+        "differ. Intervals for measures allow for both the uncertain outlines and the number of "
+        "shapes. Each is for one pair and one measure, with no allowance for how many there are, "
+        "and takes the shapes to be independent of one another.",
+        *map(_verdict, shown),
+        *dict.fromkeys(notice for each in comparisons for notice in each.notices),
+    ]
+    if len(shown) < len(comparisons):
+        paragraphs.append(f"The tables hold all {len(comparisons)} comparisons.")
+    if result.population and NO_GROUP in result.population.groups:
+        paragraphs.append("Shapes without a label are in no comparison.")
+
+    def stacked(name: str) -> pd.DataFrame:
+        parts = {(each.first, each.second): getattr(each, name) for each in comparisons}
+        joined = pd.concat(parts, names=["first_group", "second_group", None])
+        return joined.reset_index([0, 1]).reset_index(drop=True)
+
+    tables = {f"group_{name}.csv": stacked(name) for name in ("measures", "regions", "boundary")}
+    figure = figures.draw_differences(Figure(), shown, runs_down(result.batch))
+    return Section("Group differences", "\n\n".join(paragraphs), {"groups.png": figure}, tables)
+
+
+def _verdict(comparison: Comparison) -> str:
+    share, changed = comparison.boundary["differs"].mean(), comparison.measures.query("differs")
+    outline = f"differs along {share:.0%} of the boundary" if share else "shows no clear difference"
+    changes = [
+        f"{row.measure.replace('_', ' ')} {_rounded(row.difference):+,g} "
+        f"({_rounded(row.lo):,g} to {_rounded(row.hi):,g})"
+        for row in changed.itertuples()
+    ]
+    return (
+        f"{comparison.second} against {comparison.first}: the mean outline {outline}. "
+        f"Measures that differ: {'; '.join(changes) or 'none'}."
+    )
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
+
+
+def _new_shapes(result: FitRecord) -> Section:
+    wanted = ["shape", "group", "predicted_group", "probability", "atypicality"]
+    table = result.shapes.dropna(subset="atypicality").filter(wanted)
+    table = table.sort_values("atypicality", ascending=False, kind="stable")
+    odd = list(table.query(f"atypicality >= {ATYPICAL}")["shape"])
+    text = (
+        "These shapes were fitted against a stored population, which fills in their missing arcs. "
+        "Atypicality is the share of the stored shapes that are more typical. "
+        f"{len(odd)} of {len(table)} reach {ATYPICAL}, where chance alone would put one in twenty"
+        f"{': ' + listing(odd) if odd else ''}."
+    )
+    if "probability" in table:
+        text += (
+            "\n\nGroup probabilities take each shape to be of some stored group, so they mean "
+            "little for a very atypical one. shapes.csv has the probability of every group."
+        )
+        known = table[[f"probability_{label}" in result.shapes for label in table["group"]]]
+        if len(known):
+            right = (known["group"] == known["predicted_group"]).sum()
+            text += f" For {right} of {len(known)} labelled shapes the most probable is their own."
+    figure = figures.draw_new_shapes(Figure(), table)
+    return Section("New shapes", text, {"new_shapes.png": figure}, {"new_shapes.csv": table})

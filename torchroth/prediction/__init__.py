@@ -1,0 +1,1 @@
+"""New shapes against a stored population."""

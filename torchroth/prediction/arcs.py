@@ -1,0 +1,111 @@
+"""What was seen of a shape, and the stretches of a whole outline that it could be.
+
+Both are the same number of points, evenly spaced by arc length, so that one can be laid on the
+other whatever the position, size and rotation.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchroth.analysis.bands import trace
+from torchroth.geometry.polygons import arc_shares, interpolate
+from torchroth.geometry.procrustes import radius
+from torchroth.inference.init.independent import empty_arcs
+from torchroth.inference.init.members import Member
+
+SAMPLES = 32
+PATH_NODES = 512
+SHIFTS = 96
+BREAK = 1.4
+NOISE_FLOOR = 0.01  # in radii
+COVERS = torch.linspace(0.37, 1, 10)  # the shares of a boundary that an open arc may span
+
+
+class Arcs(NamedTuple):
+    """Attributes:
+    samples: `(shapes, SAMPLES)` complex, centred and of radius one.
+    closed: Whether each goes all the way round.
+    log_size: Of its physical radius.
+    noise: The standard error of a sample, in radii.
+    """
+
+    samples: Tensor
+    closed: Tensor
+    log_size: Tensor
+    noise: Tensor
+
+    def subset(self, kept: Tensor) -> "Arcs":
+        return Arcs(*(part[kept] for part in self))
+
+    def sides(self, mirror: bool) -> Tensor:
+        """`(1 or 2, shapes, SAMPLES)`: as seen, and then the mirror image, run backwards."""
+        return torch.stack([self.samples, self.samples.flip(-1).conj()][: 1 + mirror])
+
+
+class Path(NamedTuple):
+    """The seen part of a rough fit: nodes, their t, and their share of the way along it."""
+
+    points: np.ndarray
+    t: np.ndarray
+    way: np.ndarray
+    closed: bool
+
+
+def seen_path(member: Member) -> Path:
+    """All but the widest missing arc. Narrower ones stay bridged by the fit."""
+    gaps = [] if member.cloud.complete else empty_arcs(member.pilot, 1) or _break(member)
+    start, width = gaps[0] if gaps else (0.0, 0.0)
+    t = start + np.linspace(width, 2 * math.pi, PATH_NODES)
+    polygon = trace(torch.from_numpy(member.pilot.curve), PATH_NODES)
+    points = interpolate(polygon, torch.from_numpy(t * PATH_NODES / (2 * math.pi))).numpy()
+    return Path(points, t, arc_shares(points), not gaps)
+
+
+def _break(member: Member) -> list[tuple[float, float]]:
+    """A step much longer than any other: a lost limb leaves only its narrow root open."""
+    pilot = member.pilot
+    kept = np.flatnonzero(pilot.inlier | (pilot.inlier.sum() < 3))
+    order = kept[pilot.t[kept].argsort(kind="stable")]
+    t, points = pilot.t[order], member.cloud.points[order]
+    steps = np.abs(np.diff(points, append=points[0]))
+    second, longest = steps.argsort()[-2:]
+    width = np.diff(t, append=t[0] + 2 * math.pi)[longest]
+    return [(t[longest], width)] if steps[longest] > BREAK * steps[second] else []
+
+
+def seen_arcs(members: list[Member], cuts: np.ndarray | None = None) -> Arcs:
+    """`cuts` gives each a start and a share of its boundary, to which a closed one is cut."""
+    along, rows, closed, noise = (np.arange(SAMPLES) + 0.5) / SAMPLES, [], [], []
+    for index, member in enumerate(members):
+        path = seen_path(member)
+        start, share = cuts[index] if path.closed and cuts is not None else (0, 1)
+        rows.append(np.interp((start + share * along) % 1, path.way, path.points))
+        closed.append(path.closed and cuts is None)
+        noise.append(member.pilot.noise * math.sqrt(SAMPLES / (share * len(member.cloud.points))))
+    samples, size = normalised(torch.tensor(np.array(rows), dtype=torch.complex64))
+    log_size = size.log() + torch.tensor([math.log(member.cloud.size) for member in members])
+    return Arcs(samples, torch.tensor(closed), log_size, torch.tensor(noise).float() / size)
+
+
+def normalised(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Centred and of radius one, with the radius that they had."""
+    centred = points - points.mean(-1, keepdim=True)
+    size = radius(centred)
+    return centred / size, size[..., 0]
+
+
+def stretch_places(closed: bool) -> Tensor:
+    """`(stretches, SAMPLES)` places on a boundary, in turns: each start with each cover."""
+    covers = torch.ones(1) if closed else COVERS
+    along = covers[:, None, None] * (torch.arange(SAMPLES) + 0.5) / SAMPLES
+    return (along + torch.arange(SHIFTS)[:, None] / SHIFTS).flatten(0, 1)
+
+
+def read_places(outlines: Tensor, places: Tensor) -> Tensor:
+    """`(..., nodes)` closed outlines at `(stretches, SAMPLES)` places."""
+    index = (places.flatten() * outlines.shape[-1]).expand(*outlines.shape[:-1], -1)
+    return interpolate(outlines, index).unflatten(-1, places.shape)

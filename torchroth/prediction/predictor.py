@@ -1,0 +1,146 @@
+"""New shapes against a fitted population, which stays as it is."""
+
+import warnings
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchroth._util.devices import reproducible, resolve_device
+from torchroth._util.text import listing
+from torchroth.analysis.bands import OUTLINE_POINTS
+from torchroth.analysis.members import even_outlines, lay_draws_on, unposed
+from torchroth.analysis.modes import Modes, score_table
+from torchroth.analysis.record import FitRecord
+from torchroth.analysis.summary import summarise
+from torchroth.data.batch import NO_GROUP
+from torchroth.data.digest import run_identity
+from torchroth.errors import FitWarning, TorchrothError
+from torchroth.inference.draws import Draws
+from torchroth.inference.driver import sample
+from torchroth.inference.laplace import approximate
+from torchroth.inference.setup.plan import Plan
+from torchroth.prediction.classifier import Classifier, rough_plan
+from torchroth.prediction.conditioning import held_population, join_population
+from torchroth.readers.read import read
+from torchroth.settings import Model, Sampler, check_seed
+
+OTHER_UNITS = 3.0  # how far outside the stored range of sizes the median new size may lie
+SCORED_MODES = 3
+SCORE_DRAWS = 64
+
+
+class Predictor:
+    """Keeps what is learned of a stored result from one batch of new shapes to the next."""
+
+    def __init__(self, stored: FitRecord) -> None:
+        if stored.population is None:
+            raise TorchrothError(
+                "This result holds no population to set new shapes against. Only a fit of "
+                "several shapes with model=population has one."
+            )
+        self._population, self._posterior = stored.population, stored.posterior
+        self._model = Model(**stored.settings["model"])
+        self._classifier = Classifier(stored.posterior, stored.batch, self._model)
+        self._run = run_identity(stored.batch, stored.settings)[:16]
+
+    def settings(self, sampler: Sampler, seed: int) -> dict[str, Any]:
+        described = {"model": asdict(self._model), "sampler": asdict(sampler)}
+        return described | {"seed": seed, "population_run": self._run}
+
+    def classify(self, source: Any) -> pd.DataFrame:
+        batch = read(source)
+        plan = rough_plan(batch, self._model)
+        _warn(*self._size_notices(plan))
+        front = pd.DataFrame(
+            [(c.name, plan.refused.get(c.name, "ok"), c.group or "") for c in batch.clouds],
+            columns=["shape", "status", "group"],
+        )
+        return _joined(front, plan, self._classifier(plan.members))
+
+    def predict(
+        self, source: Any, sampler: Sampler, seed: int, device: str | torch.device, progress: bool
+    ) -> FitRecord:
+        check_seed(seed)
+        device, quick = resolve_device(device), sampler.kind == "map"
+        with reproducible(device):
+            batch = read(source, device=device)
+            lone = rough_plan(batch, self._model)
+            notices = batch.notices + lone.notices + self._size_notices(lone)
+            verdicts = self._classifier(lone.members)
+            plan = join_population(lone, self._posterior, self._groups(lone, verdicts), device)
+            problem, start = plan.build(device)
+            assert start.population is not None
+            start = replace(start, population=held_population(self._posterior, start.population))
+            kernel = replace(plan.kernel(problem, sampler, seed), fixed_population=True)
+            draws = (
+                approximate(start, kernel, sampler)
+                if quick
+                else sample(start, kernel, sampler, progress)
+            )
+
+        posterior, shapes, curves = summarise(draws, replace(plan, groups=()), batch, quick)
+        shapes = _joined(shapes, plan, pd.concat([verdicts, self._scores(draws, plan)], axis=1))
+        if unknown := sorted({c.group for c in plan.clouds if c.group} - set(plan.groups)):
+            notices += (f"The stored population has no group {listing(unknown)}.",)
+        settings = self.settings(sampler, int(seed)) | {"device": str(device)}
+        return FitRecord(shapes, curves, posterior, batch, settings, notices)
+
+    def _size_notices(self, plan: Plan) -> tuple[str, ...]:
+        """Other units are harmless unless size is part of shape."""
+        size = float(np.median([member.cloud.size for member in plan.members]))
+        sizes = self._posterior["size"].values
+        if sizes.min() / OTHER_UNITS <= size <= sizes.max() * OTHER_UNITS:
+            return ()
+        found = (
+            f"The new shapes have a radius of about {size:.3g} and the stored ones "
+            f"{sizes.min():.3g} to {sizes.max():.3g}, so their units probably differ."
+        )
+        if self._posterior.attrs["keep_scale"]:
+            raise TorchrothError(
+                f"{found} The population was fitted with model.scale=keep, where size counts: "
+                "set pixel_size to bring the new shapes to its units."
+            )
+        return (f"{found} Size is aligned away, so only the measures' units are affected.",)
+
+    def _groups(self, plan: Plan, verdicts: pd.DataFrame) -> np.ndarray:
+        """The group that completes each outline: its own label's, or else the most probable."""
+        names = self._population.groups
+        only = next((name for name in names if name != NO_GROUP), NO_GROUP)
+        guesses = verdicts.get("predicted_group", [only] * len(verdicts))
+        chosen = (c.group if c.group in names else g for c, g in zip(plan.clouds, guesses))
+        return np.array([names.index(str(name)) for name in chosen])
+
+    @cached_property
+    def _modes(self) -> Modes:
+        return self._population.modes(SCORED_MODES)
+
+    def _scores(self, draws: Draws, plan: Plan) -> pd.DataFrame:
+        curves, poses, mirrored = (
+            values[:: -(-len(values) // SCORE_DRAWS)]
+            for name in ("curve", "pose", "mirrored")
+            for values in [draws[f"shape.{name}"].flatten(0, 1)]
+        )
+        mean, scores = torch.view_as_complex(torch.tensor(self._modes.mean)), []
+        order = np.concatenate(plan.buckets)
+        for place in np.argsort(order):
+            one = slice(place, place + 1)
+            turned = unposed(curves[:, one], poses[:, one, 1:].double(), mirrored[:, one])[:, 0]
+            outlines = even_outlines(turned * plan.members[order[place]].cloud.size, OUTLINE_POINTS)
+            laid = lay_draws_on(outlines, mean, rescale=not plan.priors.keep_scale)
+            scores.append(self._modes.project(torch.view_as_real(laid).nan_to_num().numpy()))
+        return score_table(np.stack(scores, 1))
+
+
+def _joined(shapes: pd.DataFrame, plan: Plan, found: pd.DataFrame) -> pd.DataFrame:
+    """`found` has a row for each shape that could be fitted; the others get blanks."""
+    table = shapes.join(found.set_axis([cloud.name for cloud in plan.clouds]), on="shape")
+    return table.fillna({"predicted_group": ""})
+
+
+def _warn(*messages: str) -> None:
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=4)

@@ -1,0 +1,1 @@
+"""The paper's random shape process (section 2.5)."""

@@ -1,0 +1,1 @@
+"""Readers: every input becomes one PointBatch."""

@@ -1,0 +1,1 @@
+"""Other programs' outline files, one format a module."""

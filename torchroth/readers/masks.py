@@ -1,0 +1,105 @@
+"""Binary masks and label images: telling them from photographs, and tracing their objects."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+from skimage import measure
+
+from torchroth import limits
+from torchroth.data.batch import Cloud
+from torchroth.errors import TorchrothError
+from torchroth.readers.pictures import Picture
+from torchroth.readers.polygons import HOLE, PIECES, polygon_cloud, unusable
+
+BORDER = "cut by the image border"
+_FEWEST_PIXELS = 5
+_MOST_CLASSES = 16
+
+
+def is_segmented(codes: np.ndarray) -> bool:
+    """Whether the picture is made of flat patches, as no photograph is."""
+    values, index, sizes = np.unique(codes, return_inverse=True, return_counts=True)
+    if len(values) <= 2:
+        return True
+    if (values != np.round(values.astype(float))).any():
+        return False
+    index = index.reshape(codes.shape)
+    corner = index[:-1, :-1]
+    flat = (corner == index[1:, :-1]) & (corner == index[:-1, 1:]) & (corner == index[1:, 1:])
+    # Each value has one vote, so a dark or saturated background cannot outweigh the rest.
+    is_flat = np.median(np.bincount(corner[flat], minlength=len(values)) / sizes) >= 0.4
+    # Labels from a threshold are mostly specks, but step straight to the background.
+    steps = index[:, 1:] != index[:, :-1]
+    background = index == sizes.argmax()
+    is_abrupt = np.sum(background[:, 1:] != background[:, :-1]) > 0.75 * steps.sum()
+    if not (is_flat or is_abrupt):
+        return False
+    # An enlarged photograph is flat too, but each of its values is strewn over many patches.
+    patches = measure.label(index, background=sizes.argmax(), connectivity=2).max()
+    return bool(is_flat and len(values) <= _MOST_CLASSES) or patches <= 3 * len(values)
+
+
+def label_objects(picture: Picture, kind: str, notices: list[str]) -> np.ndarray:
+    """Whole numbers with 0 for the background. `kind` is "mask", "labels" or "auto"."""
+    where, codes = picture.where, picture.codes
+    if kind == "mask" and not is_segmented(codes):
+        level = (picture.grey.min() + picture.grey.max()) / 2
+        notices.append(f"{where}: has many grey levels, and was cut at {level:g} to make a mask.")
+        codes = picture.grey > level
+    values = np.unique(codes)
+    if len(values) == 1:
+        raise blank(picture)
+    rim = np.concatenate([codes[0], codes[-1], codes[:, 0], codes[:, -1]])
+    rim_values, rim_counts = np.unique(rim, return_counts=True)
+    background = rim_values[rim_counts.argmax()]
+    if 0 in values and (len(values) > 2 or kind == "labels" or rim_counts.max() < 0.75 * len(rim)):
+        background = 0
+    if background != 0:
+        notices.append(f"{where}: the value along its edge, not 0, was taken as the background.")
+    objects = codes != background
+    if kind == "mask" or (kind == "auto" and len(values) == 2):
+        return measure.label(objects, connectivity=2)
+    kept = values[values != background].astype(float)
+    if picture.mixed_channels and kept.max() > 255:
+        are_names = False  # packed colours, not palette entries
+    else:
+        are_names = kept.min() > 0 and kept.max() < 2**53 and bool((kept == kept.round()).all())
+    labels = codes if are_names else np.searchsorted(values[values != background], codes) + 1
+    return np.where(objects, labels, 0).astype(np.int64)
+
+
+def blank(picture: Picture) -> TorchrothError:
+    return TorchrothError(
+        f"{picture.where}: the picture is blank, with every pixel at {picture.grey.flat[0]:g}. "
+        "If the file has others, try another `channel` or `page`."
+    )
+
+
+def trace_objects(labels: np.ndarray, where: str) -> list[Cloud]:
+    """A cloud for each label, half way between its pixels and their neighbours outside."""
+    values = np.union1d(labels, [0])
+    limits.check_limit(len(values) - 1, limits.MAX_SHAPES, "objects", where)
+    index = np.searchsorted(values, labels)
+    return [
+        _trace(str(values[number]), index[box] == number, box, labels.shape)
+        for number, box in enumerate(ndimage.find_objects(index), 1)
+    ]
+
+
+def _trace(name: str, mask: np.ndarray, box: tuple[slice, ...], size: tuple[int, ...]) -> Cloud:
+    pieces = measure.label(mask, connectivity=2)
+    piece = pieces == 1 + np.bincount(pieces.ravel())[1:].argmax()
+    if piece.sum() < _FEWEST_PIXELS:
+        return unusable(name, f"covers only {piece.sum()} of the {_FEWEST_PIXELS} pixels needed")
+    filled = ndimage.binary_fill_holes(piece)
+    corner = np.array([box[0].start, box[1].start])
+    contour = measure.find_contours(np.pad(filled, 1), 0.5, fully_connected="high")[0]
+    cloud = polygon_cloud(name, [(contour - 1 + corner)[:, ::-1]], on_pixels=True)
+    pixels = np.argwhere(piece) + corner
+    flags = {
+        HOLE: filled.sum() > piece.sum(),
+        PIECES: pieces.max() > 1,
+        BORDER: (pixels == 0).any() or (pixels + 1 == size).any(),
+    }
+    return replace(cloud, flags=tuple(flag for flag, holds in flags.items() if holds))

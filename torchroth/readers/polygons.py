@@ -1,0 +1,81 @@
+"""Polygons describe edges, so they become points spaced evenly along those edges."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+
+from torchroth.data.batch import Cloud
+from torchroth.data.rings import signed_area
+from torchroth.limits import MAX_COORDINATE
+
+HOLE = "has a hole; its outer boundary was used"
+PIECES = "is in several pieces; the largest was used"
+
+_FEWEST_POINTS = 200
+_MOST_POINTS = 400
+_FEWEST_PIXEL_POINTS = 16
+
+
+def polygon_cloud(name: str, rings: Sequence[np.ndarray], *, on_pixels: bool = False) -> Cloud:
+    """The largest of some `(N, 2)` rings; the others are its holes or further pieces.
+
+    Rings traced `on_pixels` have `(0, 0)` at a pixel's centre, and get about a point for each
+    pixel of their length, as they hold no finer detail.
+    """
+    if not all((np.abs(ring) < MAX_COORDINATE).all() for ring in rings):
+        return unusable(name, "a corner is not a finite number")
+    rings = [corners for ring in rings if len(corners := _corners(ring)) >= 3]
+    if not rings:
+        return unusable(name, "fewer than three distinct corners")
+    outer = max(rings, key=lambda ring: (abs(signed_area(ring)), tuple(ring[0])))
+    flags = set()
+    if len(rings) > 1:
+        region = shapely.Polygon(outer)
+        for ring in rings:
+            if ring is not outer:
+                inside = shapely.intersects_xy(region, *ring.T).mean() > 0.5
+                flags.add(HOLE if inside else PIECES)
+    closed = np.vstack([outer, outer[:1]])
+    along = np.append(0, np.cumsum(np.hypot(*np.diff(closed, axis=0).T)))
+    if on_pixels:
+        count = np.clip(along[-1].round(), _FEWEST_PIXEL_POINTS, _MOST_POINTS)
+    else:
+        count = np.clip(len(outer), _FEWEST_POINTS, _MOST_POINTS)
+    stops = np.linspace(0, along[-1], int(count), endpoint=False)
+    points = np.stack([np.interp(stops, along, axis) for axis in closed.T], axis=1)
+    return Cloud(name, points, pixel_centred=on_pixels, complete=True, flags=tuple(sorted(flags)))
+
+
+def unusable(name: str, problem: str) -> Cloud:
+    return Cloud(name, np.empty((0, 2)), problem=problem)
+
+
+def looks_traced(points: np.ndarray) -> bool:
+    """Whether the rows walk all the way round a boundary, in order and without noise."""
+    ring = _corners(points)
+    if len(ring) < 3:
+        return False
+    steps = (ring - np.roll(ring, 1, axis=0)) @ [1, 1j]
+    edges = np.sort(np.abs(steps))
+    turns = np.sign((steps * np.roll(steps, 1).conj()).imag)
+    if len(ring) >= 20 and (ring % 1).any() and np.mean(turns * np.roll(turns, 1) < 0) > 0.5:
+        return False  # noise zigzags; a tracing does so only along whole pixels
+    if len(ring) >= 20 and edges[-1] > max(0.1 * edges.sum(), 4 * edges[-2]):
+        return False  # one long jump is a missing arc
+    line = shapely.LinearRing(ring)
+    # Lobes that overlap cross a tracing over itself; shuffled rows make it many times longer.
+    return line.is_simple or (len(ring) >= 50 and edges.sum() < 3 * line.convex_hull.length)
+
+
+def _corners(ring: np.ndarray) -> np.ndarray:
+    """The ring without repeats, in a direction and from a start that its shape alone decides."""
+    ring = np.asarray(ring, dtype=float)
+    ring = ring[(ring != np.roll(ring, 1, axis=0)).any(axis=1)]
+    if len(ring) < 3:
+        return ring
+    if signed_area(ring) < 0:
+        ring = ring[::-1]
+    following = np.roll(ring, -1, axis=0)
+    start = np.lexsort((*following.T, ring[:, 1], ring[:, 0]))[0]
+    return np.roll(ring, -start, axis=0)

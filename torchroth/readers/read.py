@@ -1,0 +1,127 @@
+"""Turn whatever holds shapes into one PointBatch."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchroth._util.text import condense, listing
+from torchroth.data.batch import PointBatch
+from torchroth.errors import TorchrothError
+from torchroth.readers import seeds
+from torchroth.readers.arrays import is_picture
+from torchroth.readers.options import ReadOptions
+from torchroth.readers.reader import Reader
+from torchroth.readers.sources import Item, find_files, is_path
+from torchroth.settings import ImageSettings
+
+if TYPE_CHECKING:
+    import torch
+
+
+def read(
+    source: Any,
+    *,
+    kind: str = "auto",
+    centres: Any = None,
+    labels: Any = None,
+    pixel_size: float | tuple[float, float] | None = None,
+    image: ImageSettings | None = None,
+    channel: int | str | None = None,
+    page: int | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    device: "str | torch.device" = "cpu",
+) -> PointBatch:
+    """Read shapes, in the source's own coordinates. Positions are counted from 0.
+
+    Args:
+        source: A file, folder or glob; an `(N, 2)` array or tensor, an `(S, N, 2)` stack, an
+            OpenCV contour, a picture, a data frame or a PointBatch; or a list or dict of these.
+            Sub-folders name groups.
+        kind: `auto`; `points` or `polygons` to take rows as noisy samples or as corners; `mask`,
+            `labels` or `image` to take a picture as a binary mask, label image or photograph.
+        centres: A point inside each object of a photograph: a table `shape,x,y` with optional
+            `image` and `group` columns, an `(N, 2)` array, or a dict of `(x, y)` by name.
+        labels: A rough label image to refine; for several photographs, a folder or dict of them.
+        pixel_size: The physical length of one unit, or of one unit of x and one of y.
+        image: How boundaries are found in photographs.
+        channel: The picture's channel: a position, or `red`, `green` or `blue`.
+        page: The picture's page, slice or frame.
+        columns: The heading or position of any of `x`, `y`, `shape`, `group`, `angle`, `image`.
+        sheet: The name or position of a workbook's sheet.
+        encoding: The encoding of text that has no byte-order mark.
+        decimal: `point` or `comma`, where a table's numbers leave it open.
+        device: Where photographs are searched.
+
+    Raises:
+        TorchrothError: If no shape can be read. Otherwise a bad shape has its `problem` set,
+            and a file that is skipped is among the batch's `notices`.
+    """
+    options = ReadOptions(kind, encoding, decimal, columns, sheet, channel, page)
+    size = None if pixel_size is None else _as_pair(pixel_size)
+    if centres is not None and labels is not None:
+        raise TorchrothError("Give either `centres` or `labels`, not both.")
+    notices: list[str] = []
+    if isinstance(source, PointBatch) and centres is None and labels is None:
+        return source if size is None else _with_size(source, size)
+    rough = [] if labels is None else seeds.list_label_images(labels, notices)
+    if is_path(source):
+        items = find_files(source, notices, ignore=[centres, *(each.value for each in rough)])
+    else:
+        items = [Item(source, "image" if is_picture(source) else "0", "the input")]
+    reader = Reader(
+        options,
+        image or ImageSettings(),
+        device,
+        notices,
+        centres=None if centres is None else seeds.read_centres(centres, options, notices),
+        labels=rough,
+    )
+    batch = reader.read_items(items)
+    if all(cloud.problem for cloud in batch.clouds):
+        first = batch.clouds[0]
+        where = source if is_path(source) else "the input"
+        others = " No other shape is usable either." if len(batch) > 1 else ""
+        raise TorchrothError(f"{where}, shape {first.name}: {first.problem}.{others}")
+    _review(reader)
+    batch = replace(batch, notices=condense(notices))
+    return batch if size is None else _with_size(batch, size)
+
+
+def _review(reader: Reader) -> None:
+    """Point out what only shows once everything has been read."""
+    if (reader.centres or reader.labels) and not reader.photographs:
+        raise TorchrothError(
+            "`centres` and `labels` mark objects in a photograph, but no input was read as one."
+        )
+    if reader.centres and (unused := set(reader.centres.by_image) - set(reader.used_centres)):
+        names = listing([name or "rows with no image" for name in sorted(unused)])
+        reader.notices.append(f"{reader.centres.where}: no picture was found for {names}.")
+    if reader.masks and reader.photographs:
+        reader.notices.append(
+            f"The input has both photographs and masks ({listing(reader.masks)}), so an object "
+            "may appear twice. A glob picks one kind; `labels` pairs them."
+        )
+
+
+def _as_pair(pixel_size: Any) -> tuple[float, float]:
+    try:
+        sizes = np.array(list(pixel_size) if np.ndim(pixel_size) else pixel_size, dtype=float)
+        x, y = np.broadcast_to(sizes, 2).tolist()
+    except (TypeError, ValueError):
+        x = y = np.nan
+    if not (0 < x < np.inf and 0 < y < np.inf):
+        raise TorchrothError(f"pixel_size={pixel_size} must be a positive number, or two: [x,y].")
+    return x, y
+
+
+def _with_size(batch: PointBatch, size: tuple[float, float]) -> PointBatch:
+    notices = batch.notices
+    if any(cloud.pixel_size not in (size, (1.0, 1.0)) for cloud in batch.clouds):
+        notices += ("`pixel_size` replaced the scale that the input states.",)
+    clouds = tuple(replace(cloud, pixel_size=size) for cloud in batch.clouds)
+    return PointBatch(clouds, batch.images, notices)

@@ -1,0 +1,163 @@
+"""Walk through the items of one input, and gather their shapes."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from torchroth import limits
+from torchroth._util.text import listing
+from torchroth.data.batch import Cloud, PointBatch
+from torchroth.errors import TorchrothError
+from torchroth.readers import arrays, dispatch, masks, seeds
+from torchroth.readers.merge import merge
+from torchroth.readers.options import ReadOptions
+from torchroth.readers.pictures import Picture
+from torchroth.readers.polygons import HOLE, PIECES, unusable
+from torchroth.readers.sources import Item, is_path
+from torchroth.settings import ImageSettings
+
+_DEEPEST_NESTING = 8
+
+
+class _StopReading(TorchrothError):
+    """A fault of the whole input, which skipping one file would not mend."""
+
+
+@dataclass
+class Reader:
+    """The settings of one call to `read`, and what that call has met so far."""
+
+    options: ReadOptions
+    image: ImageSettings
+    device: Any
+    notices: list[str]
+    centres: seeds.Centres | None = None
+    labels: list[Item] = field(default_factory=list)
+    photographs: list[str] = field(default_factory=list)
+    masks: list[str] = field(default_factory=list)
+    used_centres: dict[str, str] = field(default_factory=dict)
+    is_alone: bool = True
+
+    def read_items(self, items: list[Item], depth: int = 0) -> PointBatch:
+        """Read all that can be read; the rest become notices, or rows if they were in memory."""
+        if depth > _DEEPEST_NESTING:
+            raise _StopReading(f"{items[0].where}: is nested too deeply to be shapes.")
+        self.is_alone &= len(items) == 1
+        parts, failures = [], []
+        totals = np.zeros(3, dtype=np.int64)
+        for item in items:
+            try:
+                batch = self._read_item(item, depth)
+            except _StopReading:
+                raise
+            except TorchrothError as error:
+                failures.append(error)
+                if is_path(item.value) or arrays.is_picture(item.value):
+                    self.notices.append(f"Skipped {error}")
+                    continue
+                batch = PointBatch((unusable(item.label, str(error).rstrip(".")),))
+            parts.append((item, batch))
+            totals += _sizes(batch)
+            _check_totals(totals, item.where)
+        if len(failures) == len(items) == 1:
+            raise failures[0]
+        if len(failures) == len(items):
+            raise TorchrothError(
+                f"None of {len(items)} inputs can be read. The first: {failures[0]}"
+            )
+        return merge(parts, self.notices)
+
+    def _read_item(self, item: Item, depth: int) -> PointBatch:
+        notices: list[str] = []
+        content = dispatch.load(item, self.options, notices)
+        if isinstance(content, list):
+            self.notices += notices
+            return self.read_items(content, depth + 1)
+        batch = self._search(content, item, notices) if isinstance(content, Picture) else content
+        if not batch.clouds:
+            raise TorchrothError(" ".join(notices) or f"{item.where}: holds no shapes.")
+        for flag in (HOLE, PIECES):
+            if names := [cloud.name for cloud in batch.clouds if flag in cloud.flags]:
+                notices.append(f"{item.where}, shape {listing(names)}: {flag}.")
+        self.notices += [*notices, *batch.notices]
+        return batch
+
+    def _search(self, picture: Picture, item: Item, notices: list[str]) -> PointBatch:
+        kind = self.options.kind
+        is_guided = self.centres is not None or self.labels
+        if picture.codes.min() == picture.codes.max():
+            raise masks.blank(picture)
+        if kind not in ("mask", "labels"):
+            if is_guided or kind == "image" or not masks.is_segmented(picture.codes):
+                return self._search_photograph(picture, item, notices)
+            notices.append(
+                f"{item.where}: was read as a mask or label image. kind=image would search it "
+                "as a photograph."
+            )
+        labels = masks.label_objects(
+            picture, kind if kind in ("mask", "labels") else "auto", notices
+        )
+        clouds = [replace(c, image=item.label) for c in masks.trace_objects(labels, item.where)]
+        self.masks.append(item.label)
+        return PointBatch(tuple(clouds), {item.label: (labels > 0).astype(np.float32)})
+
+    def _search_photograph(self, picture: Picture, item: Item, notices: list[str]) -> PointBatch:
+        from torchroth.imaging.extract import extract
+
+        if picture.mixed_channels:
+            notices.append(f"{item.where}: its colours were averaged; `channel` picks one.")
+        self.photographs.append(item.where)
+        marks = self._centres_in(item)
+        batch = extract(
+            picture.grey,
+            name=item.label,
+            centres={c.name: (c.points[0, 0], c.points[0, 1]) for c in marks if not c.problem}
+            or None,
+            labels=self._labels_for(item, picture, notices),
+            settings=self.image,
+            device=self.device,
+        )
+        groups = {mark.name: mark.group for mark in marks}
+        clouds = [replace(cloud, group=groups.get(cloud.name)) for cloud in batch.clouds]
+        clouds += [replace(mark, image=item.label) for mark in marks if mark.problem]
+        return replace(batch, clouds=tuple(clouds))
+
+    def _centres_in(self, item: Item) -> list[Cloud]:
+        if self.centres is None:
+            return []
+        where, key = self.centres.where, self.centres.key_for(item)
+        if key is None:
+            named = listing(list(self.centres.by_image))
+            raise TorchrothError(f"{item.where}: has no centres; {where} names only {named}.")
+        if key in self.used_centres:
+            raise _StopReading(
+                f"{where}: the same rows would serve both {self.used_centres[key]} and "
+                f"{item.where}. Give each row an `image` column that tells them apart."
+            )
+        self.used_centres[key] = item.where
+        marks = self.centres.by_image[key]
+        if all(mark.problem for mark in marks):
+            raise TorchrothError(f"{item.where}: has no usable centre ({marks[0].problem}).")
+        return marks
+
+    def _labels_for(self, item: Item, picture: Picture, notices: list[str]) -> np.ndarray | None:
+        if not self.labels:
+            return None
+        is_only_pair = len(self.labels) == 1 and self.is_alone
+        rough = self.labels[0] if is_only_pair else seeds.match_labels(self.labels, item)
+        return seeds.read_labels(rough, picture, self.options, notices)
+
+
+def _sizes(batch: PointBatch) -> tuple[int, int, int]:
+    points = sum(len(cloud.points) for cloud in batch.clouds)
+    return len(batch), points, sum(picture.size for picture in batch.images.values())
+
+
+def _check_totals(totals: np.ndarray, where: str) -> None:
+    bounds = limits.MAX_SHAPES, limits.MAX_POINTS, limits.MAX_TOTAL_PIXELS
+    try:
+        for count, limit, unit in zip(totals, bounds, ("shapes", "points", "pixels")):
+            limits.check_limit(int(count), limit, f"{unit} so far", where)
+    except TorchrothError as error:
+        raise _StopReading(str(error)) from None

@@ -1,0 +1,153 @@
+"""Cells of text, from delimited text, a workbook or a data frame."""
+
+import csv
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchroth import limits
+from torchroth._util.text import decoding, listing
+from torchroth.errors import TorchrothError
+from torchroth.readers.options import ReadOptions
+from torchroth.readers.storage import open_zip, read_bytes
+from torchroth.readers.tables.headings import HEADER_SEARCH_ROWS, names_coordinates
+from torchroth.readers.tables.numerals import is_number
+
+# The comma comes last, since beside any other delimiter it is a decimal mark.
+_DELIMITERS = ("\t", ";", "|", " ", ",")
+_LONGEST_CELL_LINES = 20
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Rows that are not empty, each with its line or row number, and no trailing blank cells."""
+
+    where: str
+    rows: list[list[str]]
+    numbers: list[int]
+    delimiter: str | None = None
+
+    def place(self, index: int) -> str:
+        return f"{'line' if self.delimiter else 'row'} {self.numbers[index]}"
+
+
+def grid_from_text(text: str, where: str, options: ReadOptions) -> Cells:
+    limits.check_limit(text.count("\n"), limits.MAX_POINTS, "lines", where)
+    cell_count = max(text.count(delimiter) for delimiter in ",;\t|")
+    limits.check_limit(cell_count, limits.MAX_TABLE_CELLS, "cells", where)
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
+        delimiter, text = declared[1], text[declared.end() - 1 :]
+    else:
+        delimiter = _find_delimiter(text, where, options)
+    return _collect(_split(text, delimiter, where), where, delimiter)
+
+
+def grid_from_workbook(path: Path, options: ReadOptions, notices: list[str]) -> Cells:
+    """The chosen sheet; or else the first with x and y headings, or the first with any cell."""
+    import openpyxl
+
+    open_zip(path)
+    with decoding(str(path), "an xlsx workbook"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+        book = openpyxl.load_workbook(io.BytesIO(read_bytes(path)), read_only=True, data_only=True)
+        sheets = book.worksheets
+        titles = [sheet.title for sheet in sheets]
+        if options.sheet is not None:
+            sheets = [s for s in sheets if s.title == str(options.sheet)] or [
+                s for number, s in enumerate(sheets) if number == options.sheet
+            ]
+            if not sheets:
+                raise TorchrothError(f"{path}: no sheet={options.sheet} among {listing(titles)}.")
+        chosen = Cells(str(path), [], [])
+        for sheet in sheets:
+            sheet.reset_dimensions()  # some writers state them wrongly
+            rows = (_as_cells(row) for row in sheet.iter_rows(values_only=True))
+            grid = _collect(enumerate(rows, 1), f"{path}, sheet {sheet.title}")
+            if _has_header(grid.rows, options):
+                chosen = grid
+                break
+            chosen = chosen if chosen.rows else grid
+    if len(sheets) > 1:
+        notices.append(f"{chosen.where}: was read; `sheet` chooses among {listing(titles)}.")
+    return chosen
+
+
+def grid_from_frame(frame: Any, where: str) -> Cells:
+    """A pandas data frame, with its headings as the first row and its rows counted from 0."""
+    limits.check_limit(len(frame), limits.MAX_POINTS, "rows", where)
+    limits.check_limit(frame.size, limits.MAX_TABLE_CELLS, "cells", where)
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    headings = [str(name) for name in frame.columns]
+    if headings == [str(number) for number in range(len(headings))]:
+        headings = []
+    values = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
+    return _collect(enumerate(itertools.chain([headings], map(_as_cells, values)), -1), where)
+
+
+def _as_cells(values: Iterable[Any]) -> list[str]:
+    return ["" if value is None else str(value) for value in values]
+
+
+def _collect(
+    numbered: Iterable[tuple[int, list[str]]], where: str, delimiter: str | None = None
+) -> Cells:
+    grid, cell_count = Cells(where, [], [], delimiter), 0
+    for number, cells in numbered:
+        cell_count += len(cells) or 1
+        limits.check_limit(cell_count, limits.MAX_TABLE_CELLS, "cells", where)
+        row = [cell.strip() for cell in cells]
+        while row and not row[-1]:
+            row.pop()
+        if row:
+            grid.rows.append(row)
+            grid.numbers.append(number)
+    return grid
+
+
+def _split(text: str, delimiter: str, where: str) -> Iterator[tuple[int, list[str]]]:
+    lines: Iterable[str] = io.StringIO(text)
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip().removeprefix("# ") + "\n" for line in lines)
+    line = 1
+    unbalanced = text.count('"') % 2
+    try:
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        for row in reader:
+            if reader.line_num - line >= (1 if unbalanced else _LONGEST_CELL_LINES):
+                raise csv.Error("a quotation mark is never closed")
+            yield line, row
+            line = reader.line_num + 1
+    except (csv.Error, ValueError) as error:
+        raise TorchrothError(
+            f"{where}, line {line}: cannot be split into cells ({error})."
+        ) from None
+
+
+def _has_header(rows: list[list[str]], options: ReadOptions) -> bool:
+    return any(names_coordinates(row, options.columns) for row in rows[:HEADER_SEARCH_ROWS])
+
+
+def _find_delimiter(text: str, where: str, options: ReadOptions) -> str:
+    """The one that gives most rows two numbers, and then the one that gives a header."""
+    sample = "".join(itertools.islice(io.StringIO(text[:500_000].lstrip()), 400))
+
+    def merit(delimiter: str) -> tuple[bool, bool, int]:
+        try:
+            rows = _collect(_split(sample, delimiter, where), where).rows
+        except TorchrothError:
+            rows = [line.split(delimiter) for line in sample.split("\n")]
+        numeric = sum(sum(map(is_number, row[:100])) >= 2 for row in rows)
+        return (
+            numeric > 0.5 * len(rows),
+            _has_header(rows, options),
+            round(4 * numeric / (len(rows) or 1)),
+        )
+
+    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS if delimiter in sample}
+    return max(merits, key=merits.__getitem__, default=",")

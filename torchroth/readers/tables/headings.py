@@ -1,0 +1,82 @@
+"""Which column of a table is which: by its heading, or else by what it holds."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from torchroth.readers.tables.numerals import MISSING, is_number
+
+HEADER_SEARCH_ROWS = 200
+
+_AROUND_AXIS = "(coord|coords|coordinate|coordinates|pos|position|point|centre|center|centroid)?"
+_UNIT = "(px|pix|pixel|pixels|nm|um|\u03bcm|mm|cm|micron|microns)?"
+# For each role, patterns from the surest to the least sure.
+_HEADINGS = {
+    "x": ("x", f"{_AROUND_AXIS}x{_AROUND_AXIS}{_UNIT}", "col|column|axis1|centroid1|xm"),
+    "y": ("y", f"{_AROUND_AXIS}y{_AROUND_AXIS}{_UNIT}", "row|axis0|centroid0|ym"),
+    "shape": ("shape", "shape(id|name|no|number)"),
+    "group": ("group", "group(id|name)"),
+    "angle": ("angle", "angle(rad|radians|deg|degrees)"),
+    "image": ("image", "image(id|name)|file|filename"),
+}
+# These may name shapes, but may as well number the rows.
+_MAYBE_SHAPE = re.compile(
+    "(specimen|object|cell|contour|outline|roi|sample|label)(id|name|no|number)?|id|name|index"
+)
+
+
+def plain(heading: str) -> str:
+    """A heading without its letter case, spacing, punctuation or bracketed unit."""
+    return re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]|[\W_]", "", heading[:200].casefold())
+
+
+def columns_for(role: str, row: Sequence[str], chosen: Mapping[str, str | int] | None) -> list[int]:
+    """The columns whose headings best fit a role; more than one is an ambiguity."""
+    wanted = (chosen or {}).get(role)
+    if isinstance(wanted, int):
+        return [wanted] if 0 <= wanted < len(row) else []
+    if wanted in row:
+        return [column for column, cell in enumerate(row) if cell == wanted]
+    headings = [plain(cell) for cell in row]
+    for pattern in _HEADINGS[role] if wanted is None else (re.escape(plain(str(wanted))),):
+        if found := [n for n, heading in enumerate(headings) if re.fullmatch(pattern, heading)]:
+            return found
+    return []
+
+
+def names_coordinates(row: Sequence[str], chosen: Mapping[str, str | int] | None) -> bool:
+    """Whether this row is a header with both an x and a y column."""
+    found = [columns_for(role, row[:1000], chosen) for role in "xy"]
+    return all(found) and not any(is_number(row[columns[0]]) for columns in found)
+
+
+def possible_shape_columns(header: Sequence[str]) -> list[int]:
+    return [column for column, cell in enumerate(header) if _MAYBE_SHAPE.fullmatch(plain(cell))]
+
+
+def guess_roles(columns: Sequence[Sequence[str]]) -> dict[str, int] | None:
+    """Roles in a table with no header, if just two of its columns can be coordinates."""
+    numeric, labels = [], []
+    for number, cells in enumerate(columns):
+        present = [cell for cell in cells[:500] if cell.casefold() not in MISSING]
+        if sum(map(is_number, present)) > len(present) / 2:
+            numeric.append(number)
+        elif present:
+            labels.append(number)
+    variety = [len(set(cells)) for cells in columns]
+    if len(numeric) > 2 and counts_rows(columns[numeric[0]]):
+        numeric.pop(0)
+    while len(numeric) > 2:
+        fewest = min(numeric[0], numeric[-1], key=variety.__getitem__)
+        cells = columns[fewest]
+        if 3 * variety[fewest] > len(cells) or not all(map(str.isdecimal, cells)):
+            return None
+        numeric.remove(fewest)
+        labels.append(fewest)
+    if len(numeric) < 2 or len(labels) > 2:
+        return None
+    labels.sort(key=lambda number: (-variety[number], number))
+    return dict(zip(("x", "y", "shape", "group"), numeric + labels))
+
+
+def counts_rows(cells: Sequence[str]) -> bool:
+    return any(all(cell == str(n) for n, cell in enumerate(cells, first)) for first in (0, 1))
