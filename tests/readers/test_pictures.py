@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
-from torchroth.readers.masks import BORDER
+from torchroth.readers.contours import BORDER
 from torchroth.readers.polygons import HOLE, PIECES
 from torchroth.readers.read import read
 

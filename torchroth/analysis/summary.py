@@ -195,4 +195,6 @@ def _shapes(
         "flags": ["; ".join([*c.flags, *extra * bad]) for c, bad in zip(batch.clouds, doubtful)],
         "group": [cloud.group or "" for cloud in batch.clouds],
     }
-    return pd.concat([pd.DataFrame(front), table.reset_index(drop=True)], axis=1)
+    table = pd.concat([pd.DataFrame(front), table.reset_index(drop=True)], axis=1)
+    carried = pd.DataFrame([dict(cloud.attributes) for cloud in batch.clouds])
+    return table.join(carried, rsuffix="_input")

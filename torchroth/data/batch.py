@@ -29,6 +29,11 @@ class Cloud:
         flags: Warnings that stay with the shape, such as "cut by the image border".
         problem: Why the shape cannot be fitted. It still gets a row, with this as its status.
         y_down: Whether figures draw y running down, as in ImageJ, though not `pixel_centred`.
+        ordered: Whether the points walk along the boundary. If None, their order shows it.
+        tracers: Who drew each tracing of this one object, if that is known.
+        starts: The row of `points` at which each of those tracings starts.
+        breaks: The rows of a trace after which an arc is missing, as at a picture's border.
+        attributes: Further values of the shape, by heading. They join `Result.shapes`.
     """
 
     name: str
@@ -43,6 +48,11 @@ class Cloud:
     flags: tuple[str, ...] = ()
     problem: str | None = None
     y_down: bool = False
+    ordered: bool | None = None
+    tracers: tuple[str, ...] = ()
+    starts: tuple[int, ...] = ()
+    breaks: tuple[int, ...] = ()
+    attributes: Mapping[str, str | float | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

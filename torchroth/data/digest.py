@@ -10,6 +10,8 @@ import numpy as np
 
 from torchroth.data.batch import PointBatch
 
+FIRST_FIELDS = 12  # of `Cloud`, up to `y_down`
+
 
 def fingerprint(batch: PointBatch, settings: Mapping[str, Any]) -> dict[str, Any]:
     """The input's digest and the settings, by the names that users know them by."""
@@ -31,7 +33,10 @@ def run_identity(batch: PointBatch, settings: Mapping[str, Any]) -> str:
 def _digest(batch: PointBatch, prefix: str = "") -> str:
     digest = hashlib.sha256(prefix.encode())
     for cloud in batch.clouds:
-        for value in (getattr(cloud, field.name) for field in fields(cloud)):
+        values = [getattr(cloud, field.name) for field in fields(cloud)]
+        # Later fields count only where set, so that a stored run is still known for its own.
+        later = {k: v for k, v in enumerate(values[FIRST_FIELDS:]) if v or v is False}
+        for value in values[:FIRST_FIELDS] + [later] * bool(later):
             if isinstance(value, np.ndarray):
                 digest.update(value.astype("<f8").tobytes())
             else:

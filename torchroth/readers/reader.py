@@ -10,6 +10,7 @@ from torchroth._util.text import listing
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.readers import arrays, dispatch, masks, seeds
+from torchroth.readers.contours import trace_objects
 from torchroth.readers.merge import merge
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.pictures import Picture
@@ -98,7 +99,7 @@ class Reader:
         labels = masks.label_objects(
             picture, kind if kind in ("mask", "labels") else "auto", notices
         )
-        clouds = [replace(c, image=item.label) for c in masks.trace_objects(labels, item.where)]
+        clouds = [replace(c, image=item.label) for c in trace_objects(labels, item.where)]
         self.masks.append(item.label)
         return PointBatch(tuple(clouds), {item.label: (labels > 0).astype(np.float32)})
 
