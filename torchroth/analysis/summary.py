@@ -197,4 +197,4 @@ def _shapes(
     }
     table = pd.concat([pd.DataFrame(front), table.reset_index(drop=True)], axis=1)
     carried = pd.DataFrame([dict(cloud.attributes) for cloud in batch.clouds])
-    return table.join(carried, rsuffix="_input")
+    return table.join(carried.rename(columns=lambda name: name + "_input" * (name in table)))

@@ -6,7 +6,6 @@ from skimage import measure
 from torchroth.errors import TorchrothError
 from torchroth.readers.pictures import Picture
 
-BORDER = "cut by the image border"
 _MOST_CLASSES = 16
 
 
