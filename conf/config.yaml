@@ -22,9 +22,10 @@ kind: auto
 centres: null
 labels: null
 pixel_size: null
+noise: null
 channel: null
 page: null
-columns: { shape: null, x: null, y: null, group: null, angle: null, image: null }
+columns: { shape: null, x: null, y: null, group: null, angle: null, image: null, tracer: null }
 sheet: null
 encoding: null
 decimal: null

@@ -10,7 +10,7 @@ from torchroth.errors import TorchrothError
 from torchroth.settings import ImageSettings, Model, Sampler
 
 READ_KEYS = (
-    *("kind", "centres", "labels", "pixel_size", "channel", "page"),
+    *("kind", "centres", "labels", "pixel_size", "noise", "channel", "page"),
     *("columns", "sheet", "encoding", "decimal"),
 )
 Settings = TypeVar("Settings", Model, Sampler, ImageSettings)

@@ -83,14 +83,15 @@ def array_clouds(
     with np.errstate(invalid="ignore", over="ignore"):
         points = array.astype(float)
     if array.ndim == 2:
-        return [_cloud(points, name, kind == "polygons")]
+        return [_cloud(points, name, kind)]
     if array.shape[1] == 1:
-        return [_cloud(points[:, 0], name, kind != "points", on_pixels=array.dtype.kind in "iu")]
+        kind = "points" if kind == "points" else "polygons"
+        return [_cloud(points[:, 0], name, kind, on_pixels=array.dtype.kind in "iu")]
     limits.check_limit(len(array), limits.MAX_SHAPES, "shapes", where)
-    return [_cloud(each, str(n), kind == "polygons") for n, each in enumerate(points)]
+    return [_cloud(each, str(n), kind) for n, each in enumerate(points)]
 
 
-def _cloud(points: np.ndarray, name: str, polygon: bool, on_pixels: bool = False) -> Cloud:
+def _cloud(points: np.ndarray, name: str, kind: str, on_pixels: bool = False) -> Cloud:
     padding = np.isnan(points).all(axis=1)
     usable = (np.abs(points) < limits.MAX_COORDINATE).all(axis=1)
     if (faulty := ~usable & ~padding).any():
@@ -98,6 +99,7 @@ def _cloud(points: np.ndarray, name: str, polygon: bool, on_pixels: bool = False
         return Cloud(name, points[usable], problem=problem)
     if not usable.any():
         return Cloud(name, points[usable], problem="no points")
-    if polygon:
+    if kind == "polygons":
         return polygon_cloud(name, [points[usable]], on_pixels=on_pixels)
-    return Cloud(name, points[usable], pixel_centred=on_pixels)
+    ordered = False if kind == "points" else None
+    return Cloud(name, points[usable], pixel_centred=on_pixels, ordered=ordered)

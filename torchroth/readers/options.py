@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torchroth.errors import TorchrothError
 
 KINDS = ("auto", "points", "polygons", "mask", "labels", "image")
-ROLES = ("shape", "x", "y", "group", "angle", "image")
+ROLES = ("shape", "x", "y", "group", "angle", "image", "tracer")
 
 
 @dataclass(frozen=True)

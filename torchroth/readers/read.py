@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +28,7 @@ def read(
     centres: Any = None,
     labels: Any = None,
     pixel_size: float | tuple[float, float] | None = None,
+    noise: float | None = None,
     image: ImageSettings | None = None,
     channel: int | str | None = None,
     page: int | None = None,
@@ -48,10 +50,12 @@ def read(
             `image` and `group` columns, an `(N, 2)` array, or a dict of `(x, y)` by name.
         labels: A rough label image to refine; for several photographs, a folder or dict of them.
         pixel_size: The physical length of one unit, or of one unit of x and one of y.
+        noise: The known standard deviation of the points' error, in the points' own units.
         image: How boundaries are found in photographs.
         channel: The picture's channel: a position, or `red`, `green` or `blue`.
         page: The picture's page, slice or frame.
-        columns: The heading or position of any of `x`, `y`, `shape`, `group`, `angle`, `image`.
+        columns: The heading or position of any of `x`, `y`, `shape`, `group`, `angle`, `image`,
+            `tracer`.
         sheet: The name or position of a workbook's sheet.
         encoding: The encoding of text that has no byte-order mark.
         decimal: `point` or `comma`, where a table's numbers leave it open.
@@ -63,11 +67,13 @@ def read(
     """
     options = ReadOptions(kind, encoding, decimal, columns, sheet, channel, page)
     size = None if pixel_size is None else _as_pair(pixel_size)
+    if noise is not None and not _is_positive(noise):
+        raise TorchrothError(f"noise={noise} must be a positive number, in the input's units.")
     if centres is not None and labels is not None:
         raise TorchrothError("Give either `centres` or `labels`, not both.")
     notices: list[str] = []
     if isinstance(source, PointBatch) and centres is None and labels is None:
-        return source if size is None else _with_size(source, size)
+        return _with_noise(_with_size(source, size), noise)
     rough = [] if labels is None else seeds.list_label_images(labels, notices)
     if is_path(source):
         items = find_files(source, notices, ignore=[centres, *(each.value for each in rough)])
@@ -89,7 +95,7 @@ def read(
         raise TorchrothError(f"{where}, shape {first.name}: {first.problem}.{others}")
     _review(reader)
     batch = replace(batch, notices=condense(notices))
-    return batch if size is None else _with_size(batch, size)
+    return _with_noise(_with_size(batch, size), noise)
 
 
 def _review(reader: Reader) -> None:
@@ -119,7 +125,19 @@ def _as_pair(pixel_size: Any) -> tuple[float, float]:
     return x, y
 
 
-def _with_size(batch: PointBatch, size: tuple[float, float]) -> PointBatch:
+def _is_positive(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < np.inf
+
+
+def _with_noise(batch: PointBatch, noise: float | None) -> PointBatch:
+    if noise is None:
+        return batch
+    return replace(batch, clouds=tuple(replace(c, noise=float(noise)) for c in batch.clouds))
+
+
+def _with_size(batch: PointBatch, size: tuple[float, float] | None) -> PointBatch:
+    if size is None:
+        return batch
     notices = batch.notices
     if any(cloud.pixel_size not in (size, (1.0, 1.0)) for cloud in batch.clouds):
         notices += ("`pixel_size` replaced the scale that the input states.",)

@@ -23,6 +23,7 @@ template: |
     labels=IMAGE        a rough label image to refine
     image.boundary=NAME auto, rising, falling, bright_ridge or dark_ridge
     pixel_size=SIZE     or [x,y]: measures come in these physical units
+    noise=SD            the known error of the points, in the input's units
     export=[NAME,...]   imagej, geojson, labels, tps, efd or all
     overwrite=true      replace a different run's results in the output folder
     seed=N  device=auto|cpu|cuda

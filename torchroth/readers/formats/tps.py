@@ -147,7 +147,8 @@ def _clouds(specimen: _Specimen, name: str, kind: str, skipped: list[str]) -> li
     )
     if kind == "points":
         parts = outlines or [np.vstack(curves or landmarks or [np.empty((0, 2))])]
-        return [Cloud(label, part) for label, part in zip(_names(name, len(parts)), parts)]
+        labels = _names(name, len(parts))
+        return [Cloud(label, part, ordered=False) for label, part in zip(labels, parts)]
     rings, left_open = _join(curves)
     rings = outlines + rings
     if kind == "polygons" and not rings:

@@ -15,6 +15,7 @@ from torchroth.readers.tables import headings
 from torchroth.readers.tables.cells import Cells
 from torchroth.readers.tables.numerals import MISSING, decimal_mark, parse_numbers
 from torchroth.readers.tables.table import Table, find_table
+from torchroth.readers.tracings import join_tracings
 
 
 def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str]) -> list[Cloud]:
@@ -27,8 +28,18 @@ def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str
     spellings = Counter(map(str.casefold, set(groups)))
     if alike := sorted(group for group in set(groups) if spellings[group.casefold()] > 1):
         notices.append(f"{grid.where}: groups {listing(alike)} differ only in letter case.")
+    shapes, tracers = _rows_by_shape(table, name, notices), _one_spelling(table.cells("tracer"))
+    is_imagej = options.kind == "auto" and _is_imagej_xy(table, notices)
+
+    def from_rows(shape: str, rows: list[int]) -> Cloud:
+        if is_imagej or options.kind == "polygons":
+            return replace(polygon_cloud(shape, [table.points[rows]]), y_down=is_imagej)
+        ordered = False if options.kind == "points" else None
+        given = None if angles is None else angles[rows]
+        return Cloud(shape, table.points[rows], angles=given, ordered=ordered)
+
     clouds = []
-    for shape, rows in _rows_by_shape(table, name, notices).items():
+    for shape, rows in shapes.items():
         kept = [row for row in rows if row not in faults]
         labels = list(dict.fromkeys(groups[row] for row in kept or rows if groups[row]))
         problem = next((faults[row] for row in rows if faults.get(row)), None)
@@ -38,23 +49,17 @@ def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str
             problem = f"{table.grid.place(rows[0])}: its rows are in groups {listing(labels)}"
         elif not kept:
             problem = problem or f"{table.grid.place(rows[0])}: every x and y is missing"
-        clouds.append(
-            Cloud(
-                shape or "(unnamed)",
-                table.points[kept],
-                angles=None if angles is None else angles[kept],
-                group=labels[0] if labels else None,
-                problem=problem,
-            )
-        )
-    if options.kind == "polygons" or (options.kind == "auto" and _is_imagej_xy(table, notices)):
-        down = options.kind == "auto"
-        return [
-            c
-            if c.problem
-            else replace(polygon_cloud(c.name, [c.points]), group=c.group, y_down=down)
-            for c in clouds
-        ]
+        shape = shape or "(unnamed)"
+        if problem:
+            cloud = Cloud(shape, table.points[kept], problem=problem)
+        elif any(tracers[row] for row in kept):
+            tracings = defaultdict(list)
+            for row in kept:
+                tracings[tracers[row] or "(unnamed)"].append(row)
+            cloud = join_tracings({who: from_rows(shape, own) for who, own in tracings.items()})
+        else:
+            cloud = from_rows(shape, kept)
+        clouds.append(replace(cloud, group=labels[0] if labels else None))
     return clouds
 
 

@@ -17,6 +17,7 @@ _HEADINGS = {
     "group": ("group", "group(id|name)"),
     "angle": ("angle", "angle(rad|radians|deg|degrees)"),
     "image": ("image", "image(id|name)|file|filename"),
+    "tracer": ("tracer", "tracer(id|name)"),
 }
 # These may name shapes, but may as well number the rows.
 _MAYBE_SHAPE = re.compile(
