@@ -1,0 +1,130 @@
+"""Results that release 1 saved open whole."""
+
+import json
+import shutil
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray as xr
+from compatibility.recorded import FIXTURES, columns_written, derived, flat
+from outlines import distance, outline
+
+import torchroth
+from torchroth import nn
+
+POPULATIONS = ["groups", "polygons", "map"]
+EVERY = [*POPULATIONS, "independent", "blocks", "picture"]
+STORED = ("shapes/", "curves/", "notices")  # the other expected values come from the draws
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
+
+
+def assert_stored_values(result, case):
+    expected = np.load(case / "expected.npz")
+    found = flat({"shapes": result.shapes, "curves": result.curves, "notices": result.notices})
+    for key in expected:
+        if key.startswith(STORED):
+            np.testing.assert_array_equal(found[key], expected[key], key)
+    with xr.open_datatree(case / "result/posterior.nc", engine="h5netcdf") as stored:
+        for key, draws in stored["posterior"].data_vars.items():
+            np.testing.assert_array_equal(result.posterior[key], draws, key)
+        points = np.concatenate([cloud.points for cloud in result.batch.clouds])
+        np.testing.assert_array_equal(points[:, 0], stored["observed_data"]["x"])
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_a_result_keeps_its_numbers_when_loaded_and_saved_again(case):
+    result = torchroth.load(case / "result")
+    assert_stored_values(result, case)
+    assert result.approximate == (case.name == "map")
+    assert (result.population is not None) == (case.name in POPULATIONS)
+    shutil.copytree(case / "result", case / "again")
+    result.save(case / "again", report=False)  # the folder is still known for this run's
+    assert_stored_values(torchroth.load(case / "again"), case)
+
+
+@pytest.mark.parametrize("name", POPULATIONS)
+def test_a_population_gives_what_it_gave(case):
+    expected = np.load(case / "expected.npz")
+    found = derived(torchroth.load(case / "result").population)
+    for key in expected:
+        if key.startswith(STORED):
+            continue
+        old, new = expected[key], found[key]
+        assert new.shape == old.shape, key
+        if old.dtype.kind == "f":
+            assert np.linalg.norm(new - old) <= 0.03 * np.linalg.norm(old) + 1e-9, key
+        elif old.dtype.kind == "b":
+            assert np.mean(new != old) <= 0.05, key
+        else:
+            np.testing.assert_array_equal(new, old, key)
+    # Spreads are small beside the outlines, and would pass above whatever they were.
+    for key in (key for key in expected if key.startswith(("quantiles", "sample"))):
+        old, new = (np.linalg.norm(each[key][-1] - each[key][0]) for each in (expected, found))
+        assert new == pytest.approx(old, rel=0.1), key
+
+
+@pytest.mark.parametrize("name", ["groups"])
+def test_a_population_classifies_its_own_shapes(case):
+    result = torchroth.load(case / "result")
+    table = result.classify(case / "input.csv")
+    assert list(table["predicted_group"]) == list(result.shapes["group"])
+    assert {"atypicality", "probability", "probability_round", "probability_long"} <= set(table)
+
+
+@pytest.mark.parametrize("name", POPULATIONS)
+def test_a_population_predicts_a_shape_that_it_has_seen(case):
+    result = torchroth.load(case / "result")
+    cloud = result.batch.clouds[0]  # in "groups", a quarter of it is missing
+    batch = torchroth.PointBatch((replace(cloud, name="new"),))
+    new = result.predict(batch, sampler=torchroth.Sampler(chains=1, warmup=15, draws=8))
+    assert distance(outline(new, "new"), outline(result, cloud.name)) < 0.3  # of a radius of 10
+    assert np.isfinite(new.shapes[["atypicality", "mode_1"]].to_numpy(float)).all()
+
+
+@pytest.mark.parametrize("name", POPULATIONS)
+def test_a_population_serves_as_a_prior(case):
+    population = torchroth.load(case / "result").population
+    group = population.groups[-1]
+    decoder = nn.ShapeDecoder.from_population(population, group, pose=False)
+    features = torch.zeros(decoder.in_features)
+    central, odd = decoder(features), decoder(features + 3)
+    expected = population.central(group)
+    points = torch.view_as_complex(central.points.detach().double().contiguous()).numpy()
+    assert distance(points, (expected["x"] + 1j * expected["y"]).to_numpy()) < 0.1
+    loss = nn.ShapePriorLoss(population, group)
+    assert loss(central.control) < 0.1 < loss(odd.control)
+    assert len(nn.SyntheticShapes(population, 2, seed=0)[1]) > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "kinds"),
+    [
+        ("groups", ["fits", "traces", "aligned", "quantiles", "variation"]),
+        ("picture", ["overlay"]),
+        ("independent", ["fits"]),
+        ("map", ["quantiles"]),
+    ],
+)
+def test_a_result_is_plotted(case, kinds):
+    result = torchroth.load(case / "result")
+    for kind in kinds:
+        figure = result.plot(kind)
+        assert any(axes.has_data() for axes in figure.axes), kind
+        plt.close(figure)
+
+
+@pytest.mark.parametrize("name", ["groups", "picture"])
+def test_the_same_files_and_columns_are_written(case):
+    result = torchroth.load(case / "result")
+    result.save(case / "again", export="all")
+    written = columns_written(case / "again")
+    pinned = json.loads((FIXTURES / "interface.json").read_text())["files"]
+    for file, columns in pinned[case.name].items():
+        assert set(columns) <= set(written[file]), file
+    areas = pd.read_csv(case / "again/shapes.csv")["area"]
+    np.testing.assert_allclose(areas, result.shapes["area"], rtol=1e-5)
