@@ -47,14 +47,16 @@ def test_arviz_opens_the_posterior_and_agrees(population, population_folder):
     assert len(arviz.summary(data, var_names=["area"])) == 7
     ours = population.shapes.dropna(subset="area")
     watched = ["area", "perimeter", "offset"]
+    # ArviZ 1 gives a DataTree, which a list cannot index.
+    posterior = xr.Dataset({name: data.posterior[name] for name in [*watched, "central_offset"]})
     for column, theirs, worst in (("rhat", arviz.rhat, np.max), ("ess", arviz.ess, np.min)):
         # In float32, rounding can break the tie between the two draws next to the median.
-        found = theirs(data.posterior[watched].astype(float))
+        found = theirs(posterior[watched].astype(float))
         each = np.column_stack([found[name].values for name in watched])
         np.testing.assert_allclose(ours[column], worst(each, axis=1), rtol=1e-6)
         central = population.convergence.loc["central shape", column]
         assert central == pytest.approx(
-            worst(theirs(data.posterior[["central_offset"]])["central_offset"].values), rel=1e-3
+            worst(theirs(posterior[["central_offset"]])["central_offset"].values), rel=1e-3
         )
 
 
