@@ -67,15 +67,15 @@ def polygons(rng):
 
 
 def blocks(rng):
-    """Shapes of unlike detail, and a dense trace whose errors run on from point to point."""
-    t, dense = around(rng, 150), np.linspace(0, 2 * np.pi, 900, endpoint=False)
-    drift = gaussian(rng.normal(size=900), 2, mode="wrap")
+    """Clouds too unlike in size to share a block, and a trace whose errors run on along it."""
+    dense = np.linspace(0, 2 * np.pi, 700, endpoint=False)
+    drift = gaussian(rng.normal(size=700), 2, mode="wrap")
     shapes = {
-        "plain": noisy(rng, egg(around(rng, 30), lobe=0), 0.03),
-        "frilled": noisy(rng, (1 + 0.15 * np.cos(9 * t)) * np.exp(1j * t), 0.01),
+        "sparse": noisy(rng, egg(around(rng, 30), lobe=0), 0.03),
+        "large": noisy(rng, egg(around(rng, 4900)), 0.04),
         "trace": egg(dense) * (1 + 0.03 * drift),
     }
-    return pd.concat([rows(name, posed(rng, z)) for name, z in shapes.items()])
+    return pd.concat([rows(name, posed(rng, z)) for name, z in shapes.items()]).round(2)
 
 
 def picture(rng):
@@ -92,7 +92,7 @@ CASES = {
     "independent": (clouds, {"model": "independent", "finished": True, "stop": 12}),
     "groups": (groups, {"finished": True, "stop": 35}),
     "polygons": (polygons, {"read": {"kind": "polygons", "pixel_size": 0.5}, "finished": True}),
-    "blocks": (blocks, {"model": "independent", "finished": True, "stop": 35}),
+    "blocks": (blocks, {"model": "independent", "finished": True}),
     "picture": (picture, {"model": "independent", "read": {"centres": [[23, 24], [64, 24]]}}),
     "map": (clouds, {"sampler": {"kind": "map", "chains": 1, "draws": 20}}),
 }

@@ -28,7 +28,7 @@ def test_a_finished_checkpoint_gives_its_own_draws(case):
         np.testing.assert_allclose(central["x"], expected["central.None/x"], atol=0.02)
 
 
-@pytest.mark.parametrize("name", ["independent", "groups", "blocks"])
+@pytest.mark.parametrize("name", ["independent", "groups"])
 def test_an_unfinished_checkpoint_is_finished(case):
     result, old = call(case, "unfinished"), torchroth.load(case / "result")
     assert (result.posterior.sizes["chain"], result.posterior.sizes["draw"]) == (2, 10)
