@@ -168,5 +168,5 @@ def test_a_figure_that_fails_costs_only_itself(pictured, tmp_path, monkeypatch):
 
     monkeypatch.setattr(sections, "draw_overlay", fail)
     (notice,) = pictured.save(tmp_path).notices
-    assert notice == "The report has no overlays: limits cannot be NaN"
+    assert notice == "The results have no overlays: limits cannot be NaN"
     assert notice in (tmp_path / "report.html").read_text("utf-8")

@@ -6,12 +6,11 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
 
 from torchroth.errors import TorchrothError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # A spreadsheet set to split at semicolons or tabs starts a new cell after each of them.
@@ -40,7 +39,7 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         ) from error
 
 
-def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a table as UTF-8, with an apostrophe before any text that could be a formula."""
     safe = frame.rename(columns=_as_text)
     for position, dtype in enumerate(frame.dtypes):

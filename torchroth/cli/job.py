@@ -7,7 +7,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
@@ -16,9 +16,6 @@ from omegaconf import DictConfig, OmegaConf
 from torchroth.cli.config import fit_arguments, plain, read_arguments, switch
 from torchroth.cli.errors import EXPLAINED, explain
 from torchroth.errors import FitWarning, TorchrothError
-
-if TYPE_CHECKING:
-    from torchroth.result import Result
 
 EXPERIMENT_RECORD = "experiment.yaml"
 
@@ -43,10 +40,6 @@ def run_job(cfg: DictConfig) -> None:
             _run_experiment(cfg, output)
         elif cfg.input in (None, "", []):
             raise TorchrothError("no input was given. Try torchroth outlines.csv, or --help.")
-        elif cfg.population is not None:
-            from torchroth.cli.predict import predict_and_save
-
-            predict_and_save(cfg, output)
         else:
             fit_and_save(plain(cfg, "input"), cfg, output)
     except EXPLAINED as error:
@@ -62,12 +55,14 @@ def run_job(cfg: DictConfig) -> None:
                 output.rmdir()
 
 
-def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> "Result":
+def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
     """Read, fit, write and sum up. Whatever can be refused is refused before the fit."""
     reading, fitting = read_arguments(cfg), fit_arguments(cfg)
     overwrite, report = switch(cfg, "overwrite"), switch(cfg, "report")
 
+    # These load torch, which --help and a mistyped setting need not wait for.
     from torchroth._util.devices import reproducible
+    from torchroth.cli.predict import stored_population
     from torchroth.cli.resuming import NAME, checkpoint_for, fit_or_resume
     from torchroth.cli.summary import closing_summary
     from torchroth.data.digest import run_identity
@@ -77,10 +72,17 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> "Result":
     from torchroth.readers.read import read
 
     formats = check_formats(plain(cfg, "export"))
+    settings = {key: asdict(fitting[key]) for key in ("model", "sampler")} | {"seed": cfg.seed}
+    given = {"input": plain(cfg, "input"), **reading, "image": asdict(reading["image"])}
+    stored = None
+    if cfg.population is not None:
+        folder = Path(str(cfg.population)).expanduser()
+        stored, predictor = stored_population(folder, output, fitting.pop("model"))
+        settings = predictor.settings(fitting["sampler"], cfg.seed)
+        given["population"] = str(folder)
     (rank, processes), device = launched(), own_device(cfg.device)
     with reproducible(device):
         batch = read(source, **reading, device=device)
-    settings = {key: asdict(fitting[key]) for key in ("model", "sampler")} | {"seed": cfg.seed}
     run = run_identity(batch, settings)
     if rank == 0:
         check_folder(output, run, formats_for(batch, formats), overwrite)
@@ -88,18 +90,19 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> "Result":
     if rank == 0 and fitting["progress"] and sys.stderr.isatty():
         print(f"Read {len(batch):,} shape(s). Finding starting values.", file=sys.stderr)
     name = f"{run[:16]}-{processes}-{device.type}" if _folder_is_dated(cfg) else None
-    keeps = rank == 0 and fitting["sampler"].kind != "map"
+    keeps = rank == 0 and stored is None and fitting["sampler"].kind != "map"
     with checkpoint_for(output, name) if keeps else nullcontext(output / NAME) as checkpoint:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # the closing summary gives them
-            result = fit_or_resume(batch, checkpoint, overwrite, **fitting)
+            if stored is None:
+                result = fit_or_resume(batch, checkpoint, overwrite, **fitting)
+            else:
+                result = stored.predict(batch, **fitting)
         if rank != 0:
-            return result
-        given = {"input": plain(cfg, "input"), **reading, "image": asdict(reading["image"])}
+            return
         result = replace(result, settings={**result.settings, "read": given})
         saved = result.save(output, export=formats, report=report, overwrite=overwrite)
     print(closing_summary(result, output, saved))
-    return result
 
 
 def _folder_is_dated(cfg: DictConfig) -> bool:

@@ -1,4 +1,4 @@
-"""Moving control points in the frame of the curve: x along it and y outward."""
+"""Moving control points in the curve's frame, x along it and y outward (paper, section 2.3)."""
 
 import torch
 from torch import Tensor
@@ -15,13 +15,13 @@ def orienting_matrices(control: Tensor, degree: int | None = None) -> Tensor:
     There is one for each control point of a curve of `degree` (by default that of `control`).
     Where the curve stands still, the matrix is the identity.
     """
-    return _as_matrices(unit(_control_velocities(control, degree)))
+    return _as_matrices(control_tangents(control, degree))
 
 
 def linearised_orienting_matrices(
     control: Tensor, length: Tensor | float, degree: int | None = None
 ) -> Tensor:
-    """The paper's approximation to `orienting_matrices`, linear in the control points.
+    """An approximation to `orienting_matrices`, linear in the control points (paper, section 7.1).
 
     It divides the velocity by the mean speed of a curve of perimeter `length` `(*batch,)` in
     place of its own speed, so it is exact for a curve of that length traced at constant speed.
@@ -36,12 +36,11 @@ def deform(control: Tensor, deformation: Tensor) -> Tensor:
     `deformation` is `(*batch, J, 2)` rows of (tangential, outward) moves of the control points.
     """
     degree = degree_of(deformation)
-    tangents = unit(_control_velocities(control, degree))
-    return elevate(control, degree) + multiply(deformation, tangents)
+    return elevate(control, degree) + multiply(deformation, control_tangents(control, degree))
 
 
 def inflate(deformation: Tensor) -> Tensor:
-    """The first level: deform a point at the origin into an ellipse.
+    """The first level: deform a point at the origin into an ellipse (paper, section 2.5).
 
     The three frames are turned by 0, 120 and 240 degrees. Three outward moves of length one give
     a circle of radius one half, with `t = 0` at its top.
@@ -54,6 +53,11 @@ def inflate(deformation: Tensor) -> Tensor:
 def circle_tangents(degree: int, device: torch.device | None = None) -> Tensor:
     """The float64 unit tangents that orient deformations of a circle with `t = 0` at its top."""
     return direction(-control_parameters(degree, device=device))
+
+
+def control_tangents(control: Tensor, degree: int | None) -> Tensor:
+    """The curve's unit tangents where the control points of `degree` pull hardest."""
+    return unit(_control_velocities(control, degree))
 
 
 def _control_velocities(control: Tensor, degree: int | None) -> Tensor:

@@ -45,7 +45,7 @@ def parameter_grid(
 def control_parameters(
     degree: int, *, dtype: torch.dtype = torch.float64, device: Device = None
 ) -> Tensor:
-    """`-2 pi j / J`: the t at which each of the `J` control points pulls hardest."""
+    """`-2 pi j / J`: the t at which each control point pulls hardest (paper, section 3.3)."""
     count = 2 * degree + 1
     steps = torch.arange(count, dtype=torch.float64, device=device)
     return (steps * (-2 * math.pi / count)).to(dtype)
@@ -111,6 +111,11 @@ def resize(coefficients: Tensor, harmonics: int) -> Tensor:
     """Truncate a series, or pad it with zeros, to this many harmonics."""
     extra = 2 * (harmonics - degree_of(coefficients))
     return torch.nn.functional.pad(coefficients, (0, 0, 0, extra))
+
+
+def without_mean(coefficients: Tensor) -> Tensor:
+    """The same curve, with its mean point moved to the origin."""
+    return torch.nn.functional.pad(coefficients[..., 1:, :], (0, 0, 1, 0))
 
 
 def samples_to_fourier(points: Tensor, harmonics: int) -> Tensor:

@@ -15,12 +15,13 @@ from torchroth.geometry.fourier import (
     harmonic_orders,
     parameter_grid,
     to_fourier,
+    without_mean,
 )
 from torchroth.geometry.plane import cross, divide, length, quarter_turn, unit, working_dtype
 
 
 def area(shape: Tensor, *, fourier: bool = False) -> Tensor:
-    """The exact enclosed area `(*batch,)`; negative if the curve runs anticlockwise."""
+    """The exact area `(*batch,)`, by Green's theorem; negative if the curve runs anticlockwise."""
     coefficients = _coefficients(shape, fourier)
     orders = harmonic_orders(degree_of(coefficients), shape.device)
     return -math.pi * (orders[1:, None] * coefficients[..., 1:, :].square()).sum((-2, -1))
@@ -29,8 +30,7 @@ def area(shape: Tensor, *, fourier: bool = False) -> Tensor:
 def centroid(shape: Tensor, *, fourier: bool = False) -> Tensor:
     """The exact centre `(*batch, 2)` of the enclosed region; the mean point if it has no area."""
     coefficients = _coefficients(shape, fourier)
-    mean = coefficients[..., :1, :]
-    centred = torch.cat([torch.zeros_like(mean), coefficients[..., 1:, :]], -2)
+    centred = without_mean(coefficients)
     # The moment is a trigonometric polynomial of degree 3K, which this grid integrates exactly.
     t = _grid(shape, 3 * degree_of(shape) + 1)
     points, velocity = fourier_curve(centred, t), fourier_curve(centred, t, 1)
@@ -39,7 +39,7 @@ def centroid(shape: Tensor, *, fourier: bool = False) -> Tensor:
     # A flat curve or a balanced figure of eight has an area that is only rounding error.
     rounding = 8 * torch.finfo(shape.dtype).eps * (length(points) * length(velocity)).sum(-1)
     total = torch.where(total.abs() <= rounding[..., None], 0, total)
-    return mean[..., 0, :] + divide(2 / 3 * (points * swept).sum(-2), total)
+    return coefficients[..., 0, :] + divide(2 / 3 * (points * swept).sum(-2), total)
 
 
 def normals(shape: Tensor, t: Tensor, *, fourier: bool = False) -> Tensor:

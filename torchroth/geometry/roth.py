@@ -1,4 +1,4 @@
-"""Roth curves: the basis, evaluation and degree elevation.
+"""Roth curves (Roth et al. 2009; paper, section 2.2): the basis, evaluation and degree elevation.
 
 Control points are `(*batch, J, 2)` with `J = 2n + 1` at degree `n`. Listed anticlockwise they give
 a curve that runs clockwise in t, the orientation that the whole package assumes.
@@ -37,7 +37,7 @@ def curve(control: Tensor, t: Tensor, derivative: int = 0) -> Tensor:
 
 
 def hodograph(control: Tensor, t: Tensor) -> Tensor:
-    """The curve's velocity at `t` `(*batch, T)`. Returns `(*batch, T, 2)`."""
+    """The curve's velocity (paper, section 2.3) at `t` `(*batch, T)`. Returns `(*batch, T, 2)`."""
     return curve(control, t, derivative=1)
 
 

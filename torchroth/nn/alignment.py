@@ -1,20 +1,12 @@
-"""Differentiable removal of what is not shape from Fourier coefficients: speed, start and turn."""
+"""Differentiable Procrustes alignment (Dryden and Mardia 1998), over speed and start as well."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from torchroth.geometry import (
-    area,
-    fourier_curve,
-    harmonic_orders,
-    inverse_arc_length,
-    parameter_grid,
-    perimeter,
-    samples_to_fourier,
-)
-from torchroth.geometry.fourier import degree_of
+from torchroth import geometry
+from torchroth.geometry.fourier import degree_of, fourier_curve, without_mean
 from torchroth.geometry.plane import conjugate, direction, divide, multiply, unit
 from torchroth.nn.population import radius
 
@@ -26,15 +18,11 @@ NEWTON_STEPS = 4
 def at_even_speed(shape: Tensor, harmonics: int) -> Tensor:
     """The same outline traced at constant speed, about its mean point, to this many harmonics."""
     count = 8 * harmonics
-    shape = _centred(shape)
+    shape = without_mean(shape)
     shares = torch.arange(count, dtype=shape.dtype, device=shape.device) / count
-    lengths = shares * perimeter(shape, fourier=True)[..., None]
-    points = fourier_curve(shape, inverse_arc_length(shape, lengths, fourier=True))
-    return _centred(samples_to_fourier(points, harmonics))
-
-
-def _centred(shape: Tensor) -> Tensor:
-    return torch.cat([torch.zeros_like(shape[..., :1, :]), shape[..., 1:, :]], -2)
+    lengths = shares * geometry.perimeter(shape, fourier=True)[..., None]
+    points = fourier_curve(shape, geometry.inverse_arc_length(shape, lengths, fourier=True))
+    return without_mean(geometry.samples_to_fourier(points, harmonics))
 
 
 def unit_radius(shape: Tensor) -> Tensor:
@@ -44,7 +32,7 @@ def unit_radius(shape: Tensor) -> Tensor:
 def _clockwise(shape: Tensor) -> Tensor:
     pairs = shape[..., 1:, :].unflatten(-2, (-1, 2))
     backwards = torch.cat([shape[..., :1, :], pairs.flip(-2).flatten(-3, -2)], -2)
-    return torch.where(area(shape, fourier=True)[..., None, None] < 0, backwards, shape)
+    return torch.where(geometry.area(shape, fourier=True)[..., None, None] < 0, backwards, shape)
 
 
 def alignments(shape: Tensor, mean: Tensor) -> Tensor:
@@ -53,11 +41,11 @@ def alignments(shape: Tensor, mean: Tensor) -> Tensor:
     Its overlap with the mean after a shift of phase is itself a Fourier series in that shift. The
     length of the overlap is what to maximise, and its angle is the turn to undo.
     """
-    orders = harmonic_orders(degree_of(mean), mean.device)
-    shape = _centred(_clockwise(shape))
+    orders = geometry.harmonic_orders(degree_of(mean), mean.device)
+    shape = without_mean(_clockwise(shape))
     overlap = multiply(unit_radius(shape), conjugate(unit_radius(mean)))
     count = 16 * max(degree_of(mean), 4)
-    grid = parameter_grid(count, dtype=shape.dtype, device=shape.device)
+    grid = geometry.parameter_grid(count, dtype=shape.dtype, device=shape.device)
     score = fourier_curve(overlap.detach(), grid).square().sum(-1)
     peak = (score >= score.roll(1, -1)) & (score >= score.roll(-1, -1))
     height, best = torch.where(peak, score, -1).topk(CANDIDATES, -1)

@@ -1,4 +1,4 @@
-"""The likelihood of a point cloud given a curve, with each point's place on it summed out."""
+"""The likelihood of a point cloud (paper, sections 4 and 5), with each point's t summed out."""
 
 import math
 from collections.abc import Sequence
@@ -57,7 +57,7 @@ def point_log_density(
 
 
 def _angle_log_density(angles: Tensor, tx: Tensor, ty: Tensor, sd: Tensor) -> Tensor:
-    """A von Mises density on twice the angle, so a normal may point either way; 0 for NaN."""
+    """Axial von Mises (Mardia and Jupp 2000), so a normal may point either way; 0 for NaN."""
     known = ~angles.isnan()
     angles = torch.where(known, angles, 0)
     concentration = 1 / (4 * sd.square())

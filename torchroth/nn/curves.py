@@ -1,4 +1,4 @@
-"""Layers from a network's output to outlines."""
+"""Layers from a network's output to outlines, through the shape process (paper, section 2.5)."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""A fitted population as a penalty on implausible shapes."""
+"""A fitted population (paper, section 6) as a penalty on implausible shapes."""
 
 import torch
 from torch import Tensor, nn

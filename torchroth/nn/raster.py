@@ -1,4 +1,4 @@
-"""Drawing outlines as masks, differentiably."""
+"""Drawing outlines as masks, differentiably, after Soft Rasterizer (Liu et al. 2019)."""
 
 import torch
 from torch import Tensor, nn

@@ -1,6 +1,7 @@
 """Write a result's folder: the draws and tables first, so that nothing later can lose them."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -42,7 +43,7 @@ def save(
     if report:
         _write_report(result, tables, folder)
     else:
-        _write_study_tables(result, folder)
+        _write_sections(result, folder, "modes or groups", lambda: study_sections(result), False)
     return Exported(tuple(path / name for name in folder.written), tuple(folder.notices))
 
 
@@ -52,32 +53,27 @@ def _labelled(tables: Mapping[str, pd.DataFrame], result: FitRecord) -> Mapping[
     return {name: table.assign(**label) for name, table in tables.items()}
 
 
-def _write_study_tables(result: FitRecord, folder: Folder) -> None:
+def _write_sections(
+    result: FitRecord,
+    folder: Folder,
+    what: str,
+    make: Callable[[], Iterable[Section]],
+    figures: bool = True,
+) -> list[Rendered]:
     try:
-        found = study_sections(result)
+        parts = [render(section) if figures else Rendered(section, {}) for section in make()]
     except (ValueError, ArithmeticError, RuntimeError) as error:
-        folder.notices.append(f"There are no tables of modes or groups: {error}")
-        return
-    for section in found:
+        # One figure that a degenerate fit cannot give should not cost the whole report.
+        folder.notices.append(f"The results have no {what}: {error}")
+        return []
+    for section, images in parts:
+        folder.write({f"{FIGURES}/{name}": png for name, png in images.items()})
         folder.write(_labelled(section.tables, result))
+    return parts
 
 
 def _write_report(result: FitRecord, tables: PopulationTables | None, folder: Folder) -> None:
-    def written(what: str, make: Callable[[], Iterable[Section]]) -> list[Rendered]:
-        try:
-            parts = [render(section) for section in make()]
-        except (ValueError, ArithmeticError, RuntimeError) as error:
-            # One figure that a degenerate fit cannot give should not cost the whole report.
-            folder.notices.append(f"The report has no {what}: {error}")
-            return []
-        for section, images in parts:
-            files: Mapping[str, bytes | pd.DataFrame] = {
-                **{f"{FIGURES}/{name}": png for name, png in images.items()},
-                **_labelled(section.tables, result),
-            }
-            folder.write(files)
-        return parts
-
+    written = partial(_write_sections, result, folder)
     gallery = written("gallery", lambda: [sections.gallery_section(result)])
     before, after = [], []
     if result.batch.images:

@@ -1,4 +1,4 @@
-"""How the deformations of one level of the shape process vary about their mean."""
+"""How one level's deformations vary about their mean: Sigma_r of the paper's section 2.5."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""The random shape process: inflate an ellipse, then elevate and deform it, level by level."""
+"""The random shape process (paper, section 2.5): inflate an ellipse, then elevate and deform it."""
 
 from collections.abc import Sequence
 
@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchroth.errors import TorchrothError
-from torchroth.geometry.deformation import circle_tangents, deform, inflate
-from torchroth.geometry.fourier import control_parameters, degree_of, from_fourier, resize
+from torchroth.geometry.deformation import circle_tangents, control_tangents, deform, inflate
+from torchroth.geometry.fourier import degree_of, from_fourier, resize, without_mean
 from torchroth.geometry.gains import harmonic_gains
-from torchroth.geometry.plane import conjugate, multiply, unit
-from torchroth.geometry.roth import elevate, hodograph
+from torchroth.geometry.plane import conjugate, multiply
+from torchroth.geometry.roth import elevate
 from torchroth.process.covariance import FullCovariance, NormalTangential
 from torchroth.process.symmetry import Symmetry
 from torchroth.settings import checked_degrees
@@ -78,8 +78,7 @@ class ShapeProcess:
     ) -> "ShapeProcess":
         """The process whose central shape is this clockwise Fourier series."""
         degrees = checked_degrees(degrees)
-        centre = coefficients[..., 0, :]
-        centred = torch.cat([0 * coefficients[..., :1, :], coefficients[..., 1:, :]], -2)
+        centre, centred = coefficients[..., 0, :], without_mean(coefficients)
         means, control = [], None
         for degree in degrees:
             last = degree == degrees[-1]
@@ -89,7 +88,7 @@ class ShapeProcess:
                 move, tangents = target, circle_tangents(1, target.device).to(target.dtype)
             else:
                 move = target - elevate(control, degree)
-                tangents = unit(hodograph(control, control_parameters(degree, device=move.device)))
+                tangents = control_tangents(control, degree)
             means.append(multiply(move, conjugate(tangents)))
             control = target
         return cls(degrees, spreads, means, centre=centre, symmetry=symmetry)

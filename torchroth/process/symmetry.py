@@ -1,4 +1,4 @@
-"""Mirror and radial symmetry, as a linear map that ties deformations together."""
+"""Mirror and radial symmetry, as a linear map that ties deformations (paper, section 2.5)."""
 
 from dataclasses import dataclass
 

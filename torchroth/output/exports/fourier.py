@@ -1,23 +1,17 @@
-"""Outlines as elliptic Fourier coefficients (Kuhl and Giardina, 1982), as pyefd gives them."""
-
-from typing import TYPE_CHECKING
+"""Outlines as elliptic Fourier coefficients (Kuhl and Giardina 1982), as pyefd gives them."""
 
 import numpy as np
+import pandas as pd
 
 from torchroth.output.exports.polygons import Outlines
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _ORDERS = tuple(32 * 2**doublings for doublings in range(9))
 _TOLERANCE = 0.05
 _RELATIVE_TOLERANCE = 2e-3
 
 
-def fourier_table(outlines: Outlines) -> "pd.DataFrame":
+def fourier_table(outlines: Outlines) -> pd.DataFrame:
     """Rows of `shape,group,harmonic,a,b,c,d`. Harmonic 0 holds the locus as `a` and `c`."""
-    import pandas as pd
-
     series = [_close_series(outline) for _, outline in outlines]
     lengths = [len(each) for each in series]
     labels = {

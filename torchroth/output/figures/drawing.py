@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.figure import Figure
 from matplotlib.path import Path
 from PIL import Image
 
@@ -34,13 +35,28 @@ def bands_by_shape(curves: pd.DataFrame) -> dict[str, np.ndarray]:
     return {name: band for name, band in parts if np.isfinite(band).all()}
 
 
-def band_edges(band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inner and outer edge of `(M, 4)` rows of `x, y, lo, hi`."""
-    outline = band[:, :2]
+def normals(outline: np.ndarray) -> np.ndarray:
+    """Outward unit normals, whichever way round the outline runs."""
     along = np.roll(outline, -1, 0) - np.roll(outline, 1, 0)
     along /= np.hypot(*along.T).clip(1e-300)[:, None]
-    normal = along[:, ::-1] * [1, -1] * math.copysign(1, signed_area(outline))
+    return along[:, ::-1] * [1, -1] * math.copysign(1, signed_area(outline))
+
+
+def band_edges(band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inner and outer edge of `(M, 4)` rows of `x, y, lo, hi`."""
+    outline, normal = band[:, :2], normals(band[:, :2])
     return outline + band[:, 2:3] * normal, outline + band[:, 3:4] * normal
+
+
+def set_size(figure: Figure, width: float, height: float) -> None:
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("constrained")
+
+
+def add_legend(figure: Figure, keys: Any, names: list[str], place: Any, columns: int = 1) -> None:
+    legend = figure.legend(keys, names, loc=place, ncols=columns, frameon=False)
+    for text in legend.get_texts():
+        text.set(**AS_TYPED)
 
 
 def closed(outline: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from torchroth.output.text import band_name
 
 MOST_GROUPS = 12
 MOST_OUTLINES = 400
+LEGEND_PLACE = "outside lower center"
 
 
 def draw_aligned(figure: Figure, result: FitRecord, tables: PopulationTables) -> Figure:
@@ -26,7 +27,8 @@ def draw_aligned(figure: Figure, result: FitRecord, tables: PopulationTables) ->
     shown = np.random.default_rng(0).permutation(len(aligned))[:MOST_OUTLINES]
     members = result.posterior["group_index"].values[shown]
     several = 1 < len(groups) <= MOST_GROUPS
-    _size(figure, 10 if several else 7, _panel_height(tables, 4.6 if several else 6.4) + 1.4)
+    height = _panel_height(tables, 4.6 if several else 6.4) + 1.4
+    drawing.set_size(figure, 10 if several else 7, height)
     panels = figure.subplots(1, 1 + several, sharex=True, sharey=True, squeeze=False)[0]
     colours = [drawing.group_colour(index if several else 0) for index in members]
     alpha = float(np.clip(2.5 / math.sqrt(len(shown)), 0.15, 0.7))
@@ -39,15 +41,9 @@ def draw_aligned(figure: Figure, result: FitRecord, tables: PopulationTables) ->
         central = list(tables.central[BAND].to_numpy().reshape(len(groups), -1, 4))
         drawing.draw_bands(panels[1], central, colours, 1.3)
         panels[1].set_title("The central shape of each group", size=10)
-        legend = figure.legend(
-            [Line2D([], [], color=colour) for colour in colours],
-            [_group_name(group) for group in groups],
-            loc="outside lower center",
-            ncols=min(len(groups), 4),
-            frameon=False,
-        )
-        for text in legend.get_texts():
-            text.set(**drawing.AS_TYPED)
+        keys = [Line2D([], [], color=colour) for colour in colours]
+        names = [_group_name(group) for group in groups]
+        drawing.add_legend(figure, keys, names, LEGEND_PLACE, min(len(groups), 4))
     for axes in panels:
         _frame(axes, result)
     figure.suptitle(f"Central shape and its {band_name(result)}", size=11)
@@ -62,7 +58,8 @@ def draw_quantiles(figure: Figure, result: FitRecord, tables: PopulationTables) 
     rows = math.ceil(len(outlines) / 4)
     columns = math.ceil(len(outlines) / rows)
     width = 10 if columns > 1 else 7
-    _size(figure, width, rows * (_panel_height(tables, (width - 0.6) / columns) + 0.3) + 0.9)
+    height = rows * (_panel_height(tables, (width - 0.6) / columns) + 0.3) + 0.9
+    drawing.set_size(figure, width, height)
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     for axes, group, (least, low, median, high, most) in zip(panels, groups, outlines):
         drawing.fill_between(axes, [(least, most), (low, high)], drawing.CURVE, 0.25)
@@ -72,21 +69,16 @@ def draw_quantiles(figure: Figure, result: FitRecord, tables: PopulationTables) 
         _frame(axes, result)
     for axes in panels[len(outlines) :]:
         axes.set_axis_off()
-    keys = [Patch(color=drawing.CURVE, alpha=alpha, lw=0) for alpha in (0.25, 0.44)]
-    figure.legend(
-        [*keys, Line2D([], [], color=drawing.CURVE)],
-        ["5% to 95%", "25% to 75%", "median"],
-        loc="outside lower center",
-        ncols=3,
-        frameon=False,
-    )
+    shades = [Patch(color=drawing.CURVE, alpha=alpha, lw=0) for alpha in (0.25, 0.44)]
+    keys = [*shades, Line2D([], [], color=drawing.CURVE)]
+    drawing.add_legend(figure, keys, ["5% to 95%", "25% to 75%", "median"], LEGEND_PLACE, 3)
     some = f", for {MOST_GROUPS} of {len(groups)} groups" * (len(groups) > MOST_GROUPS)
     figure.suptitle(f"Quantiles of a new shape{some}{_caveat(result)}", size=11)
     return figure
 
 
 def draw_variation(figure: Figure, result: FitRecord, tables: PopulationTables) -> Figure:
-    _size(figure, 10, 4.2)
+    drawing.set_size(figure, 10, 4.2)
     around, along = figure.subplots(1, 2)
     outline, spreads = tables.variation[["x", "y"]].to_numpy(), tables.variation.iloc[:, 2:]
     segments = list(np.stack([outline, np.roll(outline, -1, 0)], 1))
@@ -115,11 +107,6 @@ def _panel_height(tables: PopulationTables, width: float) -> float:
     """In inches, so that long, flat shapes leave no empty space."""
     across, up = np.ptp(tables.overall[["x", "y"]].to_numpy(), axis=0)
     return float(np.clip(width * up / across, 1, 4.2))
-
-
-def _size(figure: Figure, width: float, height: float) -> None:
-    figure.set_size_inches(width, height)
-    figure.set_layout_engine("constrained")
 
 
 def _frame(axes: Axes, result: FitRecord) -> None:

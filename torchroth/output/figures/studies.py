@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from torchroth._util.text import printable
 from torchroth.analysis.comparison import Comparison
 from torchroth.analysis.modes import Modes
+from torchroth.output.figures import drawing
 from torchroth.output.figures.drawing import AS_TYPED, CURVE, FLAGGED, draw_outlines, group_colour
 
 MOST_MODES = 4
@@ -19,7 +20,7 @@ MARKS = (0, 25, 50, 75)  # per cent of the way round
 
 def draw_modes(figure: Figure, modes: Modes, down: bool) -> Figure:
     count = min(len(modes.variance), MOST_MODES)
-    _sized(figure, max(2.4 * count, 5), 3.1)
+    drawing.set_size(figure, max(2.4 * count, 5), 3.1)
     panels = figure.subplots(1, count, squeeze=False, sharex=True, sharey=True)[0]
     for axes, direction, row in zip(panels, modes.directions, modes.variance.itertuples()):
         for score, colour in ((0, "0.55"), (-2, CURVE), (2, FLAGGED)):
@@ -34,7 +35,7 @@ def draw_modes(figure: Figure, modes: Modes, down: bool) -> Figure:
 
 def draw_morphospace(figure: Figure, modes: Modes, down: bool) -> Figure:
     """The first two scores of each shape, over the outlines that those scores give."""
-    _sized(figure, 8.4, 5.6)
+    drawing.set_size(figure, 8.4, 5.6)
     axes, scores = figure.subplots(), modes.scores
     low, high = (scores[["mode_1", "mode_2"]].agg(end).to_numpy() for end in ("min", "max"))
     cell = max((high - low) / (np.array(GLYPHS) - 1))
@@ -53,9 +54,7 @@ def draw_morphospace(figure: Figure, modes: Modes, down: bool) -> Figure:
         handles.append(axes.scatter(own["mode_1"], own["mode_2"], size, linewidths=0, **style))
         names.append(printable(group, 24))
     if 1 < len(names) <= MOST_IN_LEGEND:
-        legend = figure.legend(handles, names, loc="outside right upper", frameon=False)
-        for text in legend.get_texts():
-            text.set(**AS_TYPED)
+        drawing.add_legend(figure, handles, names, "outside right upper")
     labels = [f"Mode {row.mode} ({row.share:.0%}), in sd" for row in modes.variance.itertuples()]
     axes.set(xlabel=labels[0], ylabel=labels[1], aspect="equal")
     axes.autoscale_view()
@@ -64,13 +63,12 @@ def draw_morphospace(figure: Figure, modes: Modes, down: bool) -> Figure:
 
 def draw_differences(figure: Figure, comparisons: list[Comparison], down: bool) -> Figure:
     """A row for each pair: both mean outlines, then their difference round the boundary."""
-    _sized(figure, 9.5, 2.9 * len(comparisons))
+    drawing.set_size(figure, 9.5, 2.9 * len(comparisons))
     rows = figure.subplots(len(comparisons), 2, squeeze=False, width_ratios=(1, 2))
     for (left, right), comparison in zip(rows, comparisons):
         table = comparison.boundary
         middle, differs = table[["x", "y"]].to_numpy(), table["differs"].to_numpy()
-        along = np.roll(middle, -1, 0) - np.roll(middle, 1, 0)
-        outward = along[:, ::-1] * [-1, 1] / np.hypot(*along.T).clip(1e-300)[:, None]
+        outward = drawing.normals(middle)
         half = outward * table[["difference"]].to_numpy() / 2
         left.plot(*np.where(differs[:, None], middle, np.nan).T, color="#f0e442", lw=8, zorder=0)
         draw_outlines(left, [middle - half], CURVE, 1.3)
@@ -97,7 +95,7 @@ def draw_differences(figure: Figure, comparisons: list[Comparison], down: bool) 
 
 def draw_new_shapes(figure: Figure, table: pd.DataFrame) -> Figure:
     """Atypicality: against the certainty of the predicted group, or else as a histogram."""
-    _sized(figure, 7.5, 3.8)
+    drawing.set_size(figure, 7.5, 3.8)
     axes = figure.subplots()
     axes.set(xlabel="atypicality", xlim=(-0.02, 1.02))
     if "probability" not in table:
@@ -112,15 +110,8 @@ def draw_new_shapes(figure: Figure, table: pd.DataFrame) -> Figure:
     axes.set(ylabel="probability of the predicted group", ylim=(0, 1.03))
     if len(groups) <= MOST_IN_LEGEND // 2 + 2:
         names = [printable(name, 24) for name in groups]
-        legend = figure.legend(handles, names, loc="outside right upper", frameon=False)
-        for text in legend.get_texts():
-            text.set(**AS_TYPED)
+        drawing.add_legend(figure, handles, names, "outside right upper")
     return figure
-
-
-def _sized(figure: Figure, width: float, height: float) -> None:
-    figure.set_size_inches(width, height)
-    figure.set_layout_engine("constrained")
 
 
 def _as_outline_panel(axes: Axes, down: bool) -> None:

@@ -1,7 +1,6 @@
 """Traces of whatever has converged least."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,18 +8,11 @@ from matplotlib.figure import Figure
 from torchroth._util.text import printable
 from torchroth.analysis.diagnostics import ess, rhat
 from torchroth.analysis.record import FitRecord
-from torchroth.output.figures.drawing import AS_TYPED, thinned
+from torchroth.output.figures.drawing import AS_TYPED, set_size, thinned
 
 PANELS = 6
 MOST_CHAINS = 8
 MOST_DRAWS = 500
-
-
-class Trace(NamedTuple):
-    """The `(chains, draws)` values of one quantity."""
-
-    label: str
-    draws: np.ndarray
 
 
 def draw_traces(figure: Figure, result: FitRecord) -> Figure:
@@ -39,8 +31,7 @@ def draw_traces(figure: Figure, result: FitRecord) -> Figure:
 
     columns = min(2, len(traces))
     rows = math.ceil(len(traces) / columns)
-    figure.set_size_inches(10, 1.8 * rows + 0.7)
-    figure.set_layout_engine("constrained")
+    set_size(figure, 10, 1.8 * rows + 0.7)
     for place, (label, draws) in enumerate(traces, 1):
         axes = figure.add_subplot(rows, columns, place)
         kept = thinned(np.arange(draws.shape[1]), MOST_DRAWS)
@@ -53,8 +44,8 @@ def draw_traces(figure: Figure, result: FitRecord) -> Figure:
     return figure
 
 
-def _worst(draws: np.ndarray, owner: str, first: list[str]) -> Trace:
-    """The last axis holds the quantities named in `first`, then places round the boundary."""
+def _worst(draws: np.ndarray, owner: str, first: list[str]) -> tuple[str, np.ndarray]:
+    """The label and draws of the least converged. The last axis holds `first`, then places."""
     names = [*first, *(f"place {place}" for place in range(draws.shape[-1]))]
     index = int(np.nan_to_num(rhat(draws)).argmax())
-    return Trace(f"{owner}, {names[index]}", draws[..., index])
+    return f"{owner}, {names[index]}", draws[..., index]

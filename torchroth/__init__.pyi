@@ -1,0 +1,13 @@
+from .analysis.population import Population as Population
+from .data.batch import Cloud as Cloud
+from .data.batch import PointBatch as PointBatch
+from .errors import FitWarning as FitWarning
+from .errors import TorchrothError as TorchrothError
+from .fitting import fit as fit
+from .process.shape_process import ShapeProcess as ShapeProcess
+from .readers.read import read as read
+from .result import Result as Result
+from .result import load as load
+from .settings import ImageSettings as ImageSettings
+from .settings import Model as Model
+from .settings import Sampler as Sampler
