@@ -25,6 +25,7 @@ pixel_size: null
 noise: null
 channel: null
 page: null
+background: null
 columns: { shape: null, x: null, y: null, group: null, angle: null, image: null, tracer: null }
 sheet: null
 encoding: null

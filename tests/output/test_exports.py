@@ -54,11 +54,50 @@ def test_geojson_has_what_qupath_reads_and_tps_its_scale(tmp_path):
     export([shape("a", BLOB[::-1], group="g", pixel_size=(0.2, 0.2))], {}, "qupath,tps", tmp_path)
     (feature,) = json.loads((tmp_path / "outlines.geojson").read_text())["features"]
     assert feature["properties"] == dict(
-        objectType="annotation", name="a", classification={"name": "g"}
+        objectType="annotation", name="a", classification={"name": "g", "color": [230, 46, 46]}
     )
     (ring,) = feature["geometry"]["coordinates"]
     assert ring[0] == ring[-1] and shapely.LinearRing(ring).is_ccw
     assert read(tmp_path / "outlines.tps").clouds[0].pixel_size == (0.2, 0.2)
+
+
+def test_groups_keep_their_colours_from_picture_to_picture(tmp_path):
+    members = [("p", "b"), ("q", "a"), ("q", "b")]
+    export([shape(p + g, group=g, image=p) for p, g in members], {}, "geojson", tmp_path)
+    first, other, again = (
+        feature["properties"]["classification"]["color"]
+        for picture in "pq"
+        for feature in json.loads((tmp_path / f"{picture}_outlines.geojson").read_text())[
+            "features"
+        ]
+    )
+    assert first == again != other
+
+
+@pytest.mark.parametrize("scale", [1, 1e-6])
+def test_ktch_reads_tps_with_as_many_landmarks_for_each_shape(tmp_path, scale):
+    ktch = pytest.importorskip("ktch.io")
+    outlines = [
+        shape("007", scale * (BLOB - 40), pixel_size=(2e-5, 2e-5)),
+        shape("leaf 2", scale * BLOB[::30]),
+        shape("oblong", scale * BLOB, pixel_size=(1, 2)),
+    ]
+    export(outlines, {}, "tps", tmp_path)
+    theirs, ours = ktch.read_tps(tmp_path / "outlines.tps"), read(tmp_path / "outlines.tps").clouds
+    assert [(each.specimen_name, each.scale) for each in theirs] == [
+        ("007", 2e-5),
+        ("leaf 2", 1),
+        ("oblong", None),
+    ]
+    for specimen, cloud, (_, outline) in zip(theirs, ours, outlines, strict=True):
+        assert specimen.landmarks.shape == (200, 2) and cloud.complete
+        assert distance(specimen.landmarks, outline) < 1e-9 * scale
+        assert distance(cloud.points, outline) < 1e-9 * scale
+
+
+def test_numbered_shapes_keep_their_numbers_among_others():
+    outlines = [shape(name, BLOB + 60 * n) for n, name in enumerate(["5", "0", "1", "leaf"])]
+    assert label_image(outlines).diagonal()[40::60].tolist() == [5, 2, 1, 3]
 
 
 def test_each_picture_gets_a_label_image_that_keeps_its_numbers(tmp_path):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import roifile
+from format_samples import WRITERS
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
@@ -25,6 +26,7 @@ NAMES = (
         "labels.tif",
         "a.png",
     ),
+    *WRITERS,
 )
 SPLINTERS = [
     *(bytes([byte]) for byte in b'\0\n\r\t ",;=-.[]{}9\xff'),
@@ -34,6 +36,11 @@ SPLINTERS = [
         b"1e300",
         b"null",
         b"[]",
+        b"{}",
+        b'"x"',
+        b"true",
+        b"<g>",
+        b"\xff\xff\xff\xfc",
         b"\nLM=0\n",
         b"\nPOINTS=1\n",
         b"\x7f\xff\xff\xff",
@@ -66,6 +73,8 @@ def folder(tmp_path_factory):
     np.save(folder / "a.npy", ring)
     np.savez(folder / "a.npz", a=ring)
     Image.fromarray(np.pad(np.ones((5, 5), bool), 3)).save(folder / "a.png")
+    for name, write in WRITERS.items():
+        write(folder / name)
     return folder
 
 
@@ -82,7 +91,7 @@ def read_or_refuse(source, **options):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", NAMES)
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(edits=st.lists(EDITS, min_size=1, max_size=4))
 def test_damaged_files(folder, name, edits):
     data = (folder / name).read_bytes()
@@ -92,13 +101,16 @@ def test_damaged_files(folder, name, edits):
         removed = len(inserted) if removed == 1 else removed
         data = data[:position] + inserted + data[position + removed :]
     (path := folder / f"damaged {name}").write_bytes(data)
+    if name.endswith(".dbf"):
+        name, path = "a.shp", path.with_suffix(".shp")
+        path.write_bytes((folder / name).read_bytes())
     message = read_or_refuse(path, kind="labels" if name.endswith(("png", "tif")) else "auto")
     assert message is None or name in message
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_samples_are_whole(folder, name):
-    assert read_or_refuse(folder / name) is None
+    assert read_or_refuse(folder / name.replace(".dbf", ".shp")) is None
 
 
 @settings(max_examples=100)

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from pathlib import PurePosixPath
 from typing import Any
 from zipfile import ZipFile
@@ -14,8 +15,10 @@ from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
 from torchroth.readers.polygons import polygon_cloud
 from torchroth.readers.storage import read_entry
+from torchroth.readers.tables.numerals import is_number
 
 _SMALLEST_PICTURE = 5
+_CELL = re.compile(r'[^,;\s"]+')
 
 
 def load_npy(data: bytes, where: str) -> np.ndarray:
@@ -62,9 +65,24 @@ def is_picture(array: Any) -> bool:
     """Whether this is a `(rows, columns)` array, with or without channels or pages."""
     if not hasattr(array, "dtype"):
         return False
-    if array.ndim == 3 and array.shape[-1] in (1, 3, 4):
+    if array.ndim == 3 and (array.shape[-1] in (1, 3, 4) or "bool" in str(array.dtype)):
         return min(array.shape[:2]) >= _SMALLEST_PICTURE
     return array.ndim in (2, 3) and min(array.shape[-2:]) >= _SMALLEST_PICTURE
+
+
+def text_picture(text: str, where: str, is_asked_for: bool) -> np.ndarray | None:
+    """A picture saved as rows of numbers. Unless it is asked for, it must be made of patches."""
+    first = _CELL.findall(text[:1_000_000].lstrip().partition("\n")[0])
+    if len(first) < _SMALLEST_PICTURE or not all(is_number(c) or c.lower() == "nan" for c in first):
+        return None
+    limits.check_limit(len(first) * text.count("\n"), limits.MAX_TABLE_CELLS, "cells", where)
+    delimiter = next((each for each in ";," if each in text[:1000]), None)
+    try:
+        array = np.loadtxt(io.StringIO(text), delimiter=delimiter, quotechar='"', ndmin=2)
+    except ValueError:
+        return None
+    is_flat = np.mean((array[:, 1:] == array[:, :-1]) | np.isnan(array[:, 1:])) > 0.7
+    return array if is_picture(array) and (is_asked_for or is_flat) else None
 
 
 def array_clouds(

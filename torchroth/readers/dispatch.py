@@ -1,24 +1,29 @@
 """Tell which format an item is in, by its content, and call that format's reader."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from numbers import Number
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from torchroth._util.text import decoding
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
-from torchroth.readers import arrays, storage
+from torchroth.readers import arrays, storage, unread
+from torchroth.readers.formats import coco, geojson, labelme, shape, shapefile, wkt, yolo
 from torchroth.readers.formats.cellpose import is_cellpose, read_cellpose
-from torchroth.readers.formats.geojson import read_geojson
+from torchroth.readers.formats.documents import parse_json
 from torchroth.readers.formats.imagej import read_roi, read_roi_set
+from torchroth.readers.formats.svg import read_svg
 from torchroth.readers.formats.tps import TPS_START, read_tps
+from torchroth.readers.markup import parse_xml, tag
 from torchroth.readers.options import ReadOptions
-from torchroth.readers.pictures import PICTURE_STARTS, Picture, load_picture, picture_from_array
+from torchroth.readers.pictures.pages import PICTURE_STARTS, pictures_from_array, read_pictures
+from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.sources import PICTURE_SUFFIXES, Item, find_files, is_path, list_members
 from torchroth.readers.tables.cells import (
     Cells,
@@ -29,10 +34,11 @@ from torchroth.readers.tables.cells import (
 from torchroth.readers.tables.clouds import read_samples
 from torchroth.readers.tables.headings import names_coordinates
 
-# Shapes, a picture that is still to be searched, or further items.
-Content = PointBatch | Picture | list[Item]
+# Shapes, the pages of a picture that are still to be searched, or further items.
+Content = PointBatch | Iterator[Picture] | list[Item]
 
-_OLD_EXCEL_START = b"\xd0\xcf\x11\xe0"
+_PICTURE_KINDS = ("mask", "labels", "image")
+_XML_START = re.compile(r"\s*<([?!]|[\w:]+[^>]*>\s*<)")
 _JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"')
 
 
@@ -78,8 +84,17 @@ def as_frame(value: Any, where: str, options: ReadOptions) -> Any:
 
 def _load_file(path: Path, item: Item, options: ReadOptions, notices: list[str]) -> Content:
     start, suffix, where = storage.read_start(path), path.suffix.lower(), item.where
-    if start.startswith(PICTURE_STARTS) or suffix in PICTURE_SUFFIXES:
-        return load_picture(path, options, notices)
+    is_picture = start.startswith(PICTURE_STARTS) or start[8:12] == b"WEBP"
+    if is_picture and suffix == ".nef":
+        raise TorchrothError(
+            f"{where}: is a Nikon raw picture, which is not read. Save it as TIFF."
+        )
+    if not is_picture or suffix in (".cr2", ".arw", ".dng"):  # these start as TIFF does
+        unread.refuse_file(path, start, where)
+    if is_picture or suffix in PICTURE_SUFFIXES:
+        return read_pictures(path, options, notices)
+    if start.startswith(shapefile.SHAPEFILE_START) or suffix == ".shp":
+        return _batch(shapefile.read_shapefile(path, where, options, notices))
     if start.startswith(b"Iout") or suffix == ".roi":
         return _on_screen(read_roi(path, _name(item)))
     if start.startswith(b"\x93NUMPY") or suffix == ".npy":
@@ -87,18 +102,52 @@ def _load_file(path: Path, item: Item, options: ReadOptions, notices: list[str])
         return _load_object(array, item, options, notices)
     if start.startswith(b"PK\x03\x04") or suffix in (".zip", ".npz"):
         return _load_archive(path, item, options, notices)
-    if start.startswith(_OLD_EXCEL_START):
-        raise TorchrothError(
-            f"{where}: is an old or password-protected Excel file. Save it as xlsx or CSV."
-        )
-    text = storage.read_text(path, options.encoding, notices)
+    return _load_text(path, item, options, notices)
+
+
+def _load_text(path: Path, item: Item, options: ReadOptions, notices: list[str]) -> Content:
+    text, suffix = storage.read_text(path, options.encoding, notices), path.suffix.lower()
+    where, start = item.where, text[:2000]
     if suffix in (".geojson", ".json") or _JSON_START.match(text):
-        return _on_screen(read_geojson(text, where, notices))
-    if suffix == ".tps" or TPS_START.search(text[:2000]):
+        return _on_screen(_read_json(parse_json(text, where), where, notices))
+    if suffix in (".svg", ".xml") or _XML_START.match(start):
+        if tag(root := parse_xml(text, where)) != "svg":
+            raise unread.xml_refusal(tag(root), where)
+        return _on_screen(read_svg(root, where, notices))
+    if suffix == ".tps" or TPS_START.search(start):
         return _batch(read_tps(text, where, options, notices))
-    if not options.columns and is_cellpose(text, path.name):
-        return _batch(read_cellpose(text, where))
-    grid = grid_from_text(text, where, options)
+    if suffix == ".chc":
+        return _batch(shape.read_chc(text, where))
+    if suffix == ".nef" or shape.NEF_START.match(start):
+        return _batch(shape.read_nef(text, where, notices))
+    if wkt.WKT_START.match(start) or (suffix == ".wkt" and not wkt.WKT_POLYGON.search(text)):
+        return _batch(wkt.read_wkt(text, where, notices))
+    if not options.columns:
+        is_asked_for = options.kind in _PICTURE_KINDS and "_cp_outlines" not in path.name
+        if (array := arrays.text_picture(text, where, is_asked_for)) is not None:
+            return pictures_from_array(array, where, options, notices)
+        if yolo.is_yolo(text):
+            return _on_screen(yolo.read_yolo(text, path, where, notices))
+        if is_cellpose(text, path.name):
+            return _batch(read_cellpose(text, where, notices))
+    return _read_grid(grid_from_text(text, where, options), item, options, notices)
+
+
+def _read_json(document: Any, where: str, notices: list[str]) -> list[Cloud]:
+    if coco.list_annotations(document):
+        return coco.read_coco(document, where, notices)
+    if labelme.is_labelme(document):
+        return labelme.read_labelme(document, where, notices)
+    unread.refuse_json(document, where)
+    if features := geojson.list_features(document):
+        return geojson.read_geojson(features, where, notices)
+    raise TorchrothError(f"{where}: is JSON, but holds no GeoJSON, COCO or LabelMe outlines.")
+
+
+def _read_grid(grid: Cells, item: Item, options: ReadOptions, notices: list[str]) -> PointBatch:
+    column = None if "x" in (options.columns or ()) else wkt.wkt_column(grid)
+    if column is not None:
+        return _batch(wkt.read_wkt_table(grid, column, options, notices))
     return _batch(read_samples(grid, _name(item), options, notices))
 
 
@@ -106,8 +155,9 @@ def _load_archive(path: Path, item: Item, options: ReadOptions, notices: list[st
     archive = storage.open_zip(path)
     names = archive.namelist()
     if "[Content_Types].xml" in names:
-        grid = grid_from_workbook(path, options, notices)
-        return _batch(read_samples(grid, _name(item), options, notices))
+        return _read_grid(grid_from_workbook(path, options, notices), item, options, notices)
+    if any(name.lower().endswith(".shp") for name in names):
+        return _batch(shapefile.read_zipped_shapefile(archive, item.where, options, notices))
     if any(name.endswith(".npy") for name in names):
         return _load_object(arrays.load_npz(archive, item.where), item, options, notices)
     return _on_screen(read_roi_set(archive, item.where, notices))
@@ -118,7 +168,10 @@ def _load_object(value: Any, item: Item, options: ReadOptions, notices: list[str
     if isinstance(value, Cloud):
         return _batch([value])
     if (frame := as_frame(value, where, options)) is not None:
-        return _batch(read_samples(grid_from_frame(frame, where), _name(item), options, notices))
+        return _read_grid(grid_from_frame(frame, where), item, options, notices)
+    if isinstance(value, shapely.Geometry):
+        clouds = wkt.read_wkt(shapely.to_wkt(value, rounding_precision=-1), where, notices)
+        return _batch([replace(cloud, name=_name(item)) for cloud in clouds])
     if isinstance(value, bytes) or not isinstance(value, Iterable):
         raise TorchrothError(
             f"{where}: {type(value).__name__} is not a path, array, list, dict or data frame."
@@ -132,8 +185,8 @@ def _load_object(value: Any, item: Item, options: ReadOptions, notices: list[str
             return list_members(value, where)
     array = arrays.as_array(value, where)
     is_picture = arrays.is_picture(array) and options.kind == "auto"
-    if is_picture or options.kind in ("mask", "labels", "image"):
-        return picture_from_array(array, where, options, notices)
+    if is_picture or options.kind in _PICTURE_KINDS:
+        return pictures_from_array(array, where, options, notices)
     return _batch(arrays.array_clouds(array, _name(item), where, options.kind, notices))
 
 

@@ -6,7 +6,9 @@ from dataclasses import replace
 
 from torchroth._util.text import listing
 from torchroth.data.batch import Cloud, PointBatch
+from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.sources import Item
+from torchroth.readers.tables.records import typed
 
 
 def merge(parts: Sequence[tuple[Item, PointBatch]], notices: list[str]) -> PointBatch:
@@ -28,6 +30,21 @@ def merge(parts: Sequence[tuple[Item, PointBatch]], notices: list[str]) -> Point
             image = cloud.image and keys.get(cloud.image, cloud.image)
             clouds.append(replace(cloud, name=name, image=image, group=cloud.group or item.group))
     return PointBatch(_number_repeats(clouds, notices), images)
+
+
+def on_page(batch: PointBatch, picture: Picture) -> PointBatch:
+    """One page's shapes, named `page/label`, with the page's position and the label as columns."""
+    clouds = [
+        replace(
+            cloud,
+            name=f"{picture.page}/{cloud.name}",
+            image=f"{cloud.image}/{picture.page}",
+            attributes={**picture.position, "label": label, **cloud.attributes},
+        )
+        for cloud, label in zip(batch.clouds, typed([cloud.name for cloud in batch.clouds]))
+    ]
+    images = {f"{key}/{picture.page}": image for key, image in batch.images.items()}
+    return PointBatch(tuple(clouds), images, batch.notices)
 
 
 def _number_repeats(clouds: list[Cloud], notices: list[str]) -> tuple[Cloud, ...]:

@@ -1,13 +1,16 @@
 """The choices that settle how an ambiguous file is read."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 from torchroth.errors import TorchrothError
 
 KINDS = ("auto", "points", "polygons", "mask", "labels", "image")
 ROLES = ("shape", "x", "y", "group", "angle", "image", "tracer")
+
+Columns = Mapping[str, str | int | Sequence[str | int]]
 
 
 @dataclass(frozen=True)
@@ -17,10 +20,11 @@ class ReadOptions:
     kind: str = "auto"
     encoding: str | None = None
     decimal: str | None = None
-    columns: Mapping[str, str | int] | None = None
+    columns: Columns | None = None
     sheet: str | int | None = None
     channel: str | int | None = None
-    page: int | None = None
+    page: int | str | None = None
+    background: float | str | None = None
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -34,6 +38,11 @@ class ReadOptions:
                 f"columns={self.columns} must map some of {', '.join(ROLES)} to a column's "
                 "heading, or to its number counted from 0."
             )
+        for role, column in (self.columns or {}).items():
+            if isinstance(column, list | tuple) and (role != "shape" or not column):
+                raise TorchrothError(f"columns={self.columns}: only shape takes a list of columns.")
+        if not (isinstance(self.background, Real) or self.background in (None, "white", "black")):
+            raise TorchrothError(f"background={self.background} is not a number, white or black.")
         if self.encoding is not None:
             try:
                 io.TextIOWrapper(io.BytesIO(), self.encoding)

@@ -1,9 +1,8 @@
 """Turn whatever holds shapes into one PointBatch."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -12,8 +11,9 @@ from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.readers import seeds
 from torchroth.readers.arrays import is_picture
-from torchroth.readers.options import ReadOptions
+from torchroth.readers.options import Columns, ReadOptions
 from torchroth.readers.reader import Reader
+from torchroth.readers.scale import StatedScales, as_size, with_size
 from torchroth.readers.sources import Item, find_files, is_path
 from torchroth.settings import ImageSettings
 
@@ -27,12 +27,13 @@ def read(
     kind: str = "auto",
     centres: Any = None,
     labels: Any = None,
-    pixel_size: float | tuple[float, float] | None = None,
+    pixel_size: float | tuple[float, float] | Literal["file"] | None = None,
     noise: float | None = None,
     image: ImageSettings | None = None,
     channel: int | str | None = None,
-    page: int | None = None,
-    columns: Mapping[str, str | int] | None = None,
+    page: int | Literal["all"] | None = None,
+    background: float | Literal["white", "black"] | None = None,
+    columns: Columns | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -49,13 +50,15 @@ def read(
         centres: A point inside each object of a photograph: a table `shape,x,y` with optional
             `image` and `group` columns, an `(N, 2)` array, or a dict of `(x, y)` by name.
         labels: A rough label image to refine; for several photographs, a folder or dict of them.
-        pixel_size: The physical length of one unit, or of one unit of x and one of y.
+        pixel_size: The physical length of one unit, or of one unit of x and one of y. `file`
+            takes it from each picture's calibration.
         noise: The known standard deviation of the points' error, in the points' own units.
         image: How boundaries are found in photographs.
         channel: The picture's channel: a position, or `red`, `green` or `blue`.
-        page: The picture's page, slice or frame.
+        page: The picture's page, slice or frame; or `all`, for a shape for each label and page.
+        background: A mask's background: its value, `white` or `black`.
         columns: The heading or position of any of `x`, `y`, `shape`, `group`, `angle`, `image`,
-            `tracer`.
+            `tracer`. `shape` may be a list of all the columns that name a shape.
         sheet: The name or position of a workbook's sheet.
         encoding: The encoding of text that has no byte-order mark.
         decimal: `point` or `comma`, where a table's numbers leave it open.
@@ -65,15 +68,16 @@ def read(
         TorchrothError: If no shape can be read. Otherwise a bad shape has its `problem` set,
             and a file that is skipped is among the batch's `notices`.
     """
-    options = ReadOptions(kind, encoding, decimal, columns, sheet, channel, page)
-    size = None if pixel_size is None else _as_pair(pixel_size)
+    options = ReadOptions(kind, encoding, decimal, columns, sheet, channel, page, background)
+    scales = StatedScales(apply=isinstance(pixel_size, str) and pixel_size == "file")
+    size = None if pixel_size is None or scales.apply else as_size(pixel_size)
     if noise is not None and not _is_positive(noise):
         raise TorchrothError(f"noise={noise} must be a positive number, in the input's units.")
     if centres is not None and labels is not None:
         raise TorchrothError("Give either `centres` or `labels`, not both.")
     notices: list[str] = []
     if isinstance(source, PointBatch) and centres is None and labels is None:
-        return _with_noise(_with_size(source, size), noise)
+        return _with_noise(with_size(source, size), noise)
     rough = [] if labels is None else seeds.list_label_images(labels, notices)
     if is_path(source):
         items = find_files(source, notices, ignore=[centres, *(each.value for each in rough)])
@@ -86,6 +90,7 @@ def read(
         notices,
         centres=None if centres is None else seeds.read_centres(centres, options, notices),
         labels=rough,
+        scales=scales,
     )
     batch = reader.read_items(items)
     if all(cloud.problem for cloud in batch.clouds):
@@ -93,12 +98,12 @@ def read(
         where = source if is_path(source) else "the input"
         others = " No other shape is usable either." if len(batch) > 1 else ""
         raise TorchrothError(f"{where}, shape {first.name}: {first.problem}.{others}")
-    _review(reader)
+    _review(reader, batch)
     batch = replace(batch, notices=condense(notices))
-    return _with_noise(_with_size(batch, size), noise)
+    return _with_noise(with_size(batch, size), noise)
 
 
-def _review(reader: Reader) -> None:
+def _review(reader: Reader, batch: PointBatch) -> None:
     """Point out what only shows once everything has been read."""
     if (reader.centres or reader.labels) and not reader.photographs:
         raise TorchrothError(
@@ -112,17 +117,18 @@ def _review(reader: Reader) -> None:
             f"The input has both photographs and masks ({listing(reader.masks)}), so an object "
             "may appear twice. A glob picks one kind; `labels` pairs them."
         )
-
-
-def _as_pair(pixel_size: Any) -> tuple[float, float]:
-    try:
-        sizes = np.array(list(pixel_size) if np.ndim(pixel_size) else pixel_size, dtype=float)
-        x, y = np.broadcast_to(sizes, 2).tolist()
-    except (TypeError, ValueError):
-        x = y = np.nan
-    if not (0 < x < np.inf and 0 < y < np.inf):
-        raise TorchrothError(f"pixel_size={pixel_size} must be a positive number, or two: [x,y].")
-    return x, y
+    elif reader.outlines and (reader.photographs or reader.masks):
+        reader.notices.append(
+            f"The input has both pictures and outlines ({listing(reader.outlines)}), so an object "
+            "may appear twice. A glob picks one kind."
+        )
+    if reader.scales.apply:
+        drawn = [c for c in batch.clouds if c.image not in batch.images and not c.problem]
+        if unscaled := [cloud.name for cloud in drawn if cloud.pixel_size == (1, 1)]:
+            raise TorchrothError(
+                f"pixel_size=file, but the input states no scale for shape {listing(unscaled)}. "
+                "Give pixel_size as a number."
+            )
 
 
 def _is_positive(value: Any) -> bool:
@@ -133,13 +139,3 @@ def _with_noise(batch: PointBatch, noise: float | None) -> PointBatch:
     if noise is None:
         return batch
     return replace(batch, clouds=tuple(replace(c, noise=float(noise)) for c in batch.clouds))
-
-
-def _with_size(batch: PointBatch, size: tuple[float, float] | None) -> PointBatch:
-    if size is None:
-        return batch
-    notices = batch.notices
-    if any(cloud.pixel_size not in (size, (1.0, 1.0)) for cloud in batch.clouds):
-        notices += ("`pixel_size` replaced the scale that the input states.",)
-    clouds = tuple(replace(cloud, pixel_size=size) for cloud in batch.clouds)
-    return PointBatch(clouds, batch.images, notices)

@@ -1,20 +1,25 @@
 """Walk through the items of one input, and gather their shapes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from torchroth import limits
-from torchroth._util.text import listing
+from torchroth._util.text import condense, listing
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
-from torchroth.readers import arrays, dispatch, masks, seeds
+from torchroth.readers import arrays, dispatch, seeds
 from torchroth.readers.contours import trace_objects
-from torchroth.readers.merge import merge
+from torchroth.readers.merge import merge, on_page
 from torchroth.readers.options import ReadOptions
-from torchroth.readers.pictures import Picture
+from torchroth.readers.pictures import masks
+from torchroth.readers.pictures.masks import Objects
+from torchroth.readers.pictures.patches import is_segmented
+from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.polygons import HOLE, PIECES, unusable
+from torchroth.readers.scale import StatedScales
 from torchroth.readers.sources import Item, is_path
 from torchroth.settings import ImageSettings
 
@@ -35,6 +40,8 @@ class Reader:
     notices: list[str]
     centres: seeds.Centres | None = None
     labels: list[Item] = field(default_factory=list)
+    scales: StatedScales = field(default_factory=StatedScales)
+    outlines: list[str] = field(default_factory=list)
     photographs: list[str] = field(default_factory=list)
     masks: list[str] = field(default_factory=list)
     used_centres: dict[str, str] = field(default_factory=dict)
@@ -75,52 +82,90 @@ class Reader:
         if isinstance(content, list):
             self.notices += notices
             return self.read_items(content, depth + 1)
-        batch = self._search(content, item, notices) if isinstance(content, Picture) else content
+        if isinstance(content, PointBatch):
+            batch = content
+            self.outlines += [item.label] * is_path(item.value)
+        else:
+            batch = self._read_pages(content, item, notices)
         if not batch.clouds:
-            raise TorchrothError(" ".join(notices) or f"{item.where}: holds no shapes.")
+            raise TorchrothError(" ".join(condense(notices)) or f"{item.where}: holds no shapes.")
         for flag in (HOLE, PIECES):
             if names := [cloud.name for cloud in batch.clouds if flag in cloud.flags]:
-                notices.append(f"{item.where}, shape {listing(names)}: {flag}.")
+                hint = " kind=mask makes each piece a shape." * (
+                    flag == PIECES and bool(batch.images)
+                )
+                notices.append(f"{item.where}, shape {listing(names)}: {flag}.{hint}")
         self.notices += [*notices, *batch.notices]
         return batch
 
-    def _search(self, picture: Picture, item: Item, notices: list[str]) -> PointBatch:
-        kind = self.options.kind
-        is_guided = self.centres is not None or self.labels
-        if picture.codes.min() == picture.codes.max():
+    def _read_pages(self, pages: Iterator[Picture], item: Item, notices: list[str]) -> PointBatch:
+        """The shapes on each page. Of several, names start with the page, which is a column too."""
+        clouds: list[Cloud] = []
+        images: dict[str, np.ndarray] = {}
+        totals = np.zeros(3, dtype=np.int64)
+        for picture in pages:
+            if self.options.page != "all" and "layer" not in picture.position:
+                return self._read_page(replace(picture, position={}), item, notices)
+            try:
+                batch = on_page(self._read_page(picture, item, notices), picture)
+            except _StopReading:
+                raise
+            except TorchrothError as error:
+                cause = str(error).removeprefix(f"{item.where}: ")
+                notices.append(f"{item.where}, page {picture.page}: was skipped; {cause}")
+                batch = PointBatch(())
+            totals += (*_sizes(batch)[:2], picture.grey.size)
+            _check_totals(totals, item.where)
+            clouds += batch.clouds
+            images |= batch.images
+            notices += batch.notices
+        return PointBatch(tuple(clouds), images)
+
+    def _read_page(self, picture: Picture, item: Item, notices: list[str]) -> PointBatch:
+        if picture.is_blank:
             raise masks.blank(picture)
+        size = self.scales.of(picture, notices)
+        batch = self._search(picture, item, notices)
+        return replace(batch, clouds=tuple(replace(c, pixel_size=size) for c in batch.clouds))
+
+    def _search(self, picture: Picture, item: Item, notices: list[str]) -> PointBatch:
+        kind, hint = self.options.kind, ""
         if kind not in ("mask", "labels"):
-            if is_guided or kind == "image" or not masks.is_segmented(picture.codes):
+            is_asked_for = kind == "image" or self.centres is not None or self.labels
+            if is_asked_for or not (
+                picture.is_cutout or is_segmented(picture.codes, picture.empty)
+            ):
                 return self._search_photograph(picture, item, notices)
-            notices.append(
-                f"{item.where}: was read as a mask or label image. kind=image would search it "
-                "as a photograph."
-            )
-        labels = masks.label_objects(
-            picture, kind if kind in ("mask", "labels") else "auto", notices
-        )
-        clouds = [replace(c, image=item.label) for c in trace_objects(labels, item.where)]
-        self.masks.append(item.label)
-        return PointBatch(tuple(clouds), {item.label: (labels > 0).astype(np.float32)})
+            kind, hint = "auto", " kind=image would search it as a photograph."
+        objects = masks.label_objects(picture, kind, self.options.background, notices)
+        notices.append(f"{item.where}: was read as {objects.reading}.{hint}")
+        traced = trace_objects(objects.labels, item.where)
+        clouds = [replace(objects.named(cloud), image=item.label) for cloud in traced]
+        self.masks += [item.label] * (item.label not in self.masks[-1:])
+        return PointBatch(tuple(clouds), {item.label: (objects.labels > 0).astype(np.float32)})
 
     def _search_photograph(self, picture: Picture, item: Item, notices: list[str]) -> PointBatch:
         from torchroth.imaging.extract import extract
 
         if picture.mixed_channels:
             notices.append(f"{item.where}: its colours were averaged; `channel` picks one.")
+        if picture.empty is not None and not picture.transparent:
+            count = picture.empty.sum()
+            notices.append(f"{item.where}: {count:,} pixels are not finite; they got the median.")
         self.photographs.append(item.where)
-        marks = self._centres_in(item)
+        marks, rough = self._centres_in(item), self._labels_for(item, picture, notices)
         batch = extract(
             picture.grey,
             name=item.label,
             centres={c.name: (c.points[0, 0], c.points[0, 1]) for c in marks if not c.problem}
             or None,
-            labels=self._labels_for(item, picture, notices),
+            labels=rough.labels if rough else None,
             settings=self.image,
             device=self.device,
         )
         groups = {mark.name: mark.group for mark in marks}
         clouds = [replace(cloud, group=groups.get(cloud.name)) for cloud in batch.clouds]
+        clouds = [rough.named(cloud) for cloud in clouds] if rough else clouds
         clouds += [replace(mark, image=item.label) for mark in marks if mark.problem]
         return replace(batch, clouds=tuple(clouds))
 
@@ -131,7 +176,7 @@ class Reader:
         if key is None:
             named = listing(list(self.centres.by_image))
             raise TorchrothError(f"{item.where}: has no centres; {where} names only {named}.")
-        if key in self.used_centres:
+        if self.used_centres.get(key, item.where) != item.where:
             raise _StopReading(
                 f"{where}: the same rows would serve both {self.used_centres[key]} and "
                 f"{item.where}. Give each row an `image` column that tells them apart."
@@ -142,7 +187,7 @@ class Reader:
             raise TorchrothError(f"{item.where}: has no usable centre ({marks[0].problem}).")
         return marks
 
-    def _labels_for(self, item: Item, picture: Picture, notices: list[str]) -> np.ndarray | None:
+    def _labels_for(self, item: Item, picture: Picture, notices: list[str]) -> Objects | None:
         if not self.labels:
             return None
         is_only_pair = len(self.labels) == 1 and self.is_alone
@@ -156,7 +201,7 @@ def _sizes(batch: PointBatch) -> tuple[int, int, int]:
 
 
 def _check_totals(totals: np.ndarray, where: str) -> None:
-    bounds = limits.MAX_SHAPES, limits.MAX_POINTS, limits.MAX_TOTAL_PIXELS
+    bounds = limits.MAX_SHAPES, limits.MAX_TOTAL_POINTS, limits.MAX_TOTAL_PIXELS
     try:
         for count, limit, unit in zip(totals, bounds, ("shapes", "points", "pixels")):
             limits.check_limit(int(count), limit, f"{unit} so far", where)

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
@@ -14,9 +14,10 @@ from torchroth._util.text import listing
 from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
 from torchroth.readers import arrays, dispatch
-from torchroth.readers.masks import is_segmented, label_objects
 from torchroth.readers.options import ReadOptions
-from torchroth.readers.pictures import Picture
+from torchroth.readers.pictures.masks import Objects, label_objects
+from torchroth.readers.pictures.patches import is_segmented
+from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.sources import Item, find_files, is_path, list_members
 from torchroth.readers.tables import headings
 from torchroth.readers.tables.table import find_table
@@ -123,21 +124,24 @@ def match_labels(candidates: list[Item], item: Item) -> Item:
     return found[0]
 
 
-def read_labels(
-    item: Item, picture: Picture, options: ReadOptions, notices: list[str]
-) -> np.ndarray:
+def read_labels(item: Item, picture: Picture, options: ReadOptions, notices: list[str]) -> Objects:
+    def load(page: int | str | None) -> Picture | None:
+        content = dispatch.load(item, ReadOptions(kind="labels", page=page), notices)
+        return next(content) if isinstance(content, Iterator) else None
 
     try:
-        rough = dispatch.load(item, ReadOptions(kind="labels", page=options.page), notices)
+        rough = load(picture.page if options.page == "all" else options.page)
     except TorchrothError:  # one label image may serve every page of a stack
-        rough = dispatch.load(item, ReadOptions(kind="labels"), notices)
-    if not isinstance(rough, Picture):
+        rough = load(None)
+    if rough is None or "layer" in rough.position:
         raise TorchrothError(f"{item.where}: `labels` must be one label image or mask.")
     if rough.grey.shape != picture.grey.shape:
         raise TorchrothError(
             f"{item.where}: has (rows, columns) {rough.grey.shape}, but {picture.where} has "
             f"{picture.grey.shape}."
         )
-    if not is_segmented(rough.codes):
+    if not (is_segmented(rough.codes, rough.empty) or rough.is_cutout):
         raise TorchrothError(f"{item.where}: looks like a photograph, so cannot serve as `labels`.")
-    return label_objects(rough, "auto", notices)
+    objects = label_objects(rough, "auto", options.background, notices)
+    notices.append(f"{item.where}: was read as {objects.reading}.")
+    return objects

@@ -12,13 +12,17 @@ from typing import Any
 from torchroth import limits
 from torchroth._util.text import decoding, listing
 from torchroth.errors import TorchrothError
+from torchroth.readers.unread import format_name
 
-PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".bmp")
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".bmp", ".webp")
 _SUFFIXES = (
     *PICTURE_SUFFIXES,
     *(".csv", ".tsv", ".tab", ".txt", ".dat", ".xy", ".xls", ".xlsx", ".xlsm"),
     *(".roi", ".zip", ".tps", ".geojson", ".json", ".npy", ".npz"),
+    *(".svg", ".wkt", ".shp", ".chc", ".nef"),
 )
+# Files that belong to a shapefile.
+_SIDECARS = (".shx", ".dbf", ".prj", ".cpg", ".sbn", ".sbx", ".qix", ".qmd")
 _RESULT_MARKERS = ("posterior.nc", ".hydra", "checkpoint.*")
 
 
@@ -58,13 +62,18 @@ def find_files(source: Any, notices: list[str], ignore: Sequence[Any] = ()) -> l
                 if file.is_file() and not any(map(file.resolve().is_relative_to, ignored)):
                     files.add(file)
                     limits.check_limit(len(files), limits.MAX_FILES, "files", str(path))
+    files -= {file for file in files if _is_sidecar(file, files)}
+    unknown = ""
     if path.is_dir() or any(file.suffix.lower() in _SUFFIXES for file in files):
         if others := sorted(file for file in files if file.suffix.lower() not in _SUFFIXES):
-            names = listing([file.name for file in others])
-            notices.append(f"{path}: skipped {names}, of no known type.")
+            names = [f"{f.name} ({kind})" if (kind := format_name(f)) else f.name for f in others]
+            notices.append(f"{path}: skipped {listing(names)}, of no type that is read.")
+            unknown = f" It has {listing(names)}."
         files -= set(others)
     if not files:
-        raise TorchrothError(f"{path}: holds no file of a known type ({', '.join(_SUFFIXES)}).")
+        raise TorchrothError(
+            f"{path}: holds no file of a known type ({', '.join(_SUFFIXES)}).{unknown}"
+        )
     return _file_items(sorted(files))
 
 
@@ -109,6 +118,11 @@ def _walk(root: Path, notices: list[str]) -> Iterator[Path]:
         else:
             yield from (Path(folder, name) for name in names if not _is_hidden(name))
         seen.add(real)
+
+
+def _is_sidecar(file: Path, files: set[Path]) -> bool:
+    is_part = file.suffix.lower() in _SIDECARS
+    return is_part and bool({file.with_suffix(".shp"), file.with_suffix(".SHP")} & files)
 
 
 def _is_hidden(name: str) -> bool:

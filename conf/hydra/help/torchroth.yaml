@@ -22,7 +22,9 @@ template: |
     centres=TABLE       shape,x,y with a point inside each object of an image
     labels=IMAGE        a rough label image to refine
     image.boundary=NAME auto, rising, falling, bright_ridge or dark_ridge
-    pixel_size=SIZE     or [x,y]: measures come in these physical units
+    pixel_size=SIZE     or [x,y], or file: measures come in these physical units
+    page=N              a stack's page; all gives a shape for each label and frame
+    background=VALUE    a mask's background: a number, white or black
     noise=SD            the known error of the points, in the input's units
     export=[NAME,...]   imagej, geojson, labels, tps, efd or all
     overwrite=true      replace a different run's results in the output folder

@@ -1,6 +1,8 @@
 """Outlines as a label image."""
 
+from collections import Counter
 from collections.abc import Sequence
+from itertools import count
 
 import numpy as np
 import shapely
@@ -16,12 +18,14 @@ _MOST_OVERLAP = 0.25
 
 
 def label_values(outlines: Outlines) -> list[int]:
-    """The shapes' own numbers if they all have one, as after a label image; else 1, 2, ..."""
-    names = [cloud.name.removeprefix(f"{cloud.image}/") for cloud, _ in outlines]
-    numbers = [int(name) for name in names if name.isdecimal() and len(name) < 10]
-    if len(set(numbers) - {0}) == len(names):
-        return numbers
-    return list(range(1, len(names) + 1))
+    """Each shape's own number if it has one, as after a label image; else the next one free."""
+    is_one_picture = all(cloud.image is not None for cloud, _ in outlines)
+    names = [c.name.rpartition("/")[2] if is_one_picture else c.name for c, _ in outlines]
+    numbers = [int(name) if name.isdecimal() and len(name) < 10 else 0 for name in names]
+    uses = Counter(numbers)
+    kept = {number for number in numbers if number and uses[number] == 1}
+    free = (number for number in count(1) if number not in kept)
+    return [number if number in kept else next(free) for number in numbers]
 
 
 def label_image(outlines: Outlines, size: Sequence[int] | None = None) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Outlines as polygons for ImageJ, QuPath and the TPS programs."""
 
+import colorsys
 import io
 import json
 import re
@@ -18,6 +19,7 @@ Outlines = Sequence[tuple[Cloud, np.ndarray]]
 
 # ImageJ stores corners as float32, which keeps 0.1 pixel up to here.
 _LARGEST_IMAGEJ_COORDINATE = 2**20
+_FEWEST_LANDMARKS = 100  # so that `read` tells them from true landmarks
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
@@ -48,32 +50,58 @@ def roi_set(outlines: Outlines) -> bytes:
     return file.getvalue()
 
 
-def geojson_text(outlines: Outlines) -> str:
-    """A FeatureCollection of QuPath annotations, with each group as a classification."""
+def geojson_text(outlines: Outlines, groups: Sequence[str] = ()) -> str:
+    """A FeatureCollection of QuPath annotations, with each group as a classification.
+
+    QuPath refuses a classification that has no colour. Colours follow the order of `groups`.
+    """
+    order = dict.fromkeys([*groups, *(cloud.group for cloud, _ in outlines if cloud.group)])
+    colours = {group: _colour(number) for number, group in enumerate(order)}
     features = []
     for cloud, outline in outlines:
         ring = _from_corner(cloud, outline if signed_area(outline) >= 0 else outline[::-1]).tolist()
         properties: dict[str, Any] = {"objectType": "annotation", "name": cloud.name}
-        if cloud.group is not None:
-            properties["classification"] = {"name": cloud.group}
+        if cloud.group and (name := " ".join(cloud.group.split())):
+            properties["classification"] = {"name": name, "color": colours[cloud.group]}
         geometry = {"type": "Polygon", "coordinates": [[*ring, ring[0]]]}
         features.append({"type": "Feature", "geometry": geometry, "properties": properties})
     return json.dumps({"type": "FeatureCollection", "features": features}) + "\n"
 
 
 def tps_text(outlines: Outlines) -> str:
-    """A specimen with one outline for each shape. SCALE is given where pixels are square."""
+    """Each outline as plain landmarks, the form that geomorph, Momocs and ktch all read.
+
+    geomorph needs as many for every specimen, and a SCALE for all or none. ktch reads no exponent.
+    """
+    count = max([_FEWEST_LANDMARKS, *(len(outline) for _, outline in outlines)])
+    is_scaled = any(cloud.pixel_size != (1, 1) for cloud, _ in outlines)
     lines = []
     for cloud, outline in outlines:
-        lines += ["LM=0", "OUTLINES=1", f"POINTS={len(outline)}"]
-        lines += [f"{x:.13g} {y:.13g}" for x, y in outline.tolist()]
+        lines.append(f"LM={count}")
+        lines += [f"{_plain(x)} {_plain(y)}" for x, y in _with_points(outline, count).tolist()]
         lines.append(f"ID={' '.join(cloud.name.split())}")
         width, height = cloud.pixel_size
         if width != height:
             lines.append(f"COMMENT=no scale, as pixels are {width:g} by {height:g}")
-        elif width != 1:
-            lines.append(f"SCALE={width:.13g}")
+        elif is_scaled:
+            lines.append(f"SCALE={_plain(width)}")
     return "\r\n".join([*lines, ""])
+
+
+def _colour(number: int) -> list[int]:
+    """Hues a golden angle apart stay distinct, however many follow."""
+    return [round(255 * part) for part in colorsys.hsv_to_rgb(number * 0.382 % 1, 0.8, 0.9)]
+
+
+def _plain(value: float) -> str:
+    return np.format_float_positional(value, precision=13, fractional=False, trim="-")
+
+
+def _with_points(outline: np.ndarray, count: int) -> np.ndarray:
+    """The same polygon with `count` corners, the new ones shared evenly among its edges."""
+    ends = np.arange(len(outline) + 1) * count // len(outline)
+    closed = np.vstack([outline, outline[:1]])
+    return np.stack([np.interp(np.arange(count), ends, axis) for axis in closed.T], axis=1)
 
 
 def _from_corner(cloud: Cloud, outline: np.ndarray) -> np.ndarray:

@@ -73,13 +73,15 @@ def export(
     stems = safe_names([key or "other" for key in by_picture])
     prefixes = [f"{stem}_" for stem in stems] if len(stems) > 1 else [""]
 
+    groups = sorted({cloud.group for cloud, _ in usable if cloud.group})
+    as_geojson = partial(geojson_text, groups=groups)
     makers: dict[str, Callable[[], bytes]] = {}
     label_rows = {}
     for prefix, (key, members) in zip(prefixes, by_picture.items()):
         if "imagej" in chosen:
             makers[f"{prefix}RoiSet.zip"] = partial(roi_set, members)
         if "geojson" in chosen:
-            makers[f"{prefix}outlines.geojson"] = partial(_encoded, geojson_text, members)
+            makers[f"{prefix}outlines.geojson"] = partial(_encoded, as_geojson, members)
         if "labels" in chosen:
             size = images[key].shape[:2] if key is not None and key in images else None
             makers[f"{prefix}labels.tif"] = partial(_label_tiff, members, size)

@@ -21,25 +21,27 @@ def is_cellpose(text: str, file_name: str) -> bool:
             if "_cp_outlines" in file_name:
                 return True
             steps = np.abs(values[2:] - values[:-2])
-            if len(values) >= 16 and np.isin(steps, (0, 1)).mean() > 0.9:
+            if len(values) >= 16 and np.isin(steps, (0, 1)).mean() > 0.9 and steps.mean() > 0.4:
                 return True
     return False
 
 
-def read_cellpose(text: str, where: str) -> list[Cloud]:
-    """Shapes are numbered from 1 in the order of the lines, as Cellpose's labels are."""
+def read_cellpose(text: str, where: str, notices: list[str]) -> list[Cloud]:
+    """A shape's label is its line's number. A label with too few pixels has an empty line."""
     limits.check_limit(text.count(",") // 2, limits.MAX_POINTS, "points", where)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if _CELL.search(line)]
     limits.check_limit(len(lines), limits.MAX_SHAPES, "shapes", where)
+    if (empty := lines[-1][0] - len(lines)) > 0:
+        notices.append(f"{where}: each empty line, {empty:,} in all, is a label with no outline.")
     clouds = []
-    for label, (number, line) in enumerate(lines, 1):
+    for number, line in lines:
         cells = _CELL.findall(line)
         values = parse_numbers(cells, ".")
         if np.isnan(values).any():
             cell = quoted(cells[np.isnan(values).argmax()])
-            clouds.append(unusable(str(label), f"line {number}: {cell} is not a number"))
+            clouds.append(unusable(str(number), f"line {number}: {cell} is not a number"))
         elif len(values) % 2:
-            clouds.append(unusable(str(label), f"line {number}: its last x has no y"))
+            clouds.append(unusable(str(number), f"line {number}: its last x has no y"))
         else:
-            clouds.append(polygon_cloud(str(label), [values.reshape(-1, 2)], on_pixels=True))
+            clouds.append(polygon_cloud(str(number), [values.reshape(-1, 2)], on_pixels=True))
     return clouds

@@ -1,86 +1,105 @@
-"""GeoJSON, as QuPath writes it."""
+"""GeoJSON, as QuPath and map programs write it."""
 
-import json
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchroth import limits
-from torchroth._util.text import decoding, listing
+from torchroth._util.text import listing
 from torchroth.data.batch import Cloud
-from torchroth.errors import TorchrothError
+from torchroth.readers.formats.documents import MALFORMED, get, label, members, positions, scalars
 from torchroth.readers.polygons import polygon_cloud, unusable
 
 _WITHOUT_AREA = ("Point", "MultiPoint", "LineString", "MultiLineString")
+_TYPES = ("Feature", "Polygon", "MultiPolygon", "GeometryCollection", *_WITHOUT_AREA)
+_NOT_CARRIED = ("name", "group", "classification", "objectType", "object_type", "isLocked", "color")
 
 
-def read_geojson(text: str, where: str, notices: list[str]) -> list[Cloud]:
+def list_features(document: Any) -> list[Any]:
+    """Empty if the document is not GeoJSON."""
+    document = get(document, "root") or document  # QuPath's whole hierarchy
+    features = document.get("features", [document]) if isinstance(document, dict) else document
+    if not isinstance(features, list):
+        return []
+    return features * any(get(each, "geometry") or get(each, "type") in _TYPES for each in features)
+
+
+def read_geojson(features: list[Any], where: str, notices: list[str]) -> list[Cloud]:
     """A cloud for each feature with an area. QuPath's classification becomes the group."""
-    limits.check_limit(text.count("["), limits.MAX_POINTS, "points", where)
-    with decoding(where, "JSON"):
-        features = _features(text)
-    if not any(isinstance(f, dict) and ("geometry" in f or "type" in f) for f in features):
-        raise TorchrothError(f"{where}: is JSON, but holds no GeoJSON features.")
-    limits.check_limit(len(features), limits.MAX_SHAPES, "features", where)
+    leaves = _leaves(features, where, notices)
+    kinds = sorted({kind for feature, _ in leaves if (kind := _object_type(feature))})
     clouds, skipped = [], []
-    for number, feature in enumerate(features, 1):
-        properties = _get(feature, "properties")
-        name = _label(_get(properties, "name")) or _label(_get(feature, "id")) or str(number)
+    for number, (feature, parent) in enumerate(leaves, 1):
+        name, properties = _name(feature) or str(number), get(feature, "properties")
         geometry = feature.get("geometry", feature) if isinstance(feature, dict) else feature
         try:
-            rings = _rings(geometry)
-        except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
+            found = rings(geometry)
+        except MALFORMED:
             clouds.append(unusable(name, f"feature {number}: not a polygon of [x, y] numbers"))
             continue
-        if rings:
-            clouds.append(replace(polygon_cloud(name, rings), group=_group(properties)))
-        else:
-            skipped.append(f"{name} ({_get(geometry, 'type') or 'no geometry'})")
+        if not found:
+            skipped.append(f"{name} ({get(geometry, 'type') or 'no geometry'})")
+            continue
+        attributes = scalars(properties, _NOT_CARRIED) | ({"parent": parent} if parent else {})
+        attributes |= {"object_type": _object_type(feature)} if len(kinds) > 1 else {}
+        cloud = polygon_cloud(name, found)
+        clouds.append(replace(cloud, group=_group(properties), attributes=attributes))
     if skipped:
         notices.append(f"{where}: skipped {listing(skipped)}, which enclose no area.")
-    if any(_get(feature, "nucleusGeometry") for feature in features):
+    if len(kinds) > 1:
+        notices.append(f"{where}: mixes objects of types {listing(kinds)}; all were read.")
+    if any(get(feature, "nucleusGeometry") for feature, _ in leaves):
         notices.append(f"{where}: cell boundaries were read; their nuclei were not.")
     return clouds
 
 
-def _features(text: str) -> list[Any]:
-    try:
-        document = json.loads(text)
-    except json.JSONDecodeError as error:
-        if error.msg != "Extra data" or error.lineno == 1 or "\n" in text[: error.pos].strip():
-            raise
-        document = [json.loads(line) for line in text.split("\n") if line.strip()]
-    features = document.get("features", [document]) if isinstance(document, dict) else document
-    return features if isinstance(features, list) else []
-
-
-def _get(value: Any, key: str) -> Any:
-    return value.get(key) if isinstance(value, dict) else None
-
-
-def _label(value: Any) -> str | None:
-    if not isinstance(value, str | int | float):
-        return None
-    # JSON can spell half of a surrogate pair, which no file could later store.
-    return str(value).encode(errors="replace").decode().strip() or None
-
-
-def _group(properties: Any) -> str | None:
-    classification = _get(properties, "classification")
-    if isinstance(names := _get(classification, "names"), list):
-        return _label(": ".join(map(str, names)))
-    return _label(_get(classification, "name") or classification or _get(properties, "group"))
-
-
-def _rings(geometry: Any) -> list[np.ndarray]:
+def rings(geometry: Any) -> list[np.ndarray]:
     if geometry is None or geometry["type"] in _WITHOUT_AREA:
         return []
     if geometry["type"] == "GeometryCollection":
-        return [ring for part in geometry["geometries"] for ring in _rings(part)]
+        return [ring for part in geometry["geometries"] for ring in rings(part)]
     coordinates = geometry["coordinates"]
     polygons = {"Polygon": [coordinates], "MultiPolygon": coordinates}[geometry["type"]]
-    rings = [np.array(ring, dtype=float) for polygon in polygons for ring in polygon]
-    if any(ring.ndim != 2 or ring.shape[1] < 2 for ring in rings):
-        raise ValueError("not a list of positions")
-    return [ring[:, :2] for ring in rings]
+    return [positions(ring) for polygon in polygons for ring in polygon]
+
+
+def _leaves(features: list[Any], where: str, notices: list[str]) -> list[tuple[Any, str | None]]:
+    """QuPath's objects, each with its parent's name. A region gives way to the objects in it."""
+    leaves: list[tuple[Any, str | None]] = []
+    regions: list[str] = []
+    waiting: list[tuple[Any, str | None]] = [(feature, None) for feature in reversed(features)]
+    while waiting:
+        limits.check_limit(len(leaves) + len(waiting), limits.MAX_SHAPES, "features", where)
+        feature, parent = waiting.pop()
+        properties = get(feature, "properties")
+        children = members(properties, "childObjects") or members(properties, "children")
+        areas = [each for each in children if get(get(each, "geometry"), "type") in _TYPES[1:4]]
+        if areas and _object_type(feature) != "cell":
+            regions.append(_name(feature) or f"region {len(regions) + 1}")
+            waiting += [(child, regions[-1]) for child in reversed(children)]
+            continue
+        leaves.append((feature, parent))
+        if areas:
+            notices.append(f"{where}: the child objects within cells were not read.")
+    if regions:
+        notices.append(
+            f"{where}: the child objects of {listing(regions)} were read in their place."
+        )
+    return leaves
+
+
+def _object_type(feature: Any) -> str | None:
+    properties = get(feature, "properties")
+    return label(get(properties, "objectType") or get(properties, "object_type"))
+
+
+def _name(feature: Any) -> str | None:
+    return label(get(get(feature, "properties"), "name")) or label(get(feature, "id"))
+
+
+def _group(properties: Any) -> str | None:
+    classification = get(properties, "classification")
+    if names := members(classification, "names"):
+        return label(": ".join(map(str, names)))
+    return label(get(classification, "name") or classification or get(properties, "group"))

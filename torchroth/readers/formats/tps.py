@@ -10,12 +10,14 @@ from torchroth import limits
 from torchroth._util.text import listing, quoted
 from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
+from torchroth.readers.loops import is_closed_walk
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.polygons import polygon_cloud, unusable
 from torchroth.readers.tables.numerals import MISSING, parse_numbers
 
 TPS_START = re.compile(r"^[ \t]*LM3?[ \t]*=", re.IGNORECASE | re.MULTILINE)
 _MOST_CURVES = 200
+_FEWEST_OUTLINE_POINTS = 30
 
 
 @dataclass
@@ -50,7 +52,12 @@ def read_tps(text: str, where: str, options: ReadOptions, notices: list[str]) ->
                     f"{where}, line {specimen.blocks[0].line}: more points follow than LM= "
                     "promises; the rest form a closed curve, and were read as the outline."
                 )
+            is_bare = len(specimen.blocks) == 1 and options.kind == "auto"
             found = _clouds(specimen, name, options.kind, skipped)
+            if is_bare and found:
+                notices.append(
+                    f"{where}: landmarks that walk round a closed boundary were read as outlines."
+                )
             clouds += [replace(cloud, pixel_size=(scale, scale)) for cloud in found]
         except TorchrothError as error:
             clouds.append(unusable(name, str(error)))
@@ -151,13 +158,20 @@ def _clouds(specimen: _Specimen, name: str, kind: str, skipped: list[str]) -> li
         return [Cloud(label, part, ordered=False) for label, part in zip(labels, parts)]
     rings, left_open = _join(curves)
     rings = outlines + rings
-    if kind == "polygons" and not rings:
+    if not rings and not curves and landmarks and _is_outline(landmarks[0]):
+        rings = landmarks
+    elif kind == "polygons" and not rings:
         rings = [np.vstack(curves or landmarks)] if curves or landmarks else []
     elif left_open:
         skipped.append(f"{name} (open curves)")
     elif not rings:
         skipped.append(f"{name} ({'only landmarks' if landmarks else 'no points'})")
     return [polygon_cloud(label, [ring]) for label, ring in zip(_names(name, len(rings)), rings)]
+
+
+def _is_outline(landmarks: np.ndarray) -> bool:
+    """Many programs keep outlines as plain landmarks, the one form that all of them read."""
+    return len(landmarks) >= _FEWEST_OUTLINE_POINTS and is_closed_walk(landmarks)
 
 
 def _names(name: str, count: int) -> list[str]:

@@ -31,6 +31,7 @@ class Cells:
     rows: list[list[str]]
     numbers: list[int]
     delimiter: str | None = None
+    wide: bool = False  # whether the rows were made from several pairs of x and y columns
 
     def place(self, index: int) -> str:
         return f"{'line' if self.delimiter else 'row'} {self.numbers[index]}"
@@ -42,6 +43,10 @@ def grid_from_text(text: str, where: str, options: ReadOptions) -> Cells:
     limits.check_limit(cell_count, limits.MAX_TABLE_CELLS, "cells", where)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() - 1 :]
+    elif polygon := re.search(r"(?i)(SRID=\d+;)?(MULTI)?POLYGON ?Z?M? ?\(", text[:100_000]):
+        # Well-known text is full of commas and spaces, so what precedes it shows the delimiter.
+        above = text[: polygon.start()]
+        delimiter = next((each for each in "\t;|" if each in above), ",")
     else:
         delimiter = _find_delimiter(text, where, options)
     return _collect(_split(text, delimiter, where), where, delimiter)
@@ -115,6 +120,7 @@ def _split(text: str, delimiter: str, where: str) -> Iterator[tuple[int, list[st
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip().removeprefix("# ") + "\n" for line in lines)
     line = 1
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))  # a cell may hold a polygon
     unbalanced = text.count('"') % 2
     try:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

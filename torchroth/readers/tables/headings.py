@@ -1,8 +1,9 @@
 """Which column of a table is which: by its heading, or else by what it holds."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
+from torchroth.readers.options import Columns
 from torchroth.readers.tables.numerals import MISSING, is_number
 
 HEADER_SEARCH_ROWS = 200
@@ -23,6 +24,13 @@ _HEADINGS = {
 _MAYBE_SHAPE = re.compile(
     "(specimen|object|cell|contour|outline|roi|sample|label)(id|name|no|number)?|id|name|index"
 )
+# Rows that differ in one of these are of different objects, or of one object at different times.
+_IDENTIFYING = re.compile(
+    "(species|genus|taxon|genotype|strain|treatment|condition|replicate|individual|animal|plant"
+    "|specimen|sample|object|cell|roi|track|experiment|plate|well|dish|slide|field|fov|site"
+    "|frame|timepoint|day|slice)(id|name|no|number|index)?"
+)
+_NUMBERED_AXIS = re.compile(r"(axis|centroid)\d")
 
 
 def plain(heading: str) -> str:
@@ -30,21 +38,27 @@ def plain(heading: str) -> str:
     return re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]|[\W_]", "", heading[:200].casefold())
 
 
-def columns_for(role: str, row: Sequence[str], chosen: Mapping[str, str | int] | None) -> list[int]:
-    """The columns whose headings best fit a role; more than one is an ambiguity."""
+def columns_for(role: str, row: Sequence[str], chosen: Columns | None) -> list[int]:
+    """The columns whose headings best fit a role; more than one is an ambiguity, or a list."""
     wanted = (chosen or {}).get(role)
+    if isinstance(wanted, list | tuple):
+        each = [columns_for(role, row, {role: one})[:1] for one in wanted]
+        return [found[0] for found in each] if all(each) else []
     if isinstance(wanted, int):
         return [wanted] if 0 <= wanted < len(row) else []
     if wanted in row:
         return [column for column, cell in enumerate(row) if cell == wanted]
     headings = [plain(cell) for cell in row]
+    axes = [n for n, heading in enumerate(headings) if _NUMBERED_AXIS.fullmatch(heading)]
+    if wanted is None and role in ("x", "y") and len(axes) > 2 and role not in headings:
+        return [sorted(axes, key=headings.__getitem__)[-1 if role == "x" else -2]]  # ..., y, x
     for pattern in _HEADINGS[role] if wanted is None else (re.escape(plain(str(wanted))),):
         if found := [n for n, heading in enumerate(headings) if re.fullmatch(pattern, heading)]:
             return found
     return []
 
 
-def names_coordinates(row: Sequence[str], chosen: Mapping[str, str | int] | None) -> bool:
+def names_coordinates(row: Sequence[str], chosen: Columns | None) -> bool:
     """Whether this row is a header with both an x and a y column."""
     found = [columns_for(role, row[:1000], chosen) for role in "xy"]
     return all(found) and not any(is_number(row[columns[0]]) for columns in found)
@@ -52,6 +66,15 @@ def names_coordinates(row: Sequence[str], chosen: Mapping[str, str | int] | None
 
 def possible_shape_columns(header: Sequence[str]) -> list[int]:
     return [column for column, cell in enumerate(header) if _MAYBE_SHAPE.fullmatch(plain(cell))]
+
+
+def identifying_columns(header: Sequence[str]) -> list[int]:
+    return [column for column, cell in enumerate(header) if _IDENTIFYING.fullmatch(plain(cell))]
+
+
+def depth_columns(header: Sequence[str]) -> list[int]:
+    pattern = f"{_AROUND_AXIS}z{_AROUND_AXIS}{_UNIT}|{_NUMBERED_AXIS.pattern}"
+    return [column for column, cell in enumerate(header) if re.fullmatch(pattern, plain(cell))]
 
 
 def guess_roles(columns: Sequence[Sequence[str]]) -> dict[str, int] | None:

@@ -1,8 +1,10 @@
 """Find the header and the columns in a grid of cells."""
 
 import re
+import unicodedata
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,6 +37,20 @@ class Table:
     def cells(self, role: str) -> list[str]:
         """The column with this role, or blanks if there is none."""
         return self.column(self.roles[role]) if role in self.roles else [""] * len(self.grid.rows)
+
+    def labels(self, number: int | None) -> list[str]:
+        """A column in which cells that differ invisibly, in spaces or accents, are spelt alike."""
+        cells = [""] * len(self.grid.rows) if number is None else self.column(number)
+        first: dict[str, str] = {}
+        spelling = {
+            cell: first.setdefault(" ".join(unicodedata.normalize("NFC", cell).split()), cell)
+            for cell in dict.fromkeys(cells)
+        }
+        return [spelling[cell] for cell in cells]
+
+    def usable_points(self, rows: Sequence[int]) -> np.ndarray:
+        points = self.points[rows]
+        return points[(np.abs(points) < MAX_COORDINATE).all(axis=1)]
 
     def faults(self) -> dict[int, str]:
         """Why each row that gives no point fails; an empty reason if it is marked as missing."""
@@ -93,7 +109,7 @@ def _usual_width(rows: list[list[str]]) -> int:
 
 def _select(grid: Cells, indices: range | list[int]) -> Cells:
     rows, numbers = [grid.rows[n] for n in indices], [grid.numbers[n] for n in indices]
-    return Cells(grid.where, rows, numbers, grid.delimiter)
+    return replace(grid, rows=rows, numbers=numbers)
 
 
 def _with_header(grid: Cells, start: int, options: ReadOptions) -> Table:
@@ -105,7 +121,8 @@ def _with_header(grid: Cells, start: int, options: ReadOptions) -> Table:
     roles = {}
     for role in ROLES:
         found = headings.columns_for(role, header, options.columns)
-        if len(found) > 1 and role != "image":
+        is_listed = isinstance((options.columns or {}).get(role), list | tuple)
+        if len(found) > 1 and role != "image" and not is_listed:
             raise TorchrothError(
                 f"{grid.where}, {grid.place(start)}: columns {listing(found)} (counted from 0) "
                 f"could each be {role}. Choose one, as in columns={{{role}:{found[0]}}}."
@@ -144,7 +161,8 @@ def _without_header(grid: Cells, start: int, options: ReadOptions, notices: list
         )
     table = Table(_select(grid, range(start, len(grid.rows))), [], {})
     if options.columns:
-        roles = {k: v for k, v in options.columns.items() if isinstance(v, int) and 0 <= v < width}
+        found = {k: headings.columns_for(k, [""] * width, options.columns) for k in options.columns}
+        roles = {role: columns[0] for role, columns in found.items() if columns}
         if len(roles) < len(options.columns) or not {"x", "y"} <= set(roles):
             raise TorchrothError(
                 f"{grid.where}: has no header, so `columns` must give x, y and any others as "

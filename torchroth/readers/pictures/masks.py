@@ -1,0 +1,151 @@
+"""The objects in a binary mask or a label image."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from skimage import measure
+
+from torchroth.data.batch import Cloud
+from torchroth.errors import TorchrothError
+from torchroth.readers.pictures.background import find_background
+from torchroth.readers.pictures.patches import is_segmented
+from torchroth.readers.pictures.planes import Picture
+
+_SPECK = 5  # pixels; a patch with fewer has no outline
+_NEAR = 0.1  # of the contrast; shades this close look alike
+_WHITES = (255, 65535)
+
+
+@dataclass(frozen=True)
+class Objects:
+    """Whole-number `labels` with 0 for the background, and how they were found.
+
+    `names` has the picture's own value for each label that stands in for one, such as 0 or -3.
+    `colours` has the colour of each label that stands for a colour.
+    """
+
+    labels: np.ndarray
+    reading: str
+    names: dict[str, str] = field(default_factory=dict)
+    colours: dict[str, str] = field(default_factory=dict)
+
+    def named(self, cloud: Cloud) -> Cloud:
+        """A cloud that is named by its label, under the picture's own name for it."""
+        if cloud.name in self.colours:
+            return replace(cloud, attributes={"colour": self.colours[cloud.name]})
+        return replace(cloud, name=self.names[cloud.name]) if cloud.name in self.names else cloud
+
+
+def label_objects(
+    picture: Picture, kind: str, background: float | str | None, notices: list[str]
+) -> Objects:
+    """`kind` is "mask", "labels" or "auto"."""
+    if picture.is_blank:
+        raise blank(picture)
+    if kind != "labels" and not is_segmented(picture.codes, picture.empty):
+        if picture.is_cutout and picture.empty is not None:
+            patches = measure.label(~picture.empty, connectivity=2)
+            return Objects(patches, "a cut-out, with what is transparent as the background")
+        return _threshold(picture, background, notices)
+    region, words = find_background(picture, kind, background)
+    if region.all():
+        raise TorchrothError(f"{picture.where}: holds no object, with {words}.")
+    values, sizes = np.unique(picture.codes[~region], return_counts=True)
+    ink = (picture.codes == values[sizes.argmax()]) & ~region
+    is_inked = sizes.max() > sizes.sum() / 2
+    if kind == "mask" or (kind == "auto" and is_inked and _is_mask(picture, region, ink)):
+        return Objects(_patches(picture, region, ink, notices), f"a mask with {words}")
+    if values[0] == -1 and len(values) > 1 and values[1] > 0:
+        notices.append(f"{picture.where}: pixels marked -1 were taken as unlabelled, and left out.")
+        region, values = region | (picture.codes == -1), values[1:]
+    return _keep_labels(picture, region, values, f"a label image with {words}")
+
+
+def blank(picture: Picture) -> TorchrothError:
+    return TorchrothError(
+        f"{picture.where}: the picture is blank, with every pixel at {picture.grey.flat[0]:g}. "
+        "If the file has others, try another `channel` or `page`."
+    )
+
+
+def _threshold(picture: Picture, wanted: float | str | None, notices: list[str]) -> Objects:
+    """Cut half way between the background and the objects."""
+    level = (picture.grey.min() + picture.grey.max()) / 2
+    if wanted is not None and not isinstance(wanted, str):
+        wanted = "white" if wanted > level else "black"
+    cut = picture.grey > level
+    two_tones = replace(picture, grey=cut.astype(float), codes=cut, colours=None, indexed=False)
+    region, words = find_background(two_tones, "mask", wanted)
+    how = f"at {level:g}"
+    if picture.colours is not None and not region.all():
+        # A red line is dark, yet as far from a black page as white is.
+        page = np.median(picture.colours[region], axis=0)
+        distance = np.abs(picture.colours - page).max(axis=-1)
+        region = distance <= np.quantile(distance[~region], 0.9) / 2
+        region |= False if picture.empty is None else picture.empty
+        how = "half way from the background's colour"
+    notices.append(f"{picture.where}: has many grey levels, and was cut {how} to make a mask.")
+    return Objects(measure.label(~region, connectivity=2), f"a mask with {words}")
+
+
+def _is_mask(picture: Picture, background: np.ndarray, ink: np.ndarray) -> bool:
+    """Whether `ink`, the objects' commonest value, only marks them and is no object's name."""
+    pixel = np.unravel_index(ink.argmax(), ink.shape)
+    value, shade = float(picture.codes[pixel]), float(picture.grey[pixel])
+    others = ~background & ~ink
+    patches = measure.label(others, connectivity=2)
+    solid = others & (np.bincount(patches.ravel()) >= _SPECK)[patches]
+    counts = np.bincount(measure.label(ink, connectivity=2).ravel())[1:]
+    is_repeated, is_white = bool(np.sum(counts >= _SPECK) > 1), shade in _WHITES
+    if solid.any():
+        # A drawing has other shades, such as a scale bar's. Labels would have the next number too.
+        is_dark = bool(picture.grey[background].max() > shade + 1)
+        has_neighbour = np.mean(np.abs(picture.grey[solid] - shade) == 1) > 0.5
+        return not has_neighbour and (
+            (is_dark and (shade == 0 or is_repeated)) or (is_white and is_repeated)
+        )
+    is_coloured = picture.colours is not None and not picture.indexed
+    if is_white or shade == 0 or is_coloured or value <= 0 or value % 1:
+        return True
+    if picture.position and value != 1:
+        return False  # the only label in this frame of a movie
+    return is_repeated or (value == 1 and not others.any())
+
+
+def _patches(
+    picture: Picture, background: np.ndarray, ink: np.ndarray, notices: list[str]
+) -> np.ndarray:
+    """Connected objects, without the stray pixels that are neither background nor ink."""
+    objects = ~background
+    if not (others := objects & ~ink).any():
+        return measure.label(objects, connectivity=2)
+    page, shade = np.median(picture.grey[background]), picture.grey[ink][0]
+    if page > shade:  # on a dark page, faint values may be labels
+        objects &= ink | (np.abs(picture.grey - page) > _NEAR * (page - shade))
+    patches = measure.label(objects, connectivity=2)
+    kept = np.bincount(patches.ravel()) >= _SPECK
+    kept[patches[ink]], kept[0] = True, False
+    if (others & ~kept[patches]).any():
+        notices.append(f"{picture.where}: stray pixels of other values were taken as background.")
+    return (np.cumsum(kept) * kept)[patches]
+
+
+def _keep_labels(
+    picture: Picture, background: np.ndarray, values: np.ndarray, reading: str
+) -> Objects:
+    numbers = values.astype(float)
+    is_coloured = picture.colours is not None and not picture.indexed
+    if not is_coloured and numbers[0] > 0 and numbers[-1] < 2**53 and not (numbers % 1).any():
+        return Objects(np.where(background, 0, picture.codes).astype(np.int64), reading)
+    labels = np.where(background, 0, np.searchsorted(values, picture.codes) + 1)
+    keys = [str(number) for number in range(1, len(values) + 1)]
+    if picture.colours is None or picture.indexed:
+        names = [str(int(value)) if value == int(value) else str(value) for value in values]
+        return Objects(labels, reading, names=dict(zip(keys, names)))
+    palette = np.zeros((len(values) + 1, 3))
+    palette[labels] = picture.colours
+    colours = [" ".join(f"{part:g}" for part in colour) for colour in palette[1:]]
+    reading += (
+        ". Each colour is an object; if the channels are separate pictures, `channel` picks one"
+    )
+    return Objects(labels, reading, colours=dict(zip(keys, colours)))

@@ -1,0 +1,80 @@
+"""What a table says of each shape besides its points: its name, group and attributes."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchroth import limits
+from torchroth._util.text import listing
+from torchroth.data.batch import Cloud
+from torchroth.errors import TorchrothError
+from torchroth.readers.options import ReadOptions
+from torchroth.readers.tables import headings
+from torchroth.readers.tables.numerals import MISSING, parse_numbers
+
+Attributes = dict[str, str | float | None]
+
+_CODE = re.compile(r"[-+]?0\d.*|\+.*|.*\d{16}")  # 007 or a barcode, which a number would change
+_CLASS = ("class", "classname", "classification", "category")
+
+
+def typed(cells: Sequence[str], mark: str | None = None) -> list[str | float | None]:
+    """One column as numbers, if nothing is lost by that; else as the text that was typed."""
+    given = [cell for cell in dict.fromkeys(cells) if cell.casefold() not in MISSING]
+    for each in dict.fromkeys([mark or ".", ".", ","]):
+        numbers = parse_numbers(given, each)
+        is_grouped = any({".": ",", ",": "."}[each] in cell for cell in given)
+        if np.isfinite(numbers).all() and not is_grouped:
+            break
+    else:
+        return [cell or None for cell in cells]
+    is_code = any(_CODE.fullmatch(cell) and each not in cell for cell in given)
+    if is_code or len(set(numbers.tolist())) < len(given):
+        return [cell or None for cell in cells]
+    is_whole = all(cell.lstrip("-").isdecimal() for cell in given)
+    values = dict(zip(given, map(int if is_whole else float, numbers.tolist())))
+    return [values.get(cell) for cell in cells]
+
+
+def as_attributes(
+    columns: Sequence[tuple[str, Sequence[str]]], count: int, mark: str | None = None
+) -> list[Attributes]:
+    """From each column's heading and its cell for each of `count` shapes."""
+    named: dict[str, list[str | float | None]] = {}
+    for heading, cells in columns:
+        if heading and any(cells):
+            while heading in named:
+                heading += "_"
+            named[heading] = typed(cells, mark)
+    return [{heading: values[n] for heading, values in named.items()} for n in range(count)]
+
+
+def describe_records(
+    header: list[str], rows: list[list[str]], where: str, options: ReadOptions
+) -> list[Cloud]:
+    """A cloud with no points yet for each row of a table that has a row for each shape."""
+    limits.check_limit(len(rows), limits.MAX_SHAPES, "shapes", where)
+    width = max([len(header), *map(len, rows)])
+    header = header + [""] * (width - len(header))
+    columns = [[row[n] if n < len(row) else "" for row in rows] for n in range(width)]
+    roles = {}
+    for role in ("shape", "group"):
+        roles[role] = headings.columns_for(role, header, options.columns)
+        if not roles[role] and options.columns and role in options.columns:
+            raise TorchrothError(
+                f"{where}: no column {options.columns[role]} among {listing(header, 12)}."
+            )
+    unique = (n for n in headings.possible_shape_columns(header) if len({*columns[n]}) == len(rows))
+    naming = roles["shape"] or [*unique][:1]
+    grouping = roles["group"] or [n for n in range(width) if headings.plain(header[n]) in _CLASS]
+    others = [(header[n], columns[n]) for n in range(width) if n not in naming + grouping[:1]]
+    return [
+        Cloud(
+            "/".join(columns[column][n] for column in naming) or str(n + 1),
+            np.empty((0, 2)),
+            group=columns[grouping[0]][n] or None if grouping else None,
+            attributes=attributes,
+        )
+        for n, attributes in enumerate(as_attributes(others, len(rows)))
+    ]
