@@ -64,6 +64,13 @@ def test_arcs_and_samples_of_one_outline_stay_together(values, is_shuffled):
     assert sizes(batch) == {"a": 2} and said(batch, "column 'part' varies")
 
 
+def test_few_corners_are_polygons_only_if_they_are_not_one_loop():
+    square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+    x, y = np.vstack([square, 2 * square + 5]).T
+    assert len(read({"Nr": np.arange(8) // 4, "x": x, "y": y}, kind="polygons")) == 2
+    assert len(read(outline(2, side=np.arange(36) // 9)[::3])) == 1
+
+
 def test_tracers_may_differ_in_other_columns():
     rows = pd.concat(outline(2, shape="a", tracer=who, day=day) for day, who in enumerate("pq"))
     assert [cloud.tracers for cloud in read(rows).clouds] == [("p", "q")]

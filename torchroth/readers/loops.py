@@ -5,6 +5,8 @@ import shapely
 
 _LONGEST_WALK = 2.5  # times the convex hull; shuffled rows make a far longer path
 _WIDEST_GAP = 0.25  # of the convex hull; half a circle leaves 0.39
+_FEWEST_SURE = 12
+_MOST = 0.75
 
 
 def closes(points: np.ndarray) -> bool:
@@ -37,7 +39,31 @@ def is_ring(points: np.ndarray) -> bool:
     return bool(spread[1] > 1e-6 * spread[0] and is_hollow and is_round)
 
 
-def lie_apart(parts: list[np.ndarray]) -> bool:
+def are_separate_loops(parts: list[np.ndarray], is_in_turn: bool) -> bool:
+    """Whether the parts are whole outlines, and not arcs or samples of one outline.
+
+    Parts whose rows come `is_in_turn`, one after another, may be outlines that overlap.
+    """
+    if min(map(len, parts)) < 4:  # any three points make a loop
+        return False
+    if max(map(len, parts)) < _FEWEST_SURE:
+        # So few may close by chance: they must be polygons, and together not one loop.
+        are_simple = [is_closed_walk(part) and shapely.LinearRing(part).is_simple for part in parts]
+        return all(are_simple) and is_in_turn and not is_ring(np.vstack(parts))
+    walks = [is_closed_walk(part) and not _jumps(part) for part in parts]
+    if is_in_turn and np.mean(walks) >= _MOST:
+        return True
+    rings = [(walk and len(p) >= _FEWEST_SURE) or is_ring(p) for walk, p in zip(walks, parts)]
+    return bool(np.mean(rings) >= _MOST) and _lie_apart(parts)
+
+
+def _jumps(points: np.ndarray) -> bool:
+    """Whether one step cuts across what would be a gap in a ring."""
+    steps = np.hypot(*(points - np.roll(points, 1, axis=0)).T)
+    return len(points) >= _FEWEST_SURE and bool(steps.max() > _WIDEST_GAP * steps.sum())
+
+
+def _lie_apart(parts: list[np.ndarray]) -> bool:
     """Whether points are nearest to their own part, as those of two samples of a loop are not."""
     from scipy.spatial import KDTree
 

@@ -5,11 +5,10 @@ from collections.abc import Hashable, Iterable, Sequence
 from itertools import pairwise
 
 import numpy as np
-import shapely
 
 from torchroth import limits
 from torchroth._util.text import listing, quoted
-from torchroth.readers.loops import is_closed_walk, is_ring, lie_apart
+from torchroth.readers.loops import are_separate_loops
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.tables import headings
 from torchroth.readers.tables.table import Table
@@ -143,27 +142,13 @@ def _usual_size(parted: list[list[list[int]]]) -> int:
 
 
 def _are_loops(table: Table, parted: list[list[list[int]]]) -> bool:
-    """Whether most parts are whole outlines, and not arcs or samples of one outline."""
-    votes: list[bool] = []
+    """Whether most of these shapes fall into several outlines."""
+    votes = []
     for parts in parted:
         parts = sorted(parts)[:_MOST_JUDGED]
-        points = [table.usable_points(part) for part in parts]
-        if min(map(len, points)) < _FEWEST_CORNERS:
-            votes.append(False)
-            continue
         is_in_turn = all(first[-1] < second[0] for first, second in pairwise(parts))
-        if is_in_turn and np.mean([is_closed_walk(each) for each in points]) >= 0.75:
-            # Any few shuffled points make a closed walk.
-            is_chance = max(map(len, points)) < 12 and not all(map(_is_simple, points))
-            votes.append(not is_chance or lie_apart(points))
-        else:
-            rings = [is_ring(p) or (len(p) >= 12 and is_closed_walk(p)) for p in points]
-            votes.append(bool(np.mean(rings) >= 0.75) and lie_apart(points))
+        votes.append(are_separate_loops([table.usable_points(part) for part in parts], is_in_turn))
     return bool(np.mean(votes) > 0.5)
-
-
-def _is_simple(points: np.ndarray) -> bool:
-    return bool(shapely.LinearRing(points).is_simple)
 
 
 def _numbers_points(table: Table, cells: list[str]) -> bool:
