@@ -1,57 +1,49 @@
-"""Effective draws a second, summed over independent shapes, for three samplers of one posterior.
-
-All three are timed after warm-up. The two rivals start from the default sampler's last state.
-"""
+"""Effective draws a second: of independent shapes against NUTS, and of a population's central
+shape against the paper's plain sweep. The rivals are timed after warm-up."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchroth.experiments.benchmark_nuts import Chain, run_nuts
 from torchroth.experiments.benchmark_tools import Figure, Setup, clouds, least_ess
-from torchroth.inference.draws import snapshot
-from torchroth.inference.driver import advance, begin
-from torchroth.inference.kernel import Kernel
-from torchroth.inference.runtime.checkpoint import Run
+from torchroth.inference.diagnostics import ess
+from torchroth.inference.draws import Draws
+from torchroth.inference.run import FIRST_DRAWS, advance, begin
 from torchroth.inference.setup.plan import make_plan
-from torchroth.inference.state import Problem, State, map_tensors
+from torchroth.inference.state import Problem
 
 LEAST_SWEEPS = 8
 
 
+class Timed(NamedTuple):
+    problem: Problem
+    draws: Draws
+    preparing: float
+    sampling: float
+
+
 def mixing(setup: Setup) -> Iterator[Figure]:
-    sizes, sampler = setup.sizes, replace(setup.sampler, kind="gibbs")
-    batch = clouds(sizes.clouds, sizes.points, setup.seed)
-    # The clouds are whole, and the steep edge of a missing arc's posterior would stall NUTS.
-    model = replace(setup.model, kind="independent", noise="per_shape", gaps=0)
-    began = setup.clock()
-    plan = make_plan(batch, model, setup.device)
-    problem, start = plan.build(setup.device)
-    kernel = plan.kernel(problem, sampler, setup.seed)
-    with torch.inference_mode():
-        run = begin(start, kernel, sampler)
-        for _ in range(sampler.warmup):
-            advance(run, kernel, sampler)
-    preparing = setup.clock() - began
-
-    states, seconds = _sweeps(run, kernel, setup, np.inf)
-    effective = _effective(states, problem)
+    sizes = setup.sizes
+    problem, kept, preparing, seconds = _timed(setup, "independent", "gibbs", np.inf)
+    effective = float(least_ess(kept["shape.curve"]).sum())
     ours = effective / seconds
-    yield Figure(f"ESS/s: default sampler, {len(batch)} clouds", ours)
+    yield Figure(f"ESS/s: default sampler, {sizes.clouds} clouds", ours)
     yield Figure("ESS/s: the same, with its start and warm-up", effective / (preparing + seconds))
-
-    papers, seconds = _sweeps(run, replace(kernel, paper=True), setup, sizes.paper_seconds)
-    paper = _effective(papers, problem) / seconds
-    yield Figure("sweeps made: sampler=paper", len(papers))
-    yield Figure("ESS/s: sampler=paper", paper)
-    yield Figure("ESS/s of the default over sampler=paper's", ours / paper, least=3)
+    for kind in ("gibbs", "paper"):
+        joint = _timed(setup, "population", kind, sizes.paper_seconds)
+        central = ess(torch.view_as_real(joint.draws["central"][..., 2:]).cpu().numpy()).min()
+        yield Figure(
+            f"ESS/s of the central shape's slowest harmonic: {kind}", central / joint.sampling
+        )
 
     def nuts(chosen: slice, seconds: float) -> Chain:
-        return run_nuts(states, problem, chosen, seconds, setup.seed, setup.clock)
+        return run_nuts(kept, problem, chosen, seconds, setup.seed, setup.clock)
 
-    count = min(sizes.nuts_shapes, len(problem.blocks[0].points.x))
+    count = min(sizes.nuts_shapes, len(problem.blocks[0]))
     lone = [nuts(slice(i, i + 1), sizes.nuts_seconds / count) for i in range(count)]
     plated = [nuts(slice(sizes.nuts_plate), sizes.nuts_seconds)]
     rates, bounds = [], []
@@ -67,20 +59,18 @@ def mixing(setup: Setup) -> Iterator[Figure]:
     yield Figure("the same, were every draw of NUTS independent", ours / max(bounds))
 
 
-def _sweeps(run: Run, kernel: Kernel, setup: Setup, limit: float) -> tuple[list[State], float]:
-    """`sampler.draws` more states, or as many as `limit` seconds allow, and the time they took."""
-    states: list[State] = []
-    start = setup.clock()
-    with torch.inference_mode():
-        for number in range(run.sweeps, run.sweeps + setup.sampler.draws):
-            run.state = kernel.sweep(run.state, run.tuning, number)[0]
-            states.append(run.state)
-            if len(states) >= LEAST_SWEEPS and setup.clock() - start > limit:
-                break
-    seconds = setup.clock() - start
-    return [map_tensors(torch.clone, state) for state in states], seconds
-
-
-def _effective(states: list[State], problem: Problem) -> float:
-    curves = torch.stack([snapshot(state, problem)["shape.curve"] for state in states], 1)
-    return float(least_ess(curves).sum())
+def _timed(setup: Setup, model: str, kind: str, limit: float) -> Timed:
+    """`sampler.draws` draws, or as many as `limit` seconds allow."""
+    sampler = replace(setup.sampler, kind=kind, draws=setup.sampler.draws or FIRST_DRAWS)
+    batch, began = clouds(setup.sizes.clouds, setup.sizes.points, setup.seed), setup.clock()
+    plan = make_plan(batch, replace(setup.model, kind=model), setup.device)
+    kernel, start, recorder = plan.build(sampler, setup.seed, setup.device)
+    with torch.no_grad():
+        run = begin(start, kernel, recorder, sampler)
+        while run.sweeps < sampler.warmup:
+            advance(run, kernel, recorder, sampler.warmup)
+        warm = setup.clock()
+        while run.kept < run.slots and (run.kept < LEAST_SWEEPS or setup.clock() - warm < limit):
+            advance(run, kernel, recorder, sampler.warmup)
+    draws = {name: value[:, : run.kept] for name, value in run.draws.items()}
+    return Timed(kernel.problem, draws, warm - began, setup.clock() - warm)

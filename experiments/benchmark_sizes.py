@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchroth.experiments.benchmark_tools import Figure, Setup, clouds
-from torchroth.inference.driver import begin
+from torchroth.inference.run import begin
+from torchroth.inference.setup.frame import DEGREES
 from torchroth.inference.setup.plan import make_plan
-
-CYCLE = 10  # sweeps, over which the population's moves take their turns
+from torchroth.model.levels import degrees_up_to
 
 
 def scaling(setup: Setup) -> Iterator[Figure]:
@@ -69,16 +69,14 @@ def traffic(setup: Setup) -> Iterator[Figure]:
         return part
 
     batch = clouds(4, setup.sizes.points, setup.seed)
-    usual = ((1, 4, 16), (1, 2, 8, 32), (1, 4, 16, 64), (1, 2, 8, 32, 128))
+    usual = [degrees_up_to(degree) for degree in DEGREES]
     for degrees in [setup.model.degrees] if setup.model.degrees else usual:
         model = replace(setup.model, kind="population", degrees=degrees)
         plan = make_plan(batch, model, setup.device)
-        problem, start = plan.build(setup.device)
-        kernel = plan.kernel(replace(problem, total=total), setup.sampler, setup.seed)  # type: ignore[arg-type]
-        with torch.inference_mode():
-            run = begin(start, kernel, setup.sampler)
-            sent.clear()
-            for number in range(CYCLE):
-                run.state = kernel.sweep(run.state, run.tuning, number)[0]
-        yield Figure(f"bytes all-reduced a sweep, degree {degrees[-1]}", sum(sent) / CYCLE)
-    yield Figure("all-reduces a sweep", len(sent) / CYCLE)
+        kernel, start, recorder = plan.build(setup.sampler, setup.seed, setup.device)
+        kernel = replace(kernel, problem=replace(kernel.problem, total=total))  # type: ignore[arg-type]
+        run = begin(start, kernel, recorder, setup.sampler)
+        sent.clear()
+        kernel.sweep(run.state, run.tuning)
+        yield Figure(f"bytes all-reduced a sweep, degree {degrees[-1]}", sum(sent))
+    yield Figure("all-reduces a sweep", len(sent))

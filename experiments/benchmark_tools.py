@@ -11,14 +11,15 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from torchroth._util.devices import resolve_device
-from torchroth.analysis.bands import OUTLINE_POINTS, PROBES, mean_outline, normal_offsets, trace
-from torchroth.analysis.diagnostics import ess
+from torchroth.analysis.bands import OUTLINE_POINTS, mean_outline, normal_offsets, trace
 from torchroth.analysis.measures import measure
 from torchroth.cli.config import fit_arguments
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import FitWarning
 from torchroth.fitting import fit
 from torchroth.geometry.polygons import along
+from torchroth.inference.diagnostics import ess
+from torchroth.inference.setup.frame import PROBES
 from torchroth.result import Result
 from torchroth.settings import Model, Sampler
 

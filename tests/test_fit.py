@@ -101,27 +101,14 @@ def test_the_population_fills_a_gap_that_a_lone_fit_cannot(lone):
     assert borrowed < 0.7 * distance(outline(lone, "broken"), EGG)
 
 
-def test_spiky_and_crossing_traces_are_flagged():
+def test_a_crossing_trace_is_flagged_and_so_is_one_that_the_degrees_cannot_follow():
     traces = {"spiky": xy(SPIKY), "eight": xy(EIGHT[::3]), "smooth": xy(EGG)}
-    status = (
-        torchroth.fit(traces, model="independent", sampler="map").shapes.set_index("shape").status
+    free, low = (
+        torchroth.fit(traces, model=Model("independent", degrees), sampler="map").shapes.status
+        for degrees in (None, (1, 4, 16))
     )
-    assert "too spiky" in status["spiky"]
-    assert "self-intersecting" in status["eight"]
-    assert status["smooth"] == "ok"
-
-
-def test_errors_that_run_along_a_trace_do_not_narrow_its_band():
-    t = np.linspace(0, 2 * np.pi, 2000, endpoint=False)
-    white = 0.01 * np.random.default_rng(0).normal(size=2000)
-    running = np.repeat(white[:200], 10)
-    traces = {
-        "white": xy((1 + white) * np.exp(1j * t)),
-        "running": xy((1 + running) * np.exp(1j * t)),
-    }
-    shapes = torchroth.fit(traces, model="independent", sampler="map").shapes.set_index("shape")
-    width = shapes.area_hi - shapes.area_lo
-    assert width["running"] > 2 * width["white"]
+    assert list(free) == ["ok", "self-intersecting", "ok"]
+    assert "too spiky" in low[0]
 
 
 def test_unequal_pixels_give_physical_measures_and_pixel_outlines():
@@ -161,7 +148,7 @@ def test_a_run_that_has_not_converged_warns():
     ("make", "cause"),
     [
         (lambda: Model(degrees=(1, 8, 4)), "must increase"),
-        (lambda: Model(degrees=(1, 9999)), "512"),
+        (lambda: Model(degrees=(1, 99999)), "65536"),
         (lambda: Model("joint"), "model.kind"),
         (lambda: Sampler(chains=0), "sampler.chains"),
         (lambda: torchroth.fit(cloud(EGG, 0), device="cuda:99"), "CUDA devices"),

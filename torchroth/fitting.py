@@ -3,24 +3,37 @@
 import os
 from contextlib import nullcontext
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
+import xarray as xr
 
 from torchroth._util.devices import reproducible, resolve_device
 from torchroth.analysis.summary import summarise
-from torchroth.data.digest import fingerprint, format1_digest
+from torchroth.data.batch import PointBatch
+from torchroth.data.digest import fingerprint
 from torchroth.errors import TorchrothError
 from torchroth.inference.draws import Draws, merge
 from torchroth.inference.driver import sample
-from torchroth.inference.laplace import approximate
 from torchroth.inference.runtime.checkpoint import Checkpoint
 from torchroth.inference.runtime.checkpoint_files import CheckpointFiles
 from torchroth.inference.runtime.processes import ProcessGroup, join, own_device
-from torchroth.inference.setup.plan import Plan, make_plan
+from torchroth.inference.setup.plan import make_plan
+from torchroth.legacy.checkpoint import as_read, stored_run, upgraded
+from torchroth.legacy.summary import summarise as summarise_format_1
 from torchroth.readers.read import read
 from torchroth.result import Result
 from torchroth.settings import Model, Sampler, check_seed
+
+FINISHED_EARLIER = (
+    "These draws are from a finished checkpoint of an earlier model. Delete it to fit afresh."
+)
+STARTED_EARLIER = (
+    "The checkpoint is of an earlier model, so the chains warmed up again from its last curves."
+)
 
 
 def fit(
@@ -67,6 +80,7 @@ def fit(
     settings |= {"seed": int(seed), "device": str(device)}
 
     with (
+        torch.inference_mode(False),  # modes are found with autograd
         reproducible(device),
         join(device) if distributed else nullcontext(ProcessGroup()) as everyone,
     ):
@@ -76,41 +90,48 @@ def fit(
         _require_agreement(everyone.exchange(identity | {"checkpoint": checkpoint is None}))
         files = None
         if checkpoint is not None and not quick:
-            files = CheckpointFiles(checkpoint, identity, format1_digest(batch))
+            files = CheckpointFiles(checkpoint, identity, partial(upgraded, batch=batch))
         resuming = everyone.lead(lambda: files is not None and files.check())
-        plan = everyone.lead(lambda: make_plan(batch, model, device, everyone.size))
+        finished, starts = everyone.lead(lambda: _from_format_1(files, batch, model))
+        if finished is not None:
+            result = Result(*finished, batch, settings, (*batch.notices, FINISHED_EARLIER))
+            result.warn()
+            return result
+        resuming, plan = (
+            resuming and not starts,
+            everyone.lead(lambda: make_plan(batch, model, device, everyone.size, starts)),
+        )
         draws: Draws = {}
+        every = 1
         with everyone.first(plan.processes, device) as peers:
             if peers is not None:
-                seconds = sampler.checkpoint_seconds
+                seconds, shown = sampler.checkpoint_seconds, progress and peers.rank == 0
                 saver = Checkpoint(files, resuming, seconds, peers) if files else None
-                draws = _draw(plan, sampler, int(seed), device, peers, saver, progress)
-        draws = merge(everyone.exchange(draws)[: plan.processes])
-
-    posterior, shapes, curves = summarise(draws, plan, batch, quick)
-    notices = batch.notices + plan.notices
-    if not quick and (kept := posterior.sizes["draw"]) < sampler.draws:
+                parts = plan.build(sampler, int(seed), device, peers)
+                draws, every = sample(*parts, sampler, shown, saver)
+        shares, spacings = zip(*everyone.exchange((draws, every))[: plan.processes])
+    posterior, shapes, curves, stats = summarise(merge(list(shares)), plan, batch, quick, int(seed))
+    posterior.attrs["thinning"] = spacings[0]
+    notices = batch.notices + plan.notices + (STARTED_EARLIER,) * bool(starts)
+    if not quick and sampler.draws and (kept := posterior.sizes["draw"]) < sampler.draws:
         notices += (f"{kept} draws of each chain were kept, to fit in sampler.memory_mb.",)
-    result = Result(shapes, curves, posterior, batch, settings, notices)
+    result = Result(shapes, curves, posterior, batch, settings, notices, stats)
     result.warn()
     return result
 
 
-def _draw(
-    plan: Plan,
-    sampler: Sampler,
-    seed: int,
-    device: torch.device,
-    peers: ProcessGroup,
-    checkpoint: Checkpoint | None,
-    progress: bool,
-) -> Draws:
-    """The draws of this process's shapes, and of any population."""
-    problem, start = plan.build(device, peers)
-    kernel = plan.kernel(problem, sampler, seed, peers)
-    if sampler.kind == "map":
-        return approximate(start, kernel, sampler)
-    return sample(start, kernel, sampler, progress and peers.rank == 0, checkpoint)
+def _from_format_1(
+    files: CheckpointFiles | None, batch: PointBatch, model: Model
+) -> tuple[tuple[pd.DataFrame, pd.DataFrame, xr.Dataset] | None, dict[str, np.ndarray]]:
+    """Such a checkpoint's tables and posterior if it had finished, and else its last curves."""
+    if files is None or files.header.get("format") != 1:
+        return None, {}
+    saved = files.header["fingerprint"]
+    stored = stored_run(files.read(), as_read(batch, saved["input"]) or batch)
+    if files.header["sweeps"] < saved["sampler.warmup"] + saved["sampler.draws"]:
+        return None, {cloud.name: curve for cloud, curve in zip(stored.clouds, stored.curves)}
+    posterior, shapes, curves = summarise_format_1(stored, batch, model)
+    return (shapes, curves, posterior), {}
 
 
 def _require_agreement(identities: list[dict[str, Any]]) -> None:

@@ -15,7 +15,7 @@ MAX_POINTS = 10_000_000
 MAX_TOTAL_POINTS = 50_000_000
 MAX_XML_TAGS = 1_000_000
 MAX_SVG_POINTS = 1_000_000
-MAX_DEGREE = 512
+MAX_DEGREE = 65_536
 # Areas and moments of larger coordinates would overflow.
 MAX_COORDINATE = 1e50
 

@@ -19,14 +19,14 @@ class Model:
     Attributes:
         kind: "population" fits the shapes jointly; "independent" fits each alone.
         degrees: The degree of each level, rising from 1. Chosen from the data if None.
-        grid: The number of values of t. Chosen from the data if None.
+        grid: Has no effect, as t is continuous.
         noise: "per_shape", or "shared" for one value in the input's units.
         scale: "align" removes each shape's size; "keep" makes it part of shape.
         mirror: Whether mirror images are aligned with one another.
-        rank: The number of patterns of deformation that vary together. If None, it is 3,
-            or none for shapes too round or too mixed to have a clear orientation.
+        rank: The number of leading patterns of a population's covariance that are reported,
+            as `loadings` and as the low-rank part of the variation. If None, it is 3.
         gaps: The most missing arcs that a shape may have.
-        max_points: A larger cloud is thinned evenly to this many points.
+        max_points: A larger cloud is thinned evenly to this many points. Traces never are.
     """
 
     kind: str = "population"
@@ -59,28 +59,32 @@ class Sampler:
     """How to fit it.
 
     Attributes:
-        kind: "gibbs", the default kernel; "paper", the paper's plain sweep; or "map", the mode
-            with approximate bands.
-        chains, warmup, draws: The length of the run, for each chain. A population with
-            patterns of variation, which mix slowly, takes two sweeps for each.
-        steps: Leapfrog steps in each update of a curve.
+        kind: "gibbs", the default kernel; "paper", which updates the central shape only given
+            the members, as the paper does; or "map", which holds each shape's noise and scales
+            at their mode, for approximate bands.
+        chains, warmup, draws: The length of the run, for each chain. If `draws` is None, the run
+            doubles in length until it has converged, or would pass `max_draws`.
+        steps: Metropolis steps on each set of hyperparameters in a sweep.
         memory_mb: Stored draws are thinned to fit in this.
         checkpoint_seconds: The longest time between checkpoints.
     """
 
     kind: str = "gibbs"
     chains: int = 4
-    warmup: int = 150
-    draws: int = 400
-    steps: int = 4
+    warmup: int = 100
+    draws: int | None = None
+    steps: int = 2
     memory_mb: int = 500
     checkpoint_seconds: float = 25.0
+    max_draws: int = 4000
 
     def __post_init__(self) -> None:
         _one_of("sampler.kind", self.kind, "gibbs", "paper", "map")
         _whole("sampler.chains", self.chains, 1, 1024)
         _whole("sampler.warmup", self.warmup, 0, 10_000_000)
-        _whole("sampler.draws", self.draws, 4, 10_000_000)
+        if self.draws is not None:
+            _whole("sampler.draws", self.draws, 4, 10_000_000)
+        _whole("sampler.max_draws", self.max_draws, 8, 10_000_000)
         _whole("sampler.steps", self.steps, 1, 1000)
         _whole("sampler.memory_mb", self.memory_mb, 1, 10_000_000)
         seconds = self.checkpoint_seconds

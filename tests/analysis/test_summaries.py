@@ -8,7 +8,7 @@ from skimage import measure as regions
 
 from torchroth.analysis.bands import interval, mean_outline, normal_offsets, trace
 from torchroth.analysis.measures import measure, solidity
-from torchroth.analysis.relabelling import Similarity, procrustes
+from torchroth.legacy.relabelling import Similarity, procrustes
 
 BEAN = torch.tensor([0.3 + 0.2j, 1, 0.25j, 0.2, 0.05, 0.05j, 0], dtype=torch.complex128)
 
@@ -16,7 +16,10 @@ BEAN = torch.tensor([0.3 + 0.2j, 1, 0.25j, 0.2, 0.05, 0.05j, 0], dtype=torch.com
 def test_measures_agree_with_scikit_image():
     polygon = trace(BEAN, 2000).numpy() * 300 + 500 * (1 + 1j)
     mask = draw.polygon2mask((1100, 1100), np.column_stack([polygon.imag, polygon.real]))
-    [theirs], ours = regions.regionprops(mask.astype(int)), measure(BEAN)
+    [theirs], ours = (
+        regions.regionprops(mask.astype(int)),
+        {k: v[0] for k, v in measure(BEAN[None]).items()},
+    )
     for name, power in (
         ("area", 2),
         ("axis_major_length", 1),

@@ -24,7 +24,7 @@ def test_a_quick_run_measures_every_target(tmp_path):
         Image.fromarray(array.astype(np.uint8)).save(tmp_path / f"two_{name}.png")
     table = benchmark(tmp_path, f"experiment.data={tmp_path / 'two_image.png'}")
     assert list(table["part"].unique()) == list(PARTS)
-    assert table["met"].isin(["yes", "NO"]).sum() == 8
+    assert table["met"].isin(["yes", "NO"]).sum() == 7
     assert np.isfinite(table["value"]).all()
     assert 0.05 < table[table["figure"].str.startswith("peak GB")]["value"].item() < 4
 

@@ -4,74 +4,56 @@ Each chain has its own data. The priors are mild, so that importance weights sta
 term of the density is large enough to be missed.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cache
 
+import pyro
 import torch
 
-from torchroth.inference.adaptation import initial_tuning
-from torchroth.inference.pyro_sites import from_sites
-from torchroth.inference.state import Block, Problem, State, Tuning, map_tensors
+from torchroth._util.linalg import as_complex, turn
+from torchroth.inference.pyro_sites import from_sites, to_sites
+from torchroth.inference.state import Problem, Proposal, State, Tuning
+from torchroth.model.clouds import Clouds
 from torchroth.model.levels import Levels
-from torchroth.model.likelihood import Grid
-from torchroth.model.points import Points
+from torchroth.model.population import PopulationModel, group_contrasts
 from torchroth.model.priors import Priors
 from torchroth.model.pyro.hierarchy import Hierarchy
 from torchroth.model.simulate import simulate
+from torchroth.model.traces import Traces
 
 MILD = Priors(
     centre_sd=0.6,
-    first_scale=0.8,
-    second_scale=0.4,
-    log_scale_sd=0.4,
-    noise=(3.0, 0.12),
-    noise_floor=0.07,
-    outliers=(1.5, 12.0),
-    concentration=(3.0, 2.0),
-    gaps=2,
-    gap_half_width=(0.3, 0.5),
-    phase_concentration=6.0,
-    evenness=2.5,
-    variation_share=0.5,
-    rank=2,
-    loading_precision=(4.0, 2.0),
-    log_group_scale=(-0.3, 0.4),
-    log_noise_rate_sd=0.6,
-    log_size_sd=0.25,
+    log_scale_sd=0.3,
+    log_scale_drift=0.2,
+    noise_floor=0.05,
+    variation_share=1.5,
+    tangential_share=0.2,
+    log_tangential_sd=0.4,
+    least_tangential=0.01,
+    strength=(150.0, 0.5),
+    effect_variance=(1.0, 0.7),
+    tangential_noise=2.0,
+    tied=0.03,
 )
-# Members this loose often fit another alignment. The centre is tight as such jumps barely move it.
-LOOSE = replace(
-    MILD,
-    mirror=True,
-    variation_share=8.0,
-    first_scale=0.3,
-    second_scale=0.15,
-    centre_sd=0.15,
-    log_group_scale=(-2.0, 0.4),
-)
-NODES, WINDOW = 24, 4
+SHARED = (1, 2)
 
 
 @dataclass(frozen=True)
 class Case:
-    """`clouds` holds each block's numbers of points. With no `groups`, shapes stand alone."""
+    """`blocks` holds each one's kind and number of shapes. With no `groups`, they stand alone."""
 
-    clouds: tuple[tuple[int, ...], ...]
+    blocks: tuple[tuple[str, int], ...]
     groups: int = 0
-    oriented: bool = False
-    priors: Priors = MILD
-    degrees: tuple[int, ...] = (1, 2, 4)
+    keep_scale: bool = False
 
 
 CASES = {
-    "lone": Case(((8,),)),
-    "oriented": Case(((6,),), oriented=True),
-    "shared noise": Case(((5, 3), (4,)), priors=replace(MILD, shared_noise=True, gaps=0)),
-    "population": Case(((5, 3),), groups=1, oriented=True),
-    "groups": Case(((4, 3), (4,)), groups=2, priors=replace(MILD, mirror=True, gaps=1)),
-    "mirror": Case(((3, 2, 2),), 2, priors=LOOSE),
-    "kept scale": Case(((4, 3),), 1, priors=replace(MILD, keep_scale=True, shared_noise=True)),
+    "traces": Case((("traces", 2),)),
+    "clouds": Case((("clouds", 2),)),
+    "oriented": Case((("oriented", 1),)),
+    "traced population": Case((("traces", 3),), 1),
+    "mixed groups": Case((("traces", 2), ("oriented", 2)), 2),
+    "kept scale": Case((("clouds", 2),), 1, keep_scale=True),
 }
 
 
@@ -83,71 +65,82 @@ class Joint:
     weight: torch.Tensor
 
 
-def blank_problem(case, dtype=torch.float32, device="cpu", window=WINDOW):
-    """The second shape has no clutter and a stated noise. The third has no missing arcs."""
-    levels, blocks, count = Levels(case.degrees, device, posed=case.groups > 0), [], 0
-    for sizes in case.clouds:
-        index, place = torch.arange(count, count + len(sizes)), torch.arange(max(sizes))
-        present = (place < torch.tensor(sizes)[:, None]).to(dtype)
-        oriented = present * (place > 0) if case.oriented else None
-        points = Points(
-            x=present,
-            y=present,
-            present=present,
-            normal_x=oriented,
-            normal_y=None if oriented is None else 0 * oriented,
-            clutter_radius=2 * (index != 1).to(dtype),
-            incomplete=(index != 2).to(dtype),
-            log_size=0.2 - 0.3 * index.double(),
-            group=index % max(case.groups, 1),
-            stated_noise=0.2 * (index == 1).double(),
-        )
-        grid = Grid(levels.harmonics, NODES, dtype, device)
-        blocks.append(Block(map_tensors(lambda x: x.to(device), points), levels, grid, window))
-        count += len(sizes)
-    return Problem(tuple(blocks), case.priors, count, max(case.groups, 1))
+def blank_problem(case, device="cpu"):
+    generator, blocks, count = torch.Generator().manual_seed(0), [], sum(n for _, n in case.blocks)
+
+    def uniform(*shape):
+        return torch.rand(shape, generator=generator, dtype=torch.float64)
+
+    group = torch.arange(count) % max(case.groups, 1)
+    designs = group_contrasts(group)[group].to(device).split([n for _, n in case.blocks])
+    for (kind, size), design in zip(case.blocks, designs):
+        prior = torch.stack([(0.15 + 0.1 * uniform(size, 2)).log(), 0.4 + 0 * uniform(size, 2)], 1)
+        levels = Levels((1, 2, 4) if kind == "traces" else SHARED, device)
+        first = levels, MILD, 2, prior.to(device), design if case.groups else None
+        if kind == "traces":
+            data = 0j * uniform(size, 9), 0.3 + uniform(size, 3, 5) * torch.tensor([[1], [1], [0]])
+            data[1][:, 2] = 0.003
+            blocks.append(Traces(*first, *(x.to(device) for x in data)))
+            continue
+        present = (uniform(size, 1 + (kind == "oriented"), 5) < 0.8).double()
+        slides, tangents = 2 * turn(7 * uniform(size, 2, 5)), turn(7 * uniform(size, 5))
+        data = 7 * uniform(size, 5), 0j * present, present, slides, tangents
+        blocks.append(Clouds(*first, *(x.to(device) for x in data)))
+    if not case.groups:
+        return Problem(tuple(blocks), count)
+    reference = torch.tensor([0, 1, 0.3j, 0.1, 0], dtype=torch.complex128)
+    variances = torch.full((5,), 0.1, dtype=torch.float64)
+    model = PopulationModel(SHARED, reference, variances, MILD, case.keep_scale, device)
+    return Problem(tuple(blocks), count, model)
 
 
 @cache
-def draw_joint(name, chains, dtype=torch.float32, window=WINDOW, seed=0):
-    case = CASES[name]
-    problem = blank_problem(case, dtype, window=window)
-    model = Hierarchy(problem.blocks, case.priors, case.groups, "generative")
+def draw_joint(name, chains, seed=0):
+    problem = blank_problem(CASES[name])
+    model = Hierarchy(problem.blocks, problem.population, generative=True)
     drawn = simulate(model, chains, torch.Generator().manual_seed(seed))
-    blocks = []
-    for index, block in enumerate(problem.blocks):
-        blank = block.points
-        x, y = (drawn.points(index).to(dtype) * blank.present[..., None]).unbind(-1)
-        points = replace(blank, x=x, y=y)
-        if case.oriented:
-            angle = drawn.sites[f"{index}.normal"].to(dtype)
-            normals = angle.cos() * blank.oriented, angle.sin() * blank.oriented
-            points = replace(points, normal_x=normals[0], normal_y=normals[1])
-        blocks.append(replace(block, points=points))
+    blocks = [_with_data(block, drawn.sites[f"{i}.data"]) for i, block in enumerate(problem.blocks)]
     problem = replace(problem, blocks=tuple(blocks))
     state = from_sites(drawn.sites, problem)
-    return Joint(problem, state, _foreign_tuning(state, problem), drawn.log_weight.softmax(0))
+    return Joint(problem, state, _rough_tuning(state), drawn.log_weight.softmax(0))
 
 
-def _foreign_tuning(state, problem):
-    """Tuning may depend on a chain's data but not on its state, so it comes from the next chain.
-    Anchors are guessed from the data, which leaves many points in far windows."""
-    tuning = initial_tuning(map_tensors(lambda x: x.roll(1, 0), state), problem, tangential=0.3)
-    blocks = []
-    for tuned, block in zip(tuning.blocks, problem.blocks):
-        z, present = torch.complex(block.points.x, block.points.y), block.points.present
-        angle = (z - z.sum(-1, keepdim=True) / present.sum(-1, keepdim=True)).angle()
-        anchor = (-angle / block.grid.spacing).round().long() % block.grid.size
-        step = torch.full_like(tuned.log_step, math.log(0.15))
-        blocks.append(replace(tuned, anchor=anchor, log_step=step, shear=tuned.shear.clamp(-1, 1)))
-    return replace(tuning, blocks=tuple(blocks))
+def _with_data(block, data):
+    if isinstance(block, Traces):
+        return replace(block, observed=as_complex(data))
+    seen = as_complex(data).unflatten(-1, block.present.shape[1:])
+    if block.design is not None:
+        seen = torch.complex(seen.real * MILD.tangential_noise, seen.imag) * block.tangents[:, None]
+    return replace(block, seen=seen)
 
 
-def one_chain(joint, chain=0):
-    """A chain's data as an ordinary problem, with its state and tuning."""
-    blocks = []
-    for block in joint.problem.blocks:
-        points = map_tensors(lambda x: x[chain] if x.dim() == 3 else x, block.points)
-        blocks.append(replace(block, points=points))
-    state, tuning = map_tensors(lambda x: x[chain, None], (joint.state, joint.tuning))
-    return replace(joint.problem, blocks=tuple(blocks)), state, tuning
+def _rough_tuning(state):
+    """Far from any chain's posterior, so that only the correction can make a move exact."""
+
+    def proposal(hyper):
+        root = 0.7 * torch.eye(hyper.shape[-1]) + 0.1 * torch.ones(hyper.shape[-1], 1).tril(-1)
+        root = root.tril().double().expand(*hyper.shape[1:], -1)
+        return Proposal(0.5 + 0 * hyper[0], root, -0.5 + 0 * hyper[0, ..., 0])
+
+    population = state.population and proposal(state.population.hyper)
+    return Tuning(tuple(proposal(shapes.hyper) for shapes in state.blocks), population)
+
+
+def log_densities(state, problem):
+    """Each site's, for each chain."""
+    sites = {k: v if "." in k else v[:, None] for k, v in to_sites(state).items()}
+    model = pyro.condition(Hierarchy(problem.blocks, problem.population), sites)
+    with pyro.plate("chains", len(state.blocks[0].curve), dim=-2), pyro.validation_enabled(False):
+        trace = pyro.poutine.util.prune_subsample_sites(pyro.poutine.trace(model).get_trace())
+        trace.compute_log_prob()
+    return {k: site["log_prob"].sum(-1) for k, site in trace.nodes.items() if "log_prob" in site}
+
+
+def on_device(joint, name, device, chain=None):
+    """The same problem elsewhere; with `chain`, an ordinary one that has that chain's data."""
+    blank, blocks = blank_problem(CASES[name], device), []
+    for empty, block in zip(blank.blocks, joint.problem.blocks):
+        key = next(f.name for f in fields(block) if f.name in ("observed", "seen"))
+        data = getattr(block, key)
+        blocks.append(replace(empty, **{key: (data if chain is None else data[chain]).to(device)}))
+    return replace(blank, blocks=tuple(blocks))

@@ -1,19 +1,16 @@
 """CUDA readiness. The meta device computes nothing, but shows where tensors live and are read."""
 
-from dataclasses import replace
-
 import pytest
 import torch
 from inference.invariance import worst_drift
-from inference.joint import CASES, blank_problem, draw_joint, one_chain
+from inference.joint import draw_joint, on_device
 from inference.move_table import MOVES, SWEEPS, make_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchroth.inference.adaptation import ANCHOR_PERIOD, adapt, initial_tuning
-from torchroth.inference.draws import snapshot
-from torchroth.inference.kernel import PAPER_PERIOD
-from torchroth.inference.posterior import log_joint
+from torchroth.inference.draws import Recorder
+from torchroth.inference.kernel import tune
+from torchroth.inference.moves import members
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import map_tensors, named_tensors
 
@@ -49,28 +46,21 @@ class StaysOnDevice(TorchDispatchMode):
         return result
 
 
-def moved_to(device, case, problem, *records):
-    blocks = [
-        replace(blank, points=map_tensors(lambda x: x.to(device), block.points))
-        for blank, block in zip(blank_problem(CASES[case], device=device).blocks, problem.blocks)
-    ]
-    return replace(problem, blocks=tuple(blocks)), *map_tensors(lambda x: x.to(device), records)
-
-
-@pytest.mark.parametrize("paper", [False, True], ids=["default", "paper"])
-@pytest.mark.parametrize("case", ["oriented", "shared noise", "groups"])
-def test_sweeps_and_warm_up_stay_on_the_device(case, paper):
-    problem, state, _ = moved_to("meta", case, *one_chain(draw_joint(case, 2)))
-    kernel = make_kernel(problem, device="meta", paper=paper, steps=1)
+@pytest.mark.parametrize("case", ["traces", "oriented", "mixed groups"])
+def test_sweeps_and_warm_up_stay_on_the_device(case):
+    joint, rows = draw_joint(case, 2), torch.zeros(3, 10, dtype=torch.float64, device="meta")
+    problem, recorder = on_device(joint, case, "meta", chain=0), Recorder(2, 5, rows, rows, rows[0])
+    state, tuning = map_tensors(lambda x: x.to("meta"), (joint.state, joint.tuning))
+    if case == "mixed groups":  # made once, before the first sweep, from values that meta lacks
+        chunks = members.Chunks(joint.problem.blocks[0].shared_precision, torch.device("meta"))
+        members.CHUNKS[problem.blocks[0]] = chunks
+    kernel = make_kernel(problem, device="meta")
+    kernel.sweep(state, tuning)  # a block's constants are copied to the device at their first use
     with StaysOnDevice() as watch:
-        tuning = initial_tuning(state, problem)
-        for number in [0] if paper else [0, ANCHOR_PERIOD - 1, PAPER_PERIOD // 2]:
-            state, acceptance = kernel.sweep(state, tuning, number)
-            tuning = adapt(tuning, state, problem, acceptance, number, warmup=100)
-        kept = snapshot(state, problem)
+        state, info = kernel.sweep(state, tuning)
+        tuning, kept = tune(tuning, state, info, 0), recorder(state, info, kernel)
     assert all(x.is_meta for x in [*named_tensors((state, tuning)).values(), *kept.values()])
-    shared = state.population is not None or problem.priors.shared_noise
-    assert watch.generators == ({0, 1} if shared else {0})
+    assert watch.generators == ({0} if state.population is None else {0, 1})
 
 
 @pytest.mark.parametrize(
@@ -103,20 +93,11 @@ def device(request):
     return request.param
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_density_agrees_with_the_cpu(case, device):
-    joint = draw_joint(case, 16)
-    problem, state = moved_to(device, case, joint.problem, joint.state)
-    expected = log_joint(joint.state, joint.problem)
-    torch.testing.assert_close(log_joint(state, problem).cpu(), expected, rtol=1e-4, atol=1e-2)
-
-
 @pytest.mark.parametrize("name", MOVES | SWEEPS)
 def test_moves_keep_the_joint_distribution_drawn_on_the_cpu(name, device):
     move = (MOVES | SWEEPS)[name]
     joint = draw_joint(move.cases[-1], 50 if device == "cpu" else 5000)
-    problem, state, tuning = moved_to(
-        device, move.cases[-1], joint.problem, joint.state, joint.tuning
-    )
+    problem = on_device(joint, move.cases[-1], device)
+    state, tuning = map_tensors(lambda x: x.to(device), (joint.state, joint.tuning))
     state = move.apply(state, tuning, make_kernel(problem, device=device))
     assert worst_drift(joint, map_tensors(torch.Tensor.cpu, state))[0] < 5

@@ -16,10 +16,10 @@ from inference import jobs
 from scipy import stats
 
 from torchroth import Model, Sampler, TorchrothError
-from torchroth.inference.draws import empty_draws, merge
+from torchroth.inference.draws import merge
 from torchroth.inference.driver import sample
-from torchroth.inference.kernel import Kernel
 from torchroth.inference.randomness import Random
+from torchroth.inference.run import begin
 from torchroth.inference.runtime import processes
 from torchroth.inference.runtime.processes import ProcessGroup
 from torchroth.inference.setup.plan import make_plan
@@ -98,7 +98,7 @@ def test_a_signal_to_one_process_saves_and_stops_both(outcome):
 def test_two_processes_agree_with_one_within_monte_carlo_error(outcome):
     two, one = outcome("population"), jobs.run(sampler=jobs.LONG).posterior
     assert not np.array_equal(two["area"], one["area"])
-    for name in ("area", "perimeter", "noise", "offset", "boundary_variance", "noise_rate"):
+    for name in ("area", "perimeter", "noise", "offset", "boundary_variance"):
         both = [each[name].values for each in (one, two)]
         # Offsets are from each fit's own mean, so it is their size that tells.
         both = [abs(draws) if name == "offset" else np.log(draws) for draws in both]
@@ -118,17 +118,13 @@ class Unvarying(Random):
     def uniform(self, shape, dtype=torch.float64):
         return torch.full(tuple(shape), 0.4, dtype=dtype)
 
-    def integers(self, high, shape):
-        return torch.zeros(tuple(shape), dtype=torch.long)
-
     def gamma(self, shape, rate):
         return shape / rate
 
 
-@pytest.mark.parametrize("noise", ["per_shape", "shared"])
-def test_every_move_of_the_population_sums_over_all_the_processes(noise):
-    plan = make_plan(jobs.clouds(), replace(jobs.SMALL, noise=noise), CPU, processes=2)
-    parts, barrier = [None, None], threading.Barrier(2, timeout=120)
+def test_every_move_of_the_population_sums_over_all_the_processes():
+    plan = make_plan(jobs.clouds(), jobs.SMALL, CPU, processes=2)
+    parts, barrier = [None, None], threading.Barrier(2, timeout=30)
 
     class Threads(ProcessGroup):
         def total(self, part):
@@ -139,11 +135,12 @@ def test_every_move_of_the_population_sums_over_all_the_processes(noise):
             return summed
 
     def draws(plan, peers):
-        problem, start = plan.build(CPU, peers)
-        return sample(start, Kernel(problem, Unvarying(0), Random(1)), Sampler("gibbs", 2, 2, 4))
+        sampler = Sampler("gibbs", 2, 2, 4)
+        kernel, *rest = plan.build(sampler, 0, CPU, peers)
+        return sample(replace(kernel, random=Unvarying(0), common=Random(1)), *rest, sampler)[0]
 
     with ThreadPoolExecutor(2) as pool:
-        two = merge(list(pool.map(draws, [plan] * 2, [Threads(0), Threads(1)])))
+        two = merge(list(pool.map(draws, [plan] * 2, [Threads(0, 2), Threads(1, 2)])))
     one = draws(replace(plan, owners=[0] * len(plan.owners)), ProcessGroup())
     torch.testing.assert_close(two, one, rtol=1e-3, atol=1e-4)
 
@@ -178,8 +175,8 @@ def test_shares_of_unlike_degrees_keep_the_same_draws():
     plan.members[0] = replace(plan.members[0], degrees=(1, 2))
     sampler, sizes = Sampler(draws=4000, memory_mb=1), set()
     for rank in range(2):
-        problem, start = plan.build(CPU, ProcessGroup(rank))
-        sizes.add(empty_draws(start, problem, sampler)["shape.curve"].shape)
+        kernel, start, recorder = plan.build(sampler, 0, CPU, ProcessGroup(rank, 2))
+        sizes.add((recorder, begin(start, kernel, recorder, sampler).slots))
     assert len(sizes) == 1 and sizes.pop()[1] < 4000
 
 

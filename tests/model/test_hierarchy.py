@@ -1,129 +1,104 @@
-import math
-from dataclasses import replace
+"""The fitted model against the paper's process, and the kernel's densities against Pyro's."""
 
-import pyro
 import pytest
 import torch
-from inference.joint import CASES, MILD, blank_problem, draw_joint, one_chain
+from inference.joint import CASES, blank_problem, draw_joint, log_densities
 
-from torchroth import geometry
-from torchroth.errors import TorchrothError
-from torchroth.geometry.fourier import resize
-from torchroth.inference.posterior import log_joint
-from torchroth.inference.pyro_sites import pyro_model, to_sites
-from torchroth.model.levels import Levels
+from torchroth import TorchrothError, geometry
+from torchroth._util.linalg import as_complex, as_real
+from torchroth.inference.state import Shapes, State
+from torchroth.model.levels import Levels, degrees_up_to
+from torchroth.model.population import PopulationModel
 from torchroth.model.priors import Priors
-from torchroth.model.pyro.hierarchy import Hierarchy
-from torchroth.model.simulate import draw_prior, simulate
-from torchroth.process.shape_process import grow
+from torchroth.model.simulate import draw_prior
+
+BEAN = torch.tensor([0, 1, 0.2j, 0.1, 0.03, 0, 0], dtype=torch.complex128)
 
 
-def seeded(seed=0):
-    return torch.Generator().manual_seed(seed)
+def generator():
+    return torch.Generator().manual_seed(0)
 
 
-def traced(problem, state, form):
-    sites = to_sites(state, problem)
-    trace = pyro.poutine.trace(pyro.condition(pyro_model(problem, state, form), sites)).get_trace()
-    trace = pyro.poutine.util.prune_subsample_sites(trace)
-    assert trace.stochastic_nodes == []
-    return trace.log_prob_sum()
-
-
-@pytest.mark.parametrize("constants", [MILD, Priors()], ids=["mild", "default"])
-@pytest.mark.parametrize("case", CASES)
-def test_kernel_density_equals_the_trace(case, constants):
-    for chain in range(4):
-        problem, state, _ = one_chain(draw_joint(case, 4, torch.float64), chain)
-        options = ("gaps", "rank", "shared_noise", "keep_scale", "mirror")
-        priors = replace(constants, **{name: getattr(problem.priors, name) for name in options})
-        problem = replace(problem, priors=priors)
-        # torch's von Mises density has a Bessel function that is good to about 1e-7.
-        expected = pytest.approx(float(traced(problem, state, "collapsed")), abs=1e-5)
-        assert float(log_joint(state, problem)) == expected
-
-
-@pytest.mark.parametrize("case", ["oriented", "groups"])
-def test_marginal_form_sums_the_collapsed_form_over_nodes(case):
-    problem, state, _ = one_chain(draw_joint(case, 4, torch.float64))
-    model, sites = pyro_model(problem, state, "collapsed"), to_sites(state, problem)
-    total = traced(problem, state, "collapsed")
-    for index, block in enumerate(problem.blocks):
-        names = [f"{index}.{name}" for name in ("node", "point", "normal")]
-
-        def per_point(node, names=names):
-            trace = pyro.poutine.trace(pyro.condition(model, sites | {names[0]: node})).get_trace()
-            trace.compute_log_prob()
-            return sum(trace.nodes[name]["log_prob"] for name in names if name in trace)
-
-        own = sites[names[0]]
-        every = torch.stack([per_point(0 * own + node) for node in range(block.grid.size + 1)])
-        total += ((every.logsumexp(0) - per_point(own)) * block.points.present).sum()
-    assert float(traced(problem, state, "marginal")) == pytest.approx(float(total), abs=1e-5)
-
-
-@pytest.mark.parametrize("degrees", [(1,), (1, 2, 4), (1, 4, 16)])
-def test_levels_are_the_roth_process(degrees):
-    levels = Levels(degrees)
-    size = (5, levels.reach.shape[-1], 2)
-    deformations = torch.randn(size, generator=seeded(), dtype=torch.float64)
-    turned = torch.view_as_complex(deformations).clone()
-    turned[:, :3] *= 1j  # a fitted circle starts t on its right, and `inflate` at its top
-    outlines = levels.deform(0j * levels.orders, turned)[1:]
-    # `Levels` measures a deformation by how far it moves the curve, not the control point.
-    lengths = []
-    for degree in degrees:
-        gains = geometry.harmonic_gains(degree)[1 : levels.harmonics + 1]
-        lengths.append(math.sqrt((2 * degree + 1) / (2 * gains.square().sum())))
-    controls = grow([deformations[:, span] * n for span, n in zip(levels.spans, lengths)])
-    for outline, control in zip(outlines, controls):
-        coefficients = resize(geometry.to_fourier(control), levels.harmonics)
-        torch.testing.assert_close(torch.view_as_real(outline), coefficients[:, 1:])
-
-
-def test_orienting_undoes_deforming_and_drops_out_of_the_covariance():
-    levels, generator = Levels((1, 3, 8)), seeded()
-    spreads = levels.spreads(0.3 * torch.randn(11, generator=generator, dtype=torch.float64))
-    base = torch.randn(len(levels.orders), generator=generator, dtype=torch.complex128)
-    noise = torch.randn(20_000, len(spreads), 2, generator=generator, dtype=torch.float64)
-    moves = spreads * torch.view_as_complex(noise)
-    oriented = levels.deform(base, levels.orient(base, moves[:5]))[-1]
-    torch.testing.assert_close(oriented, base + moves[:5] @ levels.reach.T)
-    change = (levels.deform(base, moves)[-1] - base).T
-    white = torch.linalg.cholesky(levels.covariance(spreads)).inverse() @ change
-    assert (white @ white.mH / (2 * len(moves)) - torch.eye(len(white))).abs().max() < 0.03
-    assert (white @ white.mT / (2 * len(moves))).abs().max() < 0.04
-
-
-def test_prior_draws_follow_their_generator_alone():
-    before = torch.get_rng_state()
-    first, again, other = (
-        draw_prior(6, shapes=3, points=20, groups=2, generator=seeded(seed)) for seed in (1, 1, 2)
+def test_the_process_covariance_is_that_of_deformations_turned_by_orienting_matrices():
+    degree, sds = 16, torch.tensor([0.3, 1.0]).double()
+    reference = torch.nn.functional.pad(BEAN, (0, 10))
+    model = PopulationModel((1, degree), reference, torch.ones(17).double(), Priors())
+    control = geometry.from_fourier(torch.view_as_real(reference), degree)
+    moves = torch.eye(2 * len(control)).double().unflatten(-1, (-1, 2)) * sds
+    changes = geometry.to_fourier(geometry.deform(control, moves) - control)[:, :17].flatten(1)
+    changes = changes @ model.basis
+    tangential, normal = torch.stack([0 * sds, sds**2], 1)
+    found = model.process_covariance(
+        model.orientation(as_real(reference) @ model.basis), normal, tangential
     )
-    assert torch.equal(torch.get_rng_state(), before)
-    assert first.points().shape == (6, 3, 20, 2) and first.log_weight.shape == (6,)
-    assert torch.equal(first.points(), again.points())
-    assert not torch.equal(first.points(), other.points())
+    expected = changes.T @ changes
+    assert (
+        found / found.trace() - expected / expected.trace()
+    ).norm() < 0.01 * found.norm() / found.trace()
 
 
-def test_drawn_points_lie_on_the_drawn_curves_and_weights_favour_even_speed():
-    priors = Priors(noise=(50.0, 1e-4), outliers=(1e-3, 1e3), log_scale_sd=1e-6, evenness=10.0)
-    drawn = draw_prior(20, points=30, priors=priors, generator=seeded())
-    t = geometry.parameter_grid(112, dtype=torch.float64)
-    nodes, velocity = (geometry.fourier_curve(drawn.coefficients(), t, order) for order in (0, 1))
-    speed = velocity.norm(dim=-1)[:, 0]
-    assert torch.cdist(drawn.points(), nodes).amin(-1).max() < 0.15 * speed.max()
-    rest = drawn.log_weight + 5 * speed.log().var(-1, correction=0)
-    assert rest.std() < 1e-4 < 0.1 < drawn.log_weight.std()
+def test_the_linearised_orienting_matrices_give_nearly_the_true_gradient():
+    model = PopulationModel((1, 3), BEAN, torch.ones(7).double(), Priors())
+    central = (0.05 * torch.randn(model.dimension, generator=generator())).double().requires_grad_()
+    weights = torch.randn(model.dimension, model.dimension, generator=generator()).double()
+    scales, weights = torch.tensor([[1.0, 0.6], [0.2, 0.1]]).double(), weights + weights.T
+    (weights * model.process_covariance(model.orientation(central), *scales)).sum().backward()
+    found = model.orientation_gradient(central.detach(), *scales, weights)
+    assert (found - central.grad).norm() < 0.03 * central.grad.norm()
 
 
-def test_bad_requests_are_named():
-    blocks = blank_problem(CASES["lone"]).blocks
-    with pytest.raises(TorchrothError, match="form must be one of"):
-        Hierarchy(blocks, MILD, form="exact")
-    with pytest.raises(TorchrothError, match="generative form"):
-        simulate(Hierarchy(blocks, MILD), 2, seeded())
+@pytest.mark.parametrize("case", ["traces", "clouds", "oriented"])
+def test_collapsed_densities_are_pyros_with_the_curve_summed_out(case):
+    joint = draw_joint(case, 4)
+    block, (shapes,) = joint.problem.blocks[0], joint.state.blocks
+
+    def summed(hyper):
+        """Laplace's method is exact, as the density is Gaussian in the curve."""
+
+        def density(flat):
+            state = State((Shapes(as_complex(flat), hyper),), None)
+            return sum(log_densities(state, joint.problem).values())
+
+        x = as_real(shapes.curve).clone().requires_grad_()
+        (slope,) = torch.autograd.grad(density(x).sum(), x, create_graph=True)
+        rows = [torch.autograd.grad(s.sum(), x, retain_graph=True)[0] for s in slope.unbind(-1)]
+        precision = -torch.stack(rows, -1)
+        rise = (slope * torch.linalg.solve(precision, slope)).sum(-1) - precision.logdet()
+        return (density(x) + rise.sum(-1) / 2).detach()
+
+    def ours(hyper):
+        return (block.log_marginal(hyper) - (hyper**2).sum(-1) / 2).sum(-1)
+
+    first, second = shapes.hyper, shapes.hyper.roll(1, 0)
+    torch.testing.assert_close(ours(first) - ours(second), summed(first) - summed(second))
+
+
+def test_members_keep_to_the_tangent_space_but_for_their_pose():
+    model = blank_problem(CASES["traced population"]).population
+    assert model.dimension == 6
+    assert (model.pose_precision @ model.basis).abs().max() < 1e-12
+
+
+def test_levels_reach_harmonics_in_the_thousands_of_degrees():
+    levels = Levels(degrees_up_to(16_384))
+    assert levels.harmonics == 274
+    torch.testing.assert_close(levels.spectra @ levels.sizes, torch.ones(8).double())
+
+
+@pytest.mark.parametrize("groups", [0, 2])
+def test_prior_draws_follow_their_generator_alone(groups):
+    before = torch.get_rng_state()
+    first, again = (
+        draw_prior(
+            3, generator=generator(), shapes=4, points=9, groups=groups, priors=Priors(evenness=0)
+        )
+        for _ in range(2)
+    )
+    assert first.points().shape == (3, 4, 9, 2) and first.coefficients().shape == (3, 4, 17, 2)
+    assert torch.equal(first.points(), again.points()) and not first.log_weight.any()
+    assert torch.equal(before, torch.get_rng_state())
+
+
+def test_bad_sizes_are_named():
     with pytest.raises(TorchrothError, match="1 or more"):
-        draw_prior(0, generator=seeded())
-    with pytest.raises(TorchrothError, match="Degrees must increase"):
-        draw_prior(1, degrees=(1, 4, 4), generator=seeded())
+        draw_prior(0, generator=generator())

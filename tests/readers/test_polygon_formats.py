@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from roifile import ROI_OPTIONS, ROI_TYPE, ImagejRoi, roiwrite
 
 from torchroth.errors import TorchrothError
+from torchroth.geometry.polygons import along
 from torchroth.readers.polygons import HOLE, PIECES, polygon_cloud
 from torchroth.readers.read import read
 
@@ -22,10 +23,15 @@ def lines(points):
     return f"{len(points)}\n" + "".join(f"{x} {y}\n" for x, y in points)
 
 
-def test_four_corners_become_evenly_spaced_edge_points():
+def edge_points(count):
+    z = along(SQUARE @ [1, 1j], np.arange(count) / count, closed=True)
+    return np.column_stack([z.real, z.imag])
+
+
+def test_four_corners_stay_four():
     cloud = polygon_cloud("a", [SQUARE])
     assert cloud.complete and not cloud.pixel_centred and area(cloud) == pytest.approx(400)
-    np.testing.assert_allclose(np.hypot(*np.diff(cloud.points, axis=0).T), 80 / 200)
+    assert len(cloud.points) == 4
 
 
 @given(st.integers(0, 1000), st.integers(0, 8), st.sampled_from([1, -1]))
@@ -95,7 +101,7 @@ def test_geojson_features(tmp_path):
 
 
 def test_tps_specimens(tmp_path):
-    ring = polygon_cloud("", [SQUARE]).points[::10]
+    ring = edge_points(20)
     (path := tmp_path / "a.tps").write_text(
         f"LM=0\nOUTLINES=1\nPOINTS={lines(SQUARE)}IMAGE=C:\\photos\\wing.jpg\nSCALE=0,25\n"
         f"LM=1\n5 5\nCURVES=3\nPOINTS={lines(ring[:6])}POINTS={lines(ring[13:])}"
@@ -119,7 +125,7 @@ def test_tps_specimens(tmp_path):
 
 
 def test_cellpose_outlines_are_told_from_tables(tmp_path):
-    walk = polygon_cloud("", [SQUARE], on_pixels=True).points.round().astype(int)
+    walk = edge_points(80).round().astype(int)
     line = ",".join(map(str, walk.ravel()))
     (tmp_path / "cells.txt").write_text(f"{line}\n{line},7\n")
     good, odd = read(tmp_path / "cells.txt").clouds

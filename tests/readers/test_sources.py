@@ -45,7 +45,7 @@ def test_forms_of_a_stack(source):
 def test_opencv_contours_are_polygons():
     square = np.int32([[0, 0], [0, 9], [9, 9], [9, 0]])[:, None]
     whole, speck = read((square, square[:1])).clouds
-    assert whole.complete and whole.pixel_centred and len(whole.points) == 36
+    assert whole.complete and whole.pixel_centred and len(whole.points) == 4
     assert "fewer than three" in speck.problem
 
 

@@ -1,5 +1,8 @@
 """Batched Gaussian algebra that never waits for the device, and complex numbers as real pairs."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -7,7 +10,8 @@ from torch import Tensor
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor, with no host sync. NaN if there is none, so that proposals reject."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None] > 0, torch.nan)
+    if not factor.requires_grad:
+        factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None] > 0, torch.nan)
     return factor
 
 
@@ -57,3 +61,9 @@ def real_matrix(matrix: Tensor) -> Tensor:
 def turn(angle: Tensor) -> Tensor:
     """`exp(i angle)`."""
     return torch.complex(angle.cos(), angle.sin())
+
+
+def pad_rows(rows: Sequence[np.ndarray]) -> Tensor:
+    """Stack arrays of any lengths, with zeros after the short ones."""
+    tensors = [torch.from_numpy(np.ascontiguousarray(row)) for row in rows]
+    return torch.nn.utils.rnn.pad_sequence(tensors, batch_first=True)

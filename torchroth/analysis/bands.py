@@ -1,34 +1,28 @@
 """Mean outlines and bands that depend on where curves lie, not on how t runs along them."""
 
-import math
-from functools import lru_cache
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import turn
 from torchroth.geometry import harmonic_orders
 from torchroth.geometry.polygons import even_places, interpolate, outward
 
 OUTLINE_POINTS = 204
-PROBES = 12  # places round the boundary at which convergence is checked
 NODES = 240
 LEVEL = 0.95
 
 
-@lru_cache(maxsize=16)
-def _waves(harmonics: int, count: int, dtype: torch.dtype) -> Tensor:
-    t = torch.arange(count).double() * 2 * math.pi / count
-    return turn(harmonic_orders(harmonics)[:, None] * t).to(dtype)
-
-
 def trace(curves: Tensor, count: int = NODES, derivative: int = 0) -> Tensor:
     """Complex `(..., 2K + 1)` coefficients as `(..., count)` points, evenly spaced in t."""
-    harmonics = curves.shape[-1] // 2
+    orders = harmonic_orders(curves.shape[-1] // 2)
     if derivative:
-        curves = curves * (1j * harmonic_orders(harmonics)) ** derivative
-    return curves @ _waves(harmonics, count, curves.dtype)
+        curves = curves * (1j * orders) ** derivative
+    spectrum = curves.new_zeros((*curves.shape[:-1], count))
+    if count < len(orders):
+        return torch.fft.ifft(spectrum.index_add_(-1, orders % count, curves), norm="forward")
+    spectrum[..., : len(orders) // 2 + 1] = curves[..., ::2]
+    spectrum[..., count - len(orders) // 2 :] = curves[..., 1::2].flip(-1)
+    return torch.fft.ifft(spectrum, norm="forward")
 
 
 def normal_offsets(polygons: Tensor, outline: Tensor, start: Tensor, stride: int = 1) -> Tensor:

@@ -13,20 +13,18 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from torchroth.analysis.bands import OUTLINE_POINTS, mean_outline, normal_offsets, trace
-from torchroth.analysis.measures import MEASURES, solidity
+from torchroth.analysis.bands import OUTLINE_POINTS, mean_outline, normal_offsets
+from torchroth.analysis.measures import MEASURES
 from torchroth.analysis.members import (
     affordable_draws,
     member_outlines,
     realigned,
     thinned,
-    thinned_curves,
 )
 from torchroth.geometry.polygons import outward
 
 BAND_DRAWS = 800
 MEASURE_DRAWS = 200
-HULL_DRAWS = 8
 MEAN_DRAWS = 4000
 RESISTANT_ROUNDS = 8
 
@@ -131,8 +129,7 @@ class Groups:
         """`(draws, shapes)` of each measure."""
         names = [name for name in MEASURES if not name.startswith("centroid")]
         values = {name: thinned(self._posterior, name, MEASURE_DRAWS).numpy() for name in names}
-        polygons = trace(thinned_curves(self._posterior, "curve", HULL_DRAWS).nan_to_num(), 128)
-        return values | {"solidity": np.array([solidity(draw).numpy() for draw in polygons])}
+        return values | {"solidity": self._posterior["solidity"].values}
 
     def _measures(self, first: int, second: int, level: float) -> pd.DataFrame:
         rows = []

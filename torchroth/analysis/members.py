@@ -68,17 +68,23 @@ def unposed(curves: Tensor, angles: Tensor, mirrored: Tensor) -> Tensor:
     return align(curves, factors.to(curves.dtype), mirrored[usual])
 
 
-def member_outlines(posterior: xr.Dataset, most: int, count: int) -> Tensor:
-    """`(draws, shapes, count)` complex points, in multiples of the population's unit."""
+def unposed_outlines(
+    posterior: xr.Dataset, most: int, count: int, unit: float = 1.0
+) -> list[Tensor]:
+    """`(draws, shapes, count)` complex points, turned to the population's frame, in parts."""
     angles = torch.stack([thinned(posterior, name, most) for name in ("rotation", "phase")], -1)
-    sizes = torch.tensor(posterior["size"].values) / posterior.attrs["unit"]
+    sizes = torch.tensor(posterior["size"].values) / unit
     curves = thinned_curves(posterior, "curve", most) * sizes[:, None]
     parts = zip(*(x.split(64, 1) for x in (curves, angles, thinned(posterior, "mirrored", most))))
-    outlines = [
+    return [
         even_outlines(unposed(c.to(torch.complex64), a.deg2rad(), m > 0), count)
         for c, a, m in parts
     ]
 
+
+def member_outlines(posterior: xr.Dataset, most: int, count: int) -> Tensor:
+    """`(draws, shapes, count)` complex points, in multiples of the population's unit."""
+    outlines = unposed_outlines(posterior, most, count, posterior.attrs["unit"])
     rescale = not posterior.attrs["keep_scale"]
     means = torch.cat([part.mean(0) for part in outlines]).to(torch.complex128)
     size = radius(even_outlines(thinned_curves(posterior, "central", most), count)).mean()

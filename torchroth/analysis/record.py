@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from torchroth.analysis.diagnostics import ess, rhat
 from torchroth.analysis.population import Population
-from torchroth.analysis.quality import RHAT_LIMIT
+from torchroth.analysis.quality import ESS_LIMIT, RHAT_LIMIT
 from torchroth.data.batch import PointBatch
 from torchroth.errors import FitWarning
+from torchroth.inference.diagnostics import ess, rhat
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +25,7 @@ class FitRecord:
     batch: What was fitted.
     settings: `model`, `sampler`, `seed` and `device`, as plain data.
     notices: What was skipped or chosen along the way.
+    sample_stats: Each move's acceptance rate, and whether it failed numerically, by chain and draw.
     """
 
     shapes: pd.DataFrame
@@ -33,6 +34,7 @@ class FitRecord:
     batch: PointBatch
     settings: Mapping[str, Any]
     notices: tuple[str, ...]
+    sample_stats: xr.Dataset | None = None
 
     @cached_property
     def population(self) -> Population | None:
@@ -49,6 +51,8 @@ class FitRecord:
         """The worst `rhat` and least `ess` of the shapes, and of any population."""
         rows = {"shapes": (self.shapes["rhat"].max(), self.shapes["ess"].min())}
         watched = {"central shape": "central_offset", "boundary variance": "boundary_variance"}
+        if self.posterior.sizes.get("group", 1) > 1:
+            watched["group means"] = "group_central_offset"
         for label, name in watched.items():
             if name in self.posterior and not self.approximate:
                 draws = self.posterior[name].values
@@ -65,16 +69,53 @@ class FitRecord:
             found.append(f"{flagged} fit(s) are flagged: see their status.")
         if self.approximate:
             found.append("The bands are approximate (sampler=map): they come from the mode alone.")
-        poor = self.convergence.drop("shapes").query(f"rhat >= {RHAT_LIMIT}")["rhat"]
-        parts = [f"the {label} (R-hat {value:.2f})" for label, value in poor.items()]
-        if count := (self.shapes["rhat"] >= RHAT_LIMIT).sum():
-            parts.insert(0, f"{count} of {fitted.sum()} shapes (R-hat {RHAT_LIMIT} or more)")
-        if parts:
+        return (*found, *self._sampler_warnings(int(fitted.sum())))
+
+    def _sampler_warnings(self, fitted: int) -> list[str]:
+        found: list[str] = []
+        population = self.convergence.drop("shapes")
+        for text, column, style, poor, limit in (
+            (
+                "Chains have not converged",
+                "rhat",
+                "R-hat {:.2f}",
+                lambda x: x >= RHAT_LIMIT,
+                f"R-hat {RHAT_LIMIT} or more",
+            ),
+            (
+                "There are too few effective draws",
+                "ess",
+                "ESS {:.0f}",
+                lambda x: x < ESS_LIMIT,
+                f"ESS under {ESS_LIMIT}",
+            ),
+        ):
+            values = population[column][poor(population[column])]
+            parts = [f"the {label} ({style.format(value)})" for label, value in values.items()]
+            if count := poor(self.shapes[column]).sum():
+                parts.insert(0, f"{count} of {fitted} shapes ({limit})")
+            if parts and not found:
+                found.append(f"{text} for {', '.join(parts)}. {self._advice}")
+        if self.sample_stats is not None and (failed := int(self.sample_stats["diverging"].sum())):
             found.append(
-                f"Chains have not converged for {', '.join(parts)}. "
-                "Raise sampler.warmup and sampler.draws."
+                f"A density could not be computed in {failed} draw(s), and that move was refused. "
+                "Look for degenerate shapes, or lower model.degrees."
             )
-        return tuple(found)
+        return found
+
+    @property
+    def _advice(self) -> str:
+        sampler = self.settings["sampler"]
+        if (
+            sampler["draws"] is None
+            and self.posterior.sizes["draw"] * sampler["chains"] >= 4 * ESS_LIMIT
+        ):
+            return "Raise sampler.max_draws, or fit shapes of unlike kinds apart."
+        if self.posterior.sizes["draw"] < (sampler["draws"] or sampler.get("max_draws", 0)):
+            return "Few draws could be kept: raise sampler.memory_mb."
+        return (
+            "Raise sampler.warmup and sampler.draws, or leave draws unset to run until converged."
+        )
 
     def warn(self) -> None:
         """Raise each of `warnings` as a `FitWarning`, at the line that called the fit."""

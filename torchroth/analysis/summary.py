@@ -1,5 +1,6 @@
 """From the sampler's draws to the posterior and tables that users see, in their own units."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,27 +9,25 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from torchroth._util.linalg import as_real
 from torchroth.analysis import quality
-from torchroth.analysis.bands import (
-    OUTLINE_POINTS,
-    PROBES,
-    interval,
-    mean_outline,
-    normal_offsets,
-    trace,
-)
-from torchroth.analysis.diagnostics import ess, rhat
+from torchroth.analysis.bands import trace
+from torchroth.analysis.completion import whole_curves
 from torchroth.analysis.measures import MEASURES, measure, solidity
-from torchroth.analysis.population import population_probes
-from torchroth.analysis.relabelling import relabel
+from torchroth.analysis.outline import outline_and_band
+from torchroth.analysis.shape_table import shape_table
+from torchroth.analysis.variation import boundary_sds
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.draws import Draws
 from torchroth.inference.init.members import Member
+from torchroth.inference.init.standardise import Standard
+from torchroth.inference.randomness import Random
+from torchroth.inference.setup.frame import probe_rows
 from torchroth.inference.setup.plan import Plan
+from torchroth.model.levels import resized
 
-BAND_DRAWS = 600
-HULL_DRAWS = 128
+HULL_DRAWS = 24
 EACH = ("chain", "draw", "shape")
 
 
@@ -36,165 +35,197 @@ class Summary(NamedTuple):
     posterior: xr.Dataset
     shapes: pd.DataFrame
     curves: pd.DataFrame
+    sample_stats: xr.Dataset
 
 
-def summarise(draws: Draws, plan: Plan, batch: PointBatch, approximate: bool) -> Summary:
-    back = torch.from_numpy(np.argsort(np.concatenate(plan.buckets)))
-    draws = {k: v[:, :, back] if k.startswith("shape.") else v for k, v in draws.items()}
-    posterior = _posterior(draws, plan)
-    size = posterior["noise"].shape
-    values = {name: np.empty(size) for name in MEASURES}
-    offsets, rows, outlines = np.empty((*size, PROBES), np.float32), [], []
-    for i, (cloud, member) in enumerate(zip(plan.clouds, plan.members)):
-        curves = draws["shape.curve"][:, :, i].flatten(0, 1)
-        for name, value in _measures(curves, member).items():
-            values[name][..., i] = value.reshape(size[:2])
-        noise, stray = (
-            float(draws[f"shape.{k}"][:, :, i].mean()) for k in ("noise", "outlier_share")
+class ShapeSummary(NamedTuple):
+    """`draws` start with one axis of all chains' draws. `outline` is `(points, 4)`."""
+
+    draws: dict[str, Tensor]
+    solidity: Tensor
+    outline: np.ndarray
+    status: str
+
+
+def summarise(draws: Draws, plan: Plan, batch: PointBatch, approximate: bool, seed: int) -> Summary:
+    back, random = np.argsort(np.concatenate(plan.buckets)), Random(seed)
+    size = (*draws["shape.curve"].shape[:2], len(back))
+    values: dict[str, np.ndarray] = {}
+    found = []
+    for i, (cloud, member, place) in enumerate(zip(plan.clouds, plan.members, back)):
+        curves, hyper = (
+            draws[f"shape.{name}"][:, :, place].flatten(0, 1) for name in ("curve", "hyper")
         )
-        outline, probes, row = _outline(curves, cloud, member, noise, stray)
-        offsets[:, :, i] = probes.reshape(*size[:2], PROBES)
-        outlines.append(outline)
-        rows.append(row)
-    posterior = posterior.assign({name: (EACH, value) for name, value in values.items()})
-    posterior["offset"] = ((*EACH, "probe"), offsets)
-
-    curves_table = pd.DataFrame(np.concatenate(outlines), columns=["x", "y", "lo", "hi"])
-    curves_table.insert(0, "shape", np.repeat(posterior["shape"].values, OUTLINE_POINTS))
-    shapes = _shapes(posterior, pd.DataFrame(rows), plan, batch, approximate)
-    return Summary(posterior, shapes, curves_table)
-
-
-def _measures(curves: Tensor, member: Member) -> dict[str, np.ndarray]:
-    size, centre = member.cloud.size, member.cloud.centre
-    found = {k: v.double().numpy() * size ** MEASURES[k] for k, v in measure(curves).items()}
-    found["centroid_x"] += centre.real
-    found["centroid_y"] += centre.imag
-    return found
-
-
-def _outline(
-    curves: Tensor, cloud: Cloud, member: Member, noise: float, stray: float
-) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-    """The mean outline and band in the input's coordinates, the probes' draws, and its row."""
-    width, height = cloud.pixel_size
-    size, centre = member.cloud.size, member.cloud.centre
-    polygons = trace(curves, max(96, 6 * curves.shape[-1]))
-    hull = solidity(polygons[:: -(-len(polygons) // HULL_DRAWS)].nan_to_num())
-    polygons.imag *= width / height
-    outline, start = mean_outline(polygons)
-    low, high = interval(
-        normal_offsets(polygons[:: -(-len(polygons) // BAND_DRAWS)], outline, start)
+        own = _shape(curves, hyper, cloud, member, plan, random)
+        for name, value in own.draws.items():
+            array = value.unflatten(0, size[:2]).numpy()
+            if name not in values:
+                values[name] = np.full((*size, *array.shape[2:]), np.nan, array.dtype)
+            values[name][:, :, i] = array
+        found.append(own._replace(draws={}))
+    posterior = _with_tracers(
+        shape_posterior(values, plan.clouds, [m.cloud for m in plan.members]), plan
     )
-    probes = normal_offsets(polygons, outline, start, OUTLINE_POINTS // PROBES)
-    table = torch.stack([outline.real, outline.imag, low, high], -1).double().numpy() * size / width
+    posterior["solidity"] = (
+        ("hull_draw", "shape"),
+        torch.stack([f.solidity for f in found], 1).numpy(),
+    )
+    if plan.frame is not None and plan.held is None:
+        posterior = _with_population(posterior, draws, plan)
+    outlines = [each.outline for each in found]
+    table = pd.DataFrame(np.concatenate(outlines), columns=["x", "y", "lo", "hi"])
+    table.insert(0, "shape", np.repeat(posterior["shape"].values, list(map(len, outlines))))
+    extra: dict[str, Any] = {"points": [len(member.cloud.points) for member in plan.members]}
+    extra["read_as"] = ["trace" if member.trace else "points" for member in plan.members]
+    if "central" in posterior:
+        extra["alignment_probability"] = [member.certainty for member in plan.members]
+    statuses = {cloud.name: each.status for cloud, each in zip(plan.clouds, found)} | plan.refused
+    shapes = shape_table(posterior, statuses, extra, batch, approximate, plan.model.mirror)
+    return Summary(posterior, shapes, table, _sample_stats(draws, back, posterior))
+
+
+def _shape(
+    held: Tensor, hyper: Tensor, cloud: Cloud, member: Member, plan: Plan, random: Random
+) -> ShapeSummary:
+    (width, height), size, centre = cloud.pixel_size, member.cloud.size, member.cloud.centre
+    curves, errors = whole_curves(held, hyper, member, plan, random)
+    draws = {
+        name: v.double() * size ** MEASURES[name]
+        for name, v in measure(curves, member.is_closed_trace).items()
+    }
+    draws["centroid_x"] += centre.real
+    draws["centroid_y"] += centre.imag
+    noise = errors.norm(dim=-1) if member.trace else errors[:, 0]
+    if member.trace and member.gaps:
+        noise = torch.full_like(noise, member.pilot.noise)
+    mean = curves.mean(0)
+    draws |= {
+        "curve": torch.view_as_real(resized(curves, held.shape[-1] // 2)),
+        "offset": as_real(curves - mean) @ probe_rows(mean).T,
+        "noise": noise * size,
+        "outlier_share": torch.full_like(noise, quality.outlier_share(member)).float(),
+        "observed_share": _observed_share(curves, member),
+    }
+    if member.cloud.normals.any():
+        draws["angle_concentration"] = (0.25 / errors[:, 1] ** 2).float()
+    if plan.frame is not None:
+        draws |= _pose(held[:, 1:], member, plan)
+    outline, low, high = outline_and_band(curves, member, width / height)
+    table = torch.stack([outline.real, outline.imag, low, high], -1).numpy() * size / width
     table[:, :2] += centre.real / width, centre.imag / height
     physical = torch.complex(outline.real, outline.imag * height / width).numpy()
-    row: dict[str, Any] = {"status": quality.status(physical, cloud, member, noise, stray)}
-    row |= dict(
-        zip(("solidity", "solidity_lo", "solidity_hi"), map(float, (hull.mean(), *interval(hull))))
+    some = curves[torch.linspace(0, len(curves) - 1, HULL_DRAWS).long()].nan_to_num()
+    hulls = solidity(trace(some, max(96, 2 * curves.shape[-1])))
+    return ShapeSummary(draws, hulls, table, quality.status(physical, member, float(noise.mean())))
+
+
+def _observed_share(curves: Tensor, member: Member) -> Tensor:
+    if not member.gaps:
+        return torch.ones(len(curves))
+    t, speed = torch.arange(128) * (2 * math.pi / 128), trace(curves, 128, derivative=1).abs()
+    seen = torch.stack([(t - start) % (2 * math.pi) > width for start, width in member.gaps]).all(0)
+    return (speed * seen).sum(-1) / speed.sum(-1)
+
+
+def _pose(outlines: Tensor, member: Member, plan: Plan) -> dict[str, Tensor]:
+    """Each draw's Procrustes fit to the reference. Angles are in degrees."""
+    assert plan.frame is not None
+    (log_scale, rotation, phase), reference = (
+        member.pose,
+        plan.frame.reference[1:].to(torch.complex64),
     )
-    return table, probes.numpy(), row
-
-
-def _posterior(draws: Draws, plan: Plan) -> xr.Dataset:
-    sizes = np.array([member.cloud.size for member in plan.members])
-    centres = np.array([member.cloud.centre for member in plan.members])
-    curve = draws["shape.curve"]
-    variables: dict[str, Any] = {
-        "curve": ((*EACH, "harmonic", "xy"), torch.view_as_real(curve).numpy()),
-        "noise": (EACH, draws["shape.noise"].numpy() * sizes),
-        "outlier_share": (EACH, draws["shape.outlier_share"].numpy()),
-        "observed_share": (EACH, draws["shape.observed_share"].numpy()),
+    turned = (outlines @ reference.conj()).angle().double() * (1 - 2 * member.mirrored)
+    sizes = torch.view_as_real(outlines).norm(dim=(1, 2)).double()
+    growth = torch.ones_like(sizes) if plan.model.scale == "keep" else sizes / sizes.mean()
+    return {
+        "scale": math.exp(log_scale) * member.cloud.size / plan.frame.unit * growth,
+        "rotation": (math.remainder(rotation, 2 * math.pi) + turned).rad2deg(),
+        "phase": torch.full_like(turned, math.degrees(math.remainder(phase, 2 * math.pi))),
+        "mirrored": torch.full_like(turned, member.mirrored).float(),
     }
-    if any(member.cloud.normals.any() for member in plan.members):
-        variables["angle_concentration"] = (EACH, draws["shape.concentration"].numpy())
+
+
+def shape_posterior(
+    values: dict[str, np.ndarray], clouds: list[Cloud], standards: list[Standard]
+) -> xr.Dataset:
+    trailing = {"curve": ("harmonic", "xy"), "offset": ("probe",)}
+    centres = np.array([standard.centre for standard in standards])
+    chains, draws, _, width, _ = values["curve"].shape
     coords: dict[str, Any] = {
-        "chain": np.arange(curve.shape[0]),
-        "draw": np.arange(curve.shape[1]),
-        "shape": np.array([cloud.name for cloud in plan.clouds], object),
-        "harmonic": harmonic_orders(curve.shape[-1] // 2).numpy(),
+        "chain": np.arange(chains),
+        "draw": np.arange(draws),
+        "shape": np.array([cloud.name for cloud in clouds], object),
+        "harmonic": harmonic_orders(width // 2).numpy(),
         "xy": np.array(["x", "y"], object),
-        "size": ("shape", sizes),
+        "size": ("shape", [standard.size for standard in standards]),
         "origin_x": ("shape", centres.real),
         "origin_y": ("shape", centres.imag),
     }
-    posterior = xr.Dataset(variables, coords)
-    return _with_population(posterior, draws, plan) if plan.groups else posterior
+    variables = {name: ((*EACH, *trailing.get(name, ())), value) for name, value in values.items()}
+    return xr.Dataset(variables, coords)
+
+
+def _with_tracers(posterior: xr.Dataset, plan: Plan) -> xr.Dataset:
+    if tracing := plan.tracing:
+        posterior = posterior.assign_coords(tracer=np.array(list(tracing.biases), object))
+        posterior["tracer_bias"] = ("tracer", list(tracing.biases.values()))
+        names = ("size", "reach", "bias_sd", "share", "objects")
+        posterior.attrs |= {f"tracing_{name}": getattr(tracing, name) for name in names}
+    return posterior
 
 
 def _with_population(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
-    groups = torch.tensor([member.group for member in plan.members])
-    log_size = torch.tensor([member.log_size for member in plan.members], dtype=torch.float64)
-    fixed = relabel(draws, groups, log_size, rescale=not plan.priors.keep_scale)
-    log_scale, rotation, phase = fixed["shape.pose"].unbind(-1)
+    frame, each = plan.frame, ("chain", "draw")
+    assert frame is not None
 
-    def curve(name: str, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
-        return ("chain", "draw", *dims, "harmonic", "xy"), torch.view_as_real(fixed[name]).numpy()
+    def curve(values: Tensor, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
+        return (*each, *dims, "harmonic", "xy"), torch.view_as_real(values).numpy()
 
+    offsets = (frame.group_design + 0j) @ draws["effects"]
+    probed = draws["central_offset"][:, :, None] + frame.group_design @ draws["effect_offset"]
+    central, new, loadings = (draws[k].flatten(0, 1) for k in ("central", "new_member", "loadings"))
+    sds = boundary_sds(central, new, loadings, frame.degrees)
     posterior = posterior.assign_coords(
         group=np.array(plan.groups, object),
-        degree=list(plan.members[0].degrees),
-        group_index=("shape", groups.numpy()),
+        degree=list(frame.degrees),
+        group_index=("shape", [member.group for member in plan.members]),
+        source=np.array(list(sds), object),
     ).assign(
-        scale=(EACH, log_scale.exp().numpy()),
-        rotation=(EACH, _unwrapped_degrees(rotation)),
-        phase=(EACH, _unwrapped_degrees(phase)),
-        mirrored=(EACH, fixed["shape.mirrored"].to(torch.int8).numpy()),
-        central=curve("overall"),
-        parent=curve("central"),
-        group_offset=curve("offsets", "group"),
-        group_central=curve("group_central", "group"),
-        loadings=curve("loadings", "factor"),
-        variation=(("chain", "draw", "term"), fixed["variation"].numpy()),
-        group_scale=(("chain", "draw"), fixed["log_group_scale"].exp().numpy()),
-        noise_rate=(("chain", "draw"), fixed["log_noise_rate"].exp().numpy()),
+        mirrored=posterior["mirrored"].astype(np.int8),
+        central=curve(draws["central"]),
+        parent=curve(draws["central"]),
+        group_offset=curve(offsets, "group"),
+        group_central=curve(draws["central"][:, :, None] + offsets, "group"),
+        loadings=curve(draws["loadings"], "factor"),
+        new_member=curve(draws["new_member"], "member"),
+        boundary_sd=(("source", "place"), frame.unit * torch.stack(list(sds.values())).numpy()),
+        central_offset=((*each, "probe"), frame.unit * draws["central_offset"].numpy()),
+        group_central_offset=((*each, "group", "probe"), frame.unit * probed.numpy()),
+        boundary_variance=((*each, "probe"), frame.unit**2 * draws["boundary_variance"].numpy()),
+        variation=((*each, "term"), draws["normal_scale"].log().numpy()),
+        normal_scale=((*each, "degree"), frame.unit * draws["normal_scale"].numpy()),
+        tangential_scale=((*each, "degree"), frame.unit * draws["tangential_scale"].numpy()),
+        strength=(each, draws["strength"].numpy()),
+        group_scale=(
+            each,
+            (draws["effect_variance"] * len(plan.groups) / len(plan.members)).sqrt().numpy(),
+        ),
+        noise_rate=(each, ((posterior["noise"] / posterior["size"]) ** 2).mean("shape").values),
     )
-    posterior.attrs["unit"] = float(np.exp(np.log(posterior["size"].values).mean()))
-    posterior.attrs["keep_scale"] = int(plan.priors.keep_scale)
-    return posterior.assign(population_probes(posterior))
+    posterior.attrs |= {"unit": frame.unit, "keep_scale": int(plan.model.scale == "keep")}
+    return posterior
 
 
-def _unwrapped_degrees(angle: Tensor) -> np.ndarray:
-    """Within half a turn of each shape's circular mean, so that means and intervals make sense."""
-    unit = np.exp(1j * angle.numpy())
-    mean = unit.mean((0, 1))
-    return np.degrees(np.angle(mean) + np.angle(unit * mean.conj()))
-
-
-def _shapes(
-    posterior: xr.Dataset, found: pd.DataFrame, plan: Plan, batch: PointBatch, approximate: bool
-) -> pd.DataFrame:
-    columns: dict[str, Any] = {}
-    for name in (*MEASURES, "noise", "observed_share", "rotation", "scale", "phase"):
-        if name in posterior:
-            values = torch.tensor(posterior[name].values).flatten(0, 1).double()
-            ends = (values.mean(0), *interval(values))
-            if approximate and name in ("noise", "observed_share"):  # held fixed, so no interval
-                ends = (ends[0], ends[1] * torch.nan, ends[2] * torch.nan)
-            columns |= {name + end: v.numpy() for end, v in zip(("", "_lo", "_hi"), ends)}
-        if name == "circularity":
-            columns |= {key: found[key].to_numpy() for key in found if key != "status"}
-    for name in ("outlier_share", "mirrored")[: 1 + (plan.priors.mirror and bool(plan.groups))]:
-        columns[name] = posterior[name].values.mean((0, 1), dtype=float)
-    worst, least = np.full((2, len(found)), np.nan)
-    for part in [] if approximate else np.array_split(np.arange(len(found)), -(-len(found) // 100)):
-        sizes = np.stack([posterior[name].values[..., part] for name in ("area", "perimeter")], -1)
-        watched = np.concatenate([sizes, posterior["offset"].values[:, :, part]], -1)
-        worst[part], least[part] = rhat(watched).max(-1), ess(watched).min(-1)
-    columns |= {"rhat": worst, "ess": least, "points": [len(m.cloud.points) for m in plan.members]}
-    fitted = pd.DataFrame(columns, index=posterior["shape"].values)
-
-    statuses = dict(zip(fitted.index, found["status"])) | plan.refused
-    table = fitted.reindex([cloud.name for cloud in batch.clouds])
-    extra = ["approximate bands" if approximate else "not converged"]
-    doubtful = (table["rhat"] >= quality.RHAT_LIMIT) | (approximate & table["area"].notna())
-    front = {
-        "shape": table.index,
-        "status": [statuses[name] for name in table.index],
-        "flags": ["; ".join([*c.flags, *extra * bad]) for c, bad in zip(batch.clouds, doubtful)],
-        "group": [cloud.group or "" for cloud in batch.clouds],
+def _sample_stats(draws: Draws, back: np.ndarray, posterior: xr.Dataset) -> xr.Dataset:
+    """`acceptance_rate` and `diverging` are ArviZ's names, for all moves together."""
+    moves = [name.partition(".")[2] for name in draws if name.startswith("acceptance.")]
+    rates = [draws["shape.acceptance"].mean(-1), *(draws[f"acceptance.{name}"] for name in moves)]
+    failed = [draws["shape.failed"].any(-1), *(draws[f"failed.{name}"] for name in moves)]
+    variables = {
+        "acceptance_rate": (EACH[:2], torch.stack(rates).mean(0).numpy()),
+        "diverging": (EACH[:2], torch.stack(failed).any(0).numpy()),
+        "shape_acceptance_rate": (EACH, draws["shape.acceptance"].numpy()[:, :, back]),
+    } | {
+        f"{name}_acceptance_rate": (EACH[:2], rate.numpy()) for name, rate in zip(moves, rates[1:])
     }
-    table = pd.concat([pd.DataFrame(front), table.reset_index(drop=True)], axis=1)
-    carried = pd.DataFrame([dict(cloud.attributes) for cloud in batch.clouds])
-    return table.join(carried.rename(columns=lambda name: name + "_input" * (name in table)))
+    return xr.Dataset(variables, {name: posterior[name].values for name in EACH[:2]})

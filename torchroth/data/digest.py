@@ -42,14 +42,3 @@ def _digest(batch: PointBatch, prefix: str = "") -> str:
             else:
                 digest.update(json.dumps(value, default=float).encode())
     return digest.hexdigest()
-
-
-def format1_digest(batch: PointBatch) -> str:
-    """The input as checkpoints of format 1 record it: without `Cloud.noise`, among others."""
-    digest = hashlib.sha256()
-    for cloud in batch.clouds:
-        arrays = [np.ascontiguousarray(a, float) for a in (cloud.points, cloud.angles)]
-        facts = (cloud.name, cloud.group, cloud.complete, bool(cloud.problem), len(cloud.points))
-        digest.update(ascii((*facts, *map(float, cloud.pixel_size))).encode())
-        digest.update(b"".join(array.tobytes() for array in arrays))
-    return digest.hexdigest()

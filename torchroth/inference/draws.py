@@ -1,48 +1,91 @@
 """What is kept of each sweep."""
 
-import math
-from collections import defaultdict
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchroth._util.linalg import as_complex, cholesky
 from torchroth.errors import TorchrothError
-from torchroth.inference.state import Block, Problem, Shapes, State
-from torchroth.model.likelihood import visibility
-from torchroth.settings import Sampler
+from torchroth.inference.kernel import Kernel, SweepInfo
+from torchroth.inference.state import State
+from torchroth.model.levels import resized
 
 Draws = dict[str, Tensor]
-"""`(chains, draws, ...)` on the CPU. A name that starts with `shape.` has an axis of shapes next,
-in the order of the blocks; the rest belong to the population."""
+"""`(chains, draws, ...)`. A name that starts with `shape.` has an axis of shapes next, in the order
+of the blocks; the rest belong to the population."""
 
+NEW_MEMBERS = 8  # drawn from each draw of the covariance, which is itself too large to keep
 SUMMARY_BYTES = 200  # of each draw of a shape: its measures and the rest, beside its curve
 
 
-def snapshot(state: State, problem: Problem) -> dict[str, Tensor]:
-    """`(chains, ...)` tensors. Curves of lower degree are padded with zeros."""
-    width = _width(problem)
-    parts = defaultdict(list)
-    for shapes, block in zip(state.blocks, problem.blocks):
+@dataclass(frozen=True)
+class Recorder:
+    """Attributes:
+    harmonics, hyperparameters: The most that a shape has in any process. Others are padded.
+    probes, patterns, reference: A population's; see `Frame`.
+    """
+
+    harmonics: int
+    hyperparameters: int
+    probes: Tensor | None = None
+    patterns: Tensor | None = None
+    reference: Tensor | None = None
+
+    @property
+    def shape_bytes(self) -> int:
+        return 16 * self.harmonics + SUMMARY_BYTES
+
+    def __call__(self, state: State, info: SweepInfo, kernel: Kernel) -> dict[str, Tensor]:
+        """`(chains, ...)` tensors."""
         each = {
-            "curve": pad(shapes.curve, (0, width - shapes.curve.shape[-1])).to(torch.complex64),
-            "noise": shapes.precision.rsqrt().float(),
-            "outlier_share": shapes.outlier_share.float(),
-            "observed_share": _observed_share(shapes, block).float(),
-            "concentration": shapes.concentration.float(),
+            "curve": [resized(s.curve, self.harmonics).to(torch.complex64) for s in state.blocks],
+            "hyper": [
+                pad(s.hyper, (0, self.hyperparameters - s.hyper.shape[-1])).float()
+                for s in state.blocks
+            ],
+            "acceptance": [step.acceptance.float() for step in info.blocks],
+            "failed": [step.failed for step in info.blocks],
         }
-        if state.population is not None:
-            each |= {"pose": shapes.pose.float(), "mirrored": shapes.mirrored}
-        for name, value in each.items():
-            parts[f"shape.{name}"].append(value)
-    kept = {name: torch.cat(values, 1) for name, values in parts.items()}
-    return kept if state.population is None else kept | vars(state.population)
+        kept = {f"shape.{name}": torch.cat(parts, 1) for name, parts in each.items()}
+        for name, step in info.population.items():
+            kept |= {f"acceptance.{name}": step.acceptance.float(), f"failed.{name}": step.failed}
+        return kept if state.population is None else kept | self._population(state, kernel)
 
-
-def empty_draws(state: State, problem: Problem, sampler: Sampler) -> dict[str, Tensor]:
-    """Room for all that a run keeps, on the state's device."""
-    size = (sampler.chains, sampler.draws // thinning(problem, sampler))
-    return {k: v.new_zeros(*size, *v.shape[1:]) for k, v in snapshot(state, problem).items()}
+    def _population(self, state: State, kernel: Kernel) -> dict[str, Tensor]:
+        model, population = kernel.problem.population, state.population
+        assert model and population and self.probes is not None and self.patterns is not None
+        assert self.reference is not None
+        factor = cholesky(population.precision)
+        rows = (torch.cat([self.probes, self.patterns]) @ model.basis).expand(len(factor), -1, -1)
+        white = torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
+        probes, patterns = white.tensor_split([len(self.probes)], 1)
+        overlap = patterns @ patterns.mT
+        overlap.diagonal(dim1=-2, dim2=-1).add_(1e-14)
+        patterns = torch.linalg.solve_triangular(cholesky(overlap), patterns, upper=False)
+        noise = kernel.common.normal((len(factor), NEW_MEMBERS, model.dimension))
+        both = torch.linalg.solve_triangular(
+            factor, torch.cat([noise, patterns], 1), upper=False, left=False
+        )
+        new, loadings = (
+            as_complex(both @ model.basis.T).to(torch.complex64).tensor_split([NEW_MEMBERS], 1)
+        )
+        normal, tangential, strength, variance = model.hyperparameters(population.hyper)
+        central, effects = model.curves(population.central), population.effects @ model.basis.T
+        return {
+            "central": as_complex(central),
+            "effects": as_complex(effects),
+            "new_member": new,
+            "loadings": loadings,
+            "central_offset": (central - self.reference) @ self.probes.T,
+            "effect_offset": effects @ self.probes.T,
+            "boundary_variance": (probes**2).sum(-1),
+            "normal_scale": normal.sqrt(),
+            "tangential_scale": tangential.sqrt(),
+            "strength": strength,
+            "effect_variance": variance,
+        }
 
 
 def merge(shares: list[Draws]) -> Draws:
@@ -62,21 +105,3 @@ def merge(shares: list[Draws]) -> Draws:
                 "Run them all on the same kind of device, with the same software."
             )
     return merged
-
-
-def _width(problem: Problem) -> int:
-    own = max(block.levels.harmonics for block in problem.blocks)
-    return 2 * max(own, problem.harmonics) + 1
-
-
-def _observed_share(shapes: Shapes, block: Block) -> Tensor:
-    speed = (block.grid.evaluate(shapes.curve)[..., 2:, :] ** 2).sum(-2).sqrt()
-    visible = visibility(block.grid, block.points, shapes.gap_centre, shapes.gap_half_width)
-    return (speed * visible).sum(-1) / speed.sum(-1)
-
-
-def thinning(problem: Problem, sampler: Sampler) -> int:
-    """Keep every so-manyth draw, so that they fit in `sampler.memory_mb`."""
-    width = _width(problem)
-    size = sampler.chains * sampler.draws * problem.count * (8 * width + SUMMARY_BYTES)
-    return max(1, min(math.ceil(size / (sampler.memory_mb * 1e6)), sampler.draws // 4))

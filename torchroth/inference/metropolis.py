@@ -1,13 +1,33 @@
-"""General Metropolis-Hastings steps on batches of independent targets."""
+"""Metropolis-Hastings steps on batches of hyperparameters, and the tuning of their proposals."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import cholesky, colour, half_log_det, times, whiten
+from torchroth._util.linalg import cholesky, times, whiten
 from torchroth.inference.randomness import Random
+from torchroth.inference.state import Proposal
+
+FREEDOM = 12.0  # of the proposal, whose tails must be heavier than the target's
+TARGET_ACCEPTANCE = 0.35
+NEWTON_ROUNDS = 12
+STEP_SHARES = (1.0, 0.3, 0.08)
+
+LogDensity = Callable[[Tensor], Tensor]
+
+
+class StepInfo(NamedTuple):
+    """The probability of acceptance, and whether a density could not be computed."""
+
+    acceptance: Tensor
+    failed: Tensor
+
+    @classmethod
+    def of(cls, log_ratios: list[Tensor]) -> "StepInfo":
+        ratios = torch.stack(log_ratios)
+        return cls(ratios.clamp_max(0).exp().nan_to_num(0.0).mean(0), ratios.isnan().any(0))
 
 
 def pick(accepted: Tensor, proposed: Tensor, current: Tensor) -> Tensor:
@@ -16,108 +36,64 @@ def pick(accepted: Tensor, proposed: Tensor, current: Tensor) -> Tensor:
     return torch.where(accepted.reshape(*accepted.shape, *trailing), proposed, current)
 
 
-def chance(log_ratio: Tensor) -> Tensor:
-    """The probability of acceptance."""
-    return log_ratio.clamp_max(0).exp().nan_to_num(0.0)
+def propose(value: Tensor, proposal: Proposal, random: Random) -> tuple[Tensor, Tensor]:
+    """A Crank-Nicolson step that leaves a Student t invariant (Cotter et al. 2013; Nishihara et
+    al. 2014). Returns it, and the log ratio but for the likelihood: priors are standard normal."""
+    white = whiten(proposal.root, value - proposal.mean)
+    power, before = (FREEDOM + value.shape[-1]) / 2, FREEDOM + (white**2).sum(-1)
+    step = proposal.log_step.exp()[..., None]
+    sd = random.gamma(before.new_full((), power), before / 2).rsqrt()[..., None]
+    white = (1 - step**2).sqrt() * white + step * sd * random.normal(value.shape)
+    moved = proposal.mean + times(proposal.root, white)
+    prior = (value**2 - moved**2).sum(-1) / 2
+    return moved, prior + power * ((FREEDOM + (white**2).sum(-1)) / before).log()
 
 
-def random_walk(
-    value: Tensor,
-    log_density: Callable[[Tensor], Tensor],
-    spread: Tensor | float,
-    random: Random,
-    steps: int = 3,
-) -> Tensor:
-    """Random-walk steps on scalars."""
-    current = log_density(value)
+def walk(
+    value: Tensor, log_likelihood: LogDensity, proposal: Proposal, steps: int, random: Random
+) -> tuple[Tensor, StepInfo]:
+    current, ratios = log_likelihood(value), []
     for _ in range(steps):
-        proposal = value + spread * random.normal(value.shape)
-        proposed = log_density(proposal)
-        accepted = random.accept(proposed - current)
-        value, current = proposal.where(accepted, value), proposed.where(accepted, current)
-    return value
+        moved, log_ratio = propose(value, proposal, random)
+        proposed = log_likelihood(moved)
+        ratios.append(log_ratio + proposed - current)
+        accepted = random.accept(ratios[-1])
+        value, current = pick(accepted, moved, value), proposed.where(accepted, current)
+    return value, StepInfo.of(ratios or [0 * current])
 
 
-def tamed(pull: Tensor) -> Tensor:
-    """A whitened gradient cut to a length that is typical near the mode. Far from it, a proposal
-    that followed the whole gradient could not be reversed, and the chain would stick."""
-    longest = 1.5 * pull.shape[-1] ** 0.5 + 1
-    return pull / (pull.norm(dim=-1, keepdim=True) / longest).clamp_min(1)
+def adapt(proposal: Proposal, value: Tensor, acceptance: Tensor, number: int) -> Proposal:
+    """Follow the chains' moments (Andrieu and Thoms 2008), after warm-up sweep `number`."""
+    rate, apart = 1 / (25 + number / 2), (value - proposal.mean).movedim(0, -1)
+    covariance = (proposal.root @ proposal.root.mT).lerp(apart @ apart.mT / len(value), rate)
+    log_step = proposal.log_step + 8 * rate * (acceptance.mean(0) - TARGET_ACCEPTANCE)
+    mean = proposal.mean + rate * apart.mean(-1)
+    return Proposal(mean, cholesky(covariance), log_step.clamp(-5, 0))
 
 
-class Quadratic(NamedTuple):
-    """A log density at a point, with its gradient and a positive definite curvature."""
+def laplace(start: Tensor, log_likelihood: LogDensity) -> Proposal:
+    """The Gaussian at each posterior's mode, found by Newton's method. Not part of a sweep."""
 
-    log_density: Tensor
-    gradient: Tensor
-    curvature: Tensor
+    def log_density(value: Tensor) -> Tensor:
+        return log_likelihood(value) - (value**2).sum(-1) / 2
 
-
-def newton_walk(
-    value: Tensor, expand: Callable[[Tensor], Quadratic], random: Random, steps: int = 1
-) -> Tensor:
-    """Steps on vectors, proposed from the Gaussian that a Newton step gives.
-
-    Each goes a random part of the way, so that it neither needs tuning nor sticks in a tail.
-    """
-
-    def at(point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        local = expand(point)
-        factor = cholesky(local.curvature)
-        return (
-            local.log_density + half_log_det(factor),
-            tamed(whiten(factor, local.gradient)),
-            factor,
-        )
-
-    current = at(value)
-    for _ in range(steps):
-        height, pull, factor = current
-        part = random.uniform((*height.shape, 1)) ** 1.5
-        spread = (part * (2 - part)).sqrt()
-        noise = random.normal(value.shape)
-        proposal = value + colour(factor, part * pull + spread * noise)
-        proposed = at(proposal)
-        back = (times(proposed[2].mT, value - proposal) - part * proposed[1]) / spread
-        accepted = random.accept(proposed[0] - height + (noise**2 - back**2).sum(-1) / 2)
-        value = pick(accepted, proposal, value)
-        height, pull, factor = (pick(accepted, *pair) for pair in zip(proposed, current))
-        current = height, pull, factor
-    return value
-
-
-class Sloped(Protocol):
-    @property
-    def log_density(self) -> Tensor: ...
-
-    @property
-    def gradient(self) -> Tensor: ...
-
-
-Evaluation = TypeVar("Evaluation", bound=Sloped)
-
-
-def leapfrog(
-    start: Evaluation,
-    evaluate: Callable[[Tensor], Evaluation],
-    factor: Tensor,
-    log_step: Tensor,
-    steps: int,
-    random: Random,
-) -> tuple[Tensor, Evaluation, Tensor]:
-    """A Hamiltonian trajectory with mass matrix `L L^T`.
-
-    `evaluate` takes a displacement from the start. Returns the last displacement, what
-    `evaluate` gave there, and the log Metropolis ratio.
-    """
-    step = (log_step.exp() * (0.7 + 0.6 * random.uniform(log_step.shape)))[..., None]
-    momentum = first = random.normal(start.gradient.shape)
-    shift, end = torch.zeros_like(momentum), start
-    force = whiten(factor, start.gradient)
-    for _ in range(steps):
-        momentum = momentum + step / 2 * force
-        shift = shift + colour(factor, step * momentum)
-        end = evaluate(shift)
-        force = whiten(factor, end.gradient)
-        momentum = momentum + step / 2 * force
-    return shift, end, end.log_density - start.log_density + (first**2 - momentum**2).sum(-1) / 2
+    mode = start
+    for _ in range(NEWTON_ROUNDS):
+        with torch.enable_grad():
+            value = mode.detach().requires_grad_()
+            height = log_density(value)
+            (slope,) = torch.autograd.grad(height.sum(), value, create_graph=True)
+            rows = [
+                torch.autograd.grad(s.sum(), value, retain_graph=True)[0] for s in slope.unbind(-1)
+            ]
+        curvatures, axes = torch.linalg.eigh(-torch.stack(rows, -1).nan_to_num())
+        covariance = (axes / curvatures.abs().clamp_min(0.7)[..., None, :]) @ axes.mT
+        slope, height = slope.detach().nan_to_num(), height.detach()
+        step = times(covariance, slope)
+        if (step * slope).sum(-1).max() < 0.05:
+            break
+        step, origin = step / (step.norm(dim=-1, keepdim=True) / 3).clamp_min(1), mode
+        for share in STEP_SHARES:
+            there = log_density(origin + share * step)
+            mode, height = pick(there > height, origin + share * step, mode), there.fmax(height)
+    return Proposal(mode, cholesky(covariance), torch.full_like(mode[..., 0], -0.3))

@@ -11,11 +11,14 @@ from torch import Tensor
 
 from torchroth._util.devices import resolve_device
 from torchroth.errors import TorchrothError
-from torchroth.inference.adaptation import adapt
-from torchroth.inference.draws import snapshot
-from torchroth.inference.driver import begin
-from torchroth.inference.pyro_sites import pyro_model, to_sites
-from torchroth.inference.setup.plan import make_plan
+from torchroth.geometry import harmonic_orders
+from torchroth.inference.kernel import tune
+from torchroth.inference.pyro_sites import to_sites
+from torchroth.inference.run import begin
+from torchroth.inference.setup.plan import Plan, make_plan
+from torchroth.model.levels import resized
+from torchroth.model.pose import place, pose_factors
+from torchroth.model.pyro.hierarchy import Hierarchy
 from torchroth.readers.read import read
 from torchroth.settings import Model, Sampler, check_seed
 
@@ -24,7 +27,8 @@ class GibbsKernel(MCMCKernel):
     """Runs one chain at a time. The arguments are those of `fit`; `MCMC` sets the run's length.
 
     Samples hold the latent sites of `model`, which are in standardised units, and "curve":
-    `(shapes, 2K + 1, 2)` Fourier coefficients in physical units, in the order of `names`.
+    `(shapes, 2K + 1, 2)` Fourier coefficients in physical units, in the order of `names`. A
+    trace's finest harmonics, which the chains sum out, are not among them.
 
     Attributes:
         model: The Pyro model that has this posterior.
@@ -48,12 +52,12 @@ class GibbsKernel(MCMCKernel):
         device = resolve_device(device)
         settings = model if isinstance(model, Model) else Model(model)
         self._plan = plan = make_plan(read(source, device=device), settings, device)
-        self._problem, self._start = plan.build(device)
-        self._sampler, self._seed, self._chains = replace(sampler, chains=1, draws=4), int(seed), 0
-        self._order = torch.tensor(np.argsort(np.concatenate(plan.buckets)), device=device)
-        frames = np.array([(member.cloud.size, member.cloud.centre) for member in plan.members])
-        self._size, self._origin = torch.tensor(frames, device=device).T
-        self.model = pyro_model(self._problem, self._start)
+        self._device, self._seed, self._chains = device, int(seed), 0
+        self._sampler = replace(sampler, chains=1, draws=4)
+        self._order = np.argsort(np.concatenate(plan.buckets))
+        self._placing = [part.to(device) for part in _placing(plan)]
+        problem = plan.build(self._sampler, self._seed, device)[0].problem
+        self.model = Hierarchy(problem.blocks, problem.population)
         self.names, self.refused = [cloud.name for cloud in plan.clouds], plan.refused
         self.transforms: dict[str, Any] = {}
 
@@ -61,8 +65,10 @@ class GibbsKernel(MCMCKernel):
         # Pyro runs chains in turn, or else on copies of this kernel in processes named 0, 1, ...
         worker = multiprocessing.current_process().name
         chain = self._chains + (int(worker) if worker.isdigit() else 0)
-        self._kernel = self._plan.kernel(self._problem, self._sampler, [self._seed, chain])
-        self._run, self._warmup = begin(self._start, self._kernel, self._sampler), warmup_steps
+        self._kernel, start, recorder = self._plan.build(
+            self._sampler, [self._seed, chain], self._device
+        )
+        self._run, self._warmup = begin(start, self._kernel, recorder, self._sampler), warmup_steps
         self._chains += 1
 
     @property
@@ -74,18 +80,27 @@ class GibbsKernel(MCMCKernel):
         raise TorchrothError("GibbsKernel finds its own starting values: leave out initial_params.")
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
-        """One sweep from the kernel's own state, of which `params` is only the continuous part."""
-        run, number = self._run, self._run.sweeps
-        run.state, acceptance = self._kernel.sweep(run.state, run.tuning, number)
+        """One sweep from the kernel's own state, of which `params` is a copy."""
+        run = self._run
+        run.state, info = self._kernel.sweep(run.state, run.tuning)
+        if run.sweeps < self._warmup:
+            run.tuning = tune(run.tuning, run.state, info, run.sweeps)
         run.sweeps += 1
-        if number < self._warmup and not self._kernel.paper:
-            problem = self._problem
-            run.tuning = adapt(run.tuning, run.state, problem, acceptance, number, self._warmup)
         return self._params()
 
     def _params(self) -> dict[str, Tensor]:
-        state, problem = self._run.state, self._problem
-        curve = snapshot(state, problem)["shape.curve"][0, self._order] * self._size[:, None]
-        curve[:, 0] += self._origin
-        sites = {k: v for k, v in to_sites(state, problem).items() if not k.endswith(".node")}
-        return sites | {"curve": torch.view_as_real(curve)}
+        state, (factors, mirrored, origins) = self._run.state, self._placing
+        curves = torch.cat([resized(s.curve[0], factors.shape[-1] // 2) for s in state.blocks])
+        curves = place(curves[self._order], factors, mirrored)
+        curves[:, 0] += origins
+        sites = {name: value[0] for name, value in to_sites(state).items()}
+        return sites | {"curve": torch.view_as_real(curves)}
+
+
+def _placing(plan: Plan) -> tuple[Tensor, Tensor, Tensor]:
+    """What takes the chains' curves to physical units."""
+    members = plan.members
+    poses = torch.tensor([member.pose for member in members], dtype=torch.float64)
+    factors = pose_factors(poses, harmonic_orders(plan.recorder().harmonics))
+    sizes, origins = torch.tensor(np.array([(m.cloud.size, m.cloud.centre) for m in members])).T
+    return factors * sizes[:, None], torch.tensor([m.mirrored for m in members]), origins

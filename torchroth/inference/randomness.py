@@ -28,19 +28,9 @@ class Random:
         draw = torch.rand(tuple(shape), generator=self.generator, device=self.device, dtype=dtype)
         return draw.clamp_min_(torch.finfo(dtype).eps / 4)
 
-    def integers(self, high: int, shape: Sequence[int]) -> Tensor:
-        return torch.randint(high, tuple(shape), generator=self.generator, device=self.device)
-
     def gamma(self, shape: Tensor, rate: Tensor) -> Tensor:
         shape = shape.double().expand(rate.shape).contiguous()
         return torch._standard_gamma(shape, generator=self.generator) / rate
-
-    def choose(self, weights: Tensor) -> Tensor:
-        """An index along the second last axis, in proportion to `weights`."""
-        running = weights.cumsum(-2)
-        total = running[..., -1:, :]
-        target = self.uniform(total.shape, weights.dtype) * total
-        return (running[..., :-1, :] <= target).sum(-2)
 
     def accept(self, log_ratio: Tensor) -> Tensor:
         """The Metropolis-Hastings decision. A ratio that is NaN rejects."""

@@ -2,17 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchroth.model.levels import Levels
-from torchroth.model.likelihood import Grid, Observation, visibility
-from torchroth.model.points import Points
-from torchroth.model.priors import Priors
+from torchroth.model.clouds import Clouds
+from torchroth.model.population import PopulationModel
+from torchroth.model.traces import Traces
 
-OUTLIER = -1
 Record = TypeVar("Record", bound=Any)
 
 
@@ -21,44 +20,30 @@ class Shapes:
     """One block of shapes. Every tensor starts `(chains, shapes)`.
 
     Attributes:
-        curve: Complex Fourier coefficients, in the shape's standardised frame.
-        node: Each point's place on the grid, or `OUTLIER`. Padding is `OUTLIER` too.
-        log_scales: Of a lone shape's levels. Unused in a population.
-        pose: Log scale, rotation and phase. Unused, like `mirrored`, for a lone shape.
+        curve: Complex Fourier coefficients: a lone shape's in its standardised frame, and a
+            member's in the population's.
+        hyper: See `Block`.
     """
 
     curve: Tensor
-    node: Tensor
-    precision: Tensor
-    outlier_share: Tensor
-    concentration: Tensor
-    gap_centre: Tensor
-    gap_half_width: Tensor
-    log_scales: Tensor
-    pose: Tensor
-    mirrored: Tensor
+    hyper: Tensor
 
 
 @dataclass(frozen=True)
 class PopulationState:
-    """Every tensor starts `(chains,)`.
+    """Every tensor starts `(chains,)`, and is in the coordinates of `PopulationModel`.
 
     Attributes:
-        central: The parent's outline.
-        central_log_scales: The level scales of the process that drew it.
-        variation: The log level scales of shapes about their group, then the profile's terms.
-        offsets: `(groups, 2K)` from the parent to each group. Zero if there is one group.
-        loadings: `(rank, 2K)` deformations that go together.
+        central: The mean of all members.
+        effects: `(contrasts, dimension)` what the design adds to it.
+        precision: The inverse of the members' covariance.
+        hyper: Standard normals; see `PopulationModel.hyperparameters`.
     """
 
     central: Tensor
-    central_log_scales: Tensor
-    variation: Tensor
-    offsets: Tensor
-    log_group_scale: Tensor
-    loadings: Tensor
-    loading_precision: Tensor
-    log_noise_rate: Tensor
+    effects: Tensor
+    precision: Tensor
+    hyper: Tensor
 
 
 @dataclass(frozen=True)
@@ -68,51 +53,27 @@ class State:
 
 
 @dataclass(frozen=True)
-class BlockTuning:
-    """Fixed once warm-up ends. Every tensor starts `(chains, shapes)`.
+class Proposal:
+    """A Gaussian that is roughly some hyperparameters' posterior, and the log of a step's size.
+    All chains share it, and it is fixed once warm-up ends."""
 
-    Attributes:
-        anchor: The node from which each point's window is sought.
-        information: `(4, 4K + 1)` spectra of what the points say about the curve; see `metric`.
-        shear: How the missing arcs follow the curve; see `following`.
-    """
-
-    anchor: Tensor
-    information: Tensor
-    shear: Tensor
+    mean: Tensor
+    root: Tensor
     log_step: Tensor
-    log_rescale_step: Tensor
-
-
-@dataclass(frozen=True)
-class PopulationTuning:
-    """Fixed once warm-up ends. `information` is the mean over all shapes, in the aligned frame."""
-
-    information: Tensor
-    log_step: Tensor
-    log_rescale_step: Tensor
 
 
 @dataclass(frozen=True)
 class Tuning:
-    blocks: tuple[BlockTuning, ...]
-    population: PopulationTuning | None
+    blocks: tuple[Proposal, ...]
+    population: Proposal | None
 
 
-@dataclass(frozen=True)
-class Block:
-    """Shapes of like size, which share degrees and a grid and are updated as one batch."""
+class MemberPrior(NamedTuple):
+    """Member i's real curve is normal about `central + design[i] @ effects`."""
 
-    points: Points
-    levels: Levels
-    grid: Grid
-    window: int
-
-    def observation(self, shapes: Shapes) -> Observation:
-        scalars = (1 / shapes.precision, shapes.outlier_share, shapes.concentration)
-        variance, share, kappa = (value[..., None].to(self.grid.t.dtype) for value in scalars)
-        visible = visibility(self.grid, self.points, shapes.gap_centre, shapes.gap_half_width)
-        return Observation(variance, share, kappa, visible)
+    central: Tensor
+    effects: Tensor
+    precision: Tensor
 
 
 def _alone(part: Tensor) -> Tensor:
@@ -121,24 +82,34 @@ def _alone(part: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Problem:
-    """The data and the model. `count`, `groups` and the highest of the `harmonics` cover all
-    processes; `blocks` only this one's, and `total` sums a tensor over the processes."""
+    """The data and the model.
 
-    blocks: tuple[Block, ...]
-    priors: Priors
+    Attributes:
+        blocks: This process's shapes.
+        count: The number of shapes in all processes, over which `total` sums a tensor.
+        population: None if shapes are fitted alone, or against a population that is `held`.
+    """
+
+    blocks: tuple[Traces | Clouds, ...]
     count: int
-    groups: int = 1
+    population: PopulationModel | None = None
+    held: MemberPrior | None = None
     total: Callable[[Tensor], Tensor] = _alone
-    harmonics: int = 0
 
     @property
-    def levels(self) -> Levels:
-        """A population's levels, which all its blocks share."""
-        return self.blocks[0].levels
+    def device(self) -> torch.device:
+        return self.blocks[0].error_prior.device
 
-    def sum(self, parts: list[Tensor]) -> Tensor:
-        """Add one tensor from each block, over all processes."""
-        return self.total(torch.stack(parts).sum(0))
+    @cached_property
+    def design(self) -> Tensor:
+        return torch.cat([block.design for block in self.blocks if block.design is not None])
+
+    def member_prior(self, state: PopulationState | None) -> MemberPrior | None:
+        model = self.population
+        if model is None or state is None:
+            return self.held
+        precision = model.basis @ state.precision @ model.basis.T + model.pose_precision
+        return MemberPrior(model.curves(state.central), state.effects @ model.basis.T, precision)
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:
@@ -147,7 +118,7 @@ def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:
         return function(record)  # type: ignore[return-value]
     if isinstance(record, tuple):
         return tuple(map_tensors(function, item) for item in record)  # type: ignore[return-value]
-    if record is None:
+    if record is None or isinstance(record, int):
         return record
     changes = {f.name: map_tensors(function, getattr(record, f.name)) for f in fields(record)}
     return replace(record, **changes)

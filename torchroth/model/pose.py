@@ -3,18 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import as_real, turn
+from torchroth._util.linalg import turn
 
 
 def pose_factors(pose: Tensor, orders: Tensor) -> Tensor:
     """What `(..., 3)` log scale, rotation and phase multiply each harmonic by."""
     log_scale, rotation, phase = pose[..., None].unbind(-2)
     return log_scale.exp() * turn(rotation + orders * phase)
-
-
-def pose_tangents(outline: Tensor, orders: Tensor) -> Tensor:
-    """`(..., 3, 4K)` how a placed outline moves with its log scale, rotation and phase."""
-    return as_real(torch.stack([outline, 1j * outline, 1j * orders * outline], -2))
 
 
 def reflect(outline: Tensor, mirrored: Tensor) -> Tensor:

@@ -1,98 +1,90 @@
 """The constants of the priors, in standardised units: a shape's radius is about one."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchroth.model.levels import PROFILE_HARMONICS, Levels
-from torchroth.model.points import Points
-
-SPEED_GROWTH = 0.5
-ELLIPSE_SPEED = 1.1  # of a standardised curve's first level
-
 
 @dataclass(frozen=True)
 class Priors:
-    """Read by both the Pyro model and the kernel. Pairs are a distribution's two parameters."""
+    """Read by both the Pyro model and the kernel. Pairs are a log-normal's median and log sd.
+
+    Attributes:
+        centre_sd: Of a curve's centre.
+        first_scale: How far the first level, an ellipse, reaches.
+        second_scale, scale_decay: A later level of degree n typically moves the curve by
+            `second_scale / n ** scale_decay`.
+        log_scale_sd, log_scale_drift: How far each level's log scale strays from that on its own,
+            and how far it and all finer ones do together.
+        noise, noise_floor: A cloud's noise, and the least that it can be.
+        angle_noise: The error of a point's normal, in radians.
+        variation_share: Members' deformations, as a share of a lone shape's.
+        tangential_share: Their tangential part, as a share of the normal one.
+        log_tangential_sd: How far a level's share strays from that.
+        least_tangential: The share of the normal variance that the tangential one has at least.
+            With less, the central shape would bend to suit the direction of the deformations.
+        strength: How many shapes' worth of weight the process has in a population's covariance.
+        effect_variance: Of the contrasts among groups, as a multiple of their sampling variance.
+        pose_sd: Of what a member's rotation and log scale add to their Procrustes estimates.
+        gap_feature, gap_freedom: The Student t height of what a gap may hide, as a share of its
+            length: for a lone shape, and for a member.
+        gap_tip, gap_lean: Likewise how much further out a gap may run if it turns right round,
+            and a lone shape's mean of that, in multiples of it.
+        tangential_noise: How many times less a member's point says along the curve than across
+            it. Its place along the curve comes from the pilot fit, and is no new evidence.
+        tied: The share of a point's two coordinates that its t, being tied to arc length, uses up.
+        evenness: How strongly `draw_prior` weighs its draws towards an even speed.
+    """
 
     centre_sd: float = 1.0
-    first_scale: float = 0.7
+    first_scale: tuple[float, float] = (0.7, 0.4)
     second_scale: float = 0.4
     scale_decay: float = 0.75
-    log_scale_sd: float = 1.25
-    noise: tuple[float, float] = (1.0, 2e-4)
+    log_scale_sd: float = 0.6
+    log_scale_drift: float = 0.7
+    noise: tuple[float, float] = (0.015, 1.2)
     noise_floor: float = 0.002
-    outliers: tuple[float, float] = (0.5, 15.0)
-    concentration: tuple[float, float] = (3.0, 0.12)
-    gaps: int = 3
-    gap_half_width: tuple[float, float] = (-1.0, 0.9)
-    phase_concentration: float = 2500.0
+    angle_noise: tuple[float, float] = (0.12, 0.7)
+    variation_share: float = 0.2
+    tangential_share: float = 0.6
+    log_tangential_sd: float = 0.7
+    least_tangential: float = 0.4
+    strength: tuple[float, float] = (20.0, 1.5)
+    effect_variance: tuple[float, float] = (2.0, 2.0)
+    pose_sd: float = 0.3
+    gap_feature: tuple[float, float] = (0.08, 0.012)
+    gap_tip: tuple[float, float] = (0.27, 0.04)
+    gap_lean: float = 0.35
+    gap_freedom: float = 4.0
+    tangential_noise: float = 10.0
+    tied: float = 0.5
     evenness: float = 400.0
 
-    variation_share: float = 0.25
-    profile_sd: float = 0.25
-    rank: int = 3
-    loading_precision: tuple[float, float] = (1.0, 0.1)
-    log_group_scale: tuple[float, float] = (-1.0, 1.5)
-    log_noise_rate_sd: float = 2.5
-    log_size_sd: float = 0.5
+    def level_scales(self, degrees: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """The mean of a lone shape's log level scales, and the factor of their covariance."""
+        mean, covariance = self._power_law(degrees)
+        mean[0], covariance[0], covariance[:, 0] = math.log(self.first_scale[0]), 0, 0
+        covariance[0, 0] = self.first_scale[1] ** 2
+        return mean, torch.linalg.cholesky(covariance)
 
-    shared_noise: bool = False
-    keep_scale: bool = False
-    mirror: bool = False
+    def population(self, degrees: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """The same for a population: its log normal scales, its log tangential scales, and the
+        logs of `strength` and `effect_variance`."""
+        mean, covariance = self._power_law(degrees)
+        mean += math.log(self.variation_share)
+        # All levels may be larger or smaller together.
+        root = torch.linalg.cholesky(covariance + self.log_scale_drift**2)
+        own = self.log_tangential_sd * torch.eye(len(mean))
+        scales = torch.cat([torch.cat([root, 0 * root], 1), torch.cat([root, own], 1)])
+        medians, sds = mean.new_tensor([self.strength, self.effect_variance]).T
+        means = [mean, mean + math.log(self.tangential_share), medians.log()]
+        return torch.cat(means), torch.block_diag(scales, sds.diag())
 
-    def without_patterns(self) -> "Priors":
-        """Shapes vary alike all round the boundary, and nothing varies together."""
-        return replace(self, profile_sd=0.01, rank=1, loading_precision=(1e4, 1.0))
-
-    def outline_scales(self, levels: Levels) -> Tensor:
-        """Prior means of the log level scales of a lone or central shape."""
-        finer = self._power_law(levels)[1:]
-        return torch.cat([finer.new_full((1,), math.log(self.first_scale)), finer])
-
-    def variation(self, levels: Levels) -> tuple[Tensor, Tensor]:
-        """Prior means and spreads of a population's log level scales, then of its profile."""
-        scales = self._power_law(levels) + math.log(self.variation_share)
-        profile = scales.new_zeros(2 * PROFILE_HARMONICS)
-        spreads = [torch.full_like(scales, self.log_scale_sd), profile + self.profile_sd]
-        return torch.cat([scales, profile]), torch.cat(spreads)
-
-    def restore_scales(self, levels: Levels, log_scales: Tensor) -> tuple[Tensor, Tensor]:
-        """A log factor for a lone shape, and its gradient, that undoes a side effect of `evenness`.
-
-        Larger scales give less even curves, so favouring even ones would also shrink the scales,
-        and with them the bands. This is one over a Gaussian approximation to that effect.
-        """
-        # Harmonic -1 only turns and scales a circle, which leaves its speed even.
-        slopes = levels.spectra * (levels.orders * (levels.orders != -1)) ** 2
-        parts = (2 * log_scales).exp()[..., None] * slopes
-        # Evenness is relative to the mean speed, which grows a little with the finer levels.
-        finer = SPEED_GROWTH * levels.log_degrees[:, None].sign()
-        parts = parts / (ELLIPSE_SPEED**2 + (finer * parts).sum((-2, -1), keepdim=True))
-        total = 1 + self.evenness * parts.sum(-2, keepdim=True)
-        held = finer * (1 - 1 / total).sum(-1, keepdim=True)
-        return total.log().sum((-2, -1)) / 2, (parts * (self.evenness / total - held)).sum(-1)
-
-    def pose_size(self, log_size: Tensor) -> tuple[Tensor, float]:
-        """Mean and spread of a pose's log scale. Kept scale pins it to the input's units."""
-        if self.keep_scale:
-            return -log_size, 0.003
-        return torch.zeros_like(log_size), self.log_size_sd
-
-    def noise_rate(self, rate: Tensor | float, count: Tensor) -> Tensor:
-        """The Gamma rate of the noise precision. Its second term keeps exact points from
-        driving the noise below what the grid resolves, however many they are."""
-        return rate + count * self.noise_floor**2
-
-    def noise_prior(self, rate: Tensor | float, points: Points) -> tuple[Tensor, Tensor]:
-        """The Gamma shape and rate of each shape's own noise precision. A stated noise counts as
-        one more residual of that size for each point."""
-        count = points.count.double()
-        stated = 0 * count if points.stated_noise is None else points.stated_noise
-        shape = self.noise[0] + count * stated.sign() / 2
-        return shape, self.noise_rate(rate, count) + count * stated**2 / 2
-
-    def _power_law(self, levels: Levels) -> Tensor:
-        return math.log(self.second_scale) - self.scale_decay * levels.log_degrees
+    def _power_law(self, degrees: Sequence[int]) -> tuple[Tensor, Tensor]:
+        logs = torch.tensor(degrees).double().log()
+        drift = torch.minimum(logs, logs[:, None]) / math.log(4) * self.log_scale_drift**2
+        covariance = drift + self.log_scale_sd**2 * torch.eye(len(logs))
+        return math.log(self.second_scale) - self.scale_decay * logs, covariance

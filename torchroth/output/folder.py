@@ -20,7 +20,7 @@ FIGURES = "figures"
 _ALWAYS = (
     *(MANIFEST, "posterior.nc", "report.html", "curves.csv", "shapes.csv"),
     *("central.csv", "central_overall.csv", "quantiles.csv", "variation.csv"),
-    *("modes.csv", "mode_scores.csv", "new_shapes.csv"),
+    *("modes.csv", "mode_scores.csv", "new_shapes.csv", "tracers.csv"),
     *("group_measures.csv", "group_regions.csv", "group_boundary.csv"),
 )
 _EXPORTED = {

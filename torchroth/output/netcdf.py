@@ -1,6 +1,6 @@
 """posterior.nc: a whole result in one file that ArviZ opens.
 
-`posterior` and `observed_data` are ArviZ's groups; `shapes`, `curves` and `pictures` are ours.
+`posterior`, `sample_stats` and `observed_data` are ArviZ's groups, and the rest are ours.
 Text is kept as JSON, which holds any name exactly.
 """
 
@@ -22,9 +22,10 @@ from torchroth._util.text import decoding, printable
 from torchroth.analysis.record import FitRecord
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
+from torchroth.legacy.posterior import migrated
 
-FORMAT_VERSION = 1
-_NAMED = ("shape", "group")
+FORMAT_VERSION = 2
+_NAMED = ("shape", "group", "tracer", "source")
 _DESCRIBING = [field.name for field in fields(Cloud) if field.name not in ("points", "angles")]
 
 
@@ -51,13 +52,17 @@ def write_netcdf(result: FitRecord, path: Path) -> None:
         f"picture_{i}": xr.Variable((f"row_{i}", f"column_{i}"), picture, encoding={"zlib": True})
         for i, picture in enumerate(batch.images.values())
     }
-    groups = {
-        "/": xr.Dataset(attrs=stamp | {"torchroth": _json(record)}),
-        "posterior": posterior.assign_coords(storable).assign_attrs(stamp),
-        "observed_data": _from_clouds(batch.clouds),
-        "shapes": _from_table(result.shapes),
-        "curves": _from_table(result.curves),
-    } | ({"pictures": xr.Dataset(pictures)} if pictures else {})
+    groups = (
+        {
+            "/": xr.Dataset(attrs=stamp | {"torchroth": _json(record)}),
+            "posterior": posterior.assign_coords(storable).assign_attrs(stamp),
+            "observed_data": _from_clouds(batch.clouds),
+            "shapes": _from_table(result.shapes),
+            "curves": _from_table(result.curves),
+        }
+        | ({} if result.sample_stats is None else {"sample_stats": result.sample_stats})
+        | ({"pictures": xr.Dataset(pictures)} if pictures else {})
+    )
     # Made in memory, since HDF5 crashes the process if the disk fills while it writes.
     content = io.BytesIO()
     xr.DataTree.from_dict(groups).to_netcdf(content, engine="h5netcdf")
@@ -80,20 +85,22 @@ def read_netcdf(folder: str | os.PathLike[str]) -> FitRecord:
                 f"{FORMAT_VERSION}. Upgrade torchroth to load it."
             )
         groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-        return _restored(groups, json.loads(tree.attrs["torchroth"]))
+        return _restored(groups, json.loads(tree.attrs["torchroth"]), found)
 
 
-def _restored(groups: dict[str, xr.Dataset], record: dict[str, Any]) -> FitRecord:
+def _restored(groups: dict[str, xr.Dataset], record: dict[str, Any], version: int) -> FitRecord:
     names = {key: np.array(each, object) for key, each in record["names"].items()}
     posterior = groups["posterior"].assign_coords(names).drop_encoding()
     posterior.attrs = {key: posterior.attrs[key] for key in record["posterior_attrs"]}
+    posterior = migrated(posterior) if version == 1 else posterior
+    stats = groups["sample_stats"].drop_encoding() if "sample_stats" in groups else None
     images = {
         name: groups["pictures"][f"picture_{i}"].values for i, name in enumerate(record["pictures"])
     }
     batch = PointBatch(_to_clouds(groups["observed_data"]), images, tuple(record["batch_notices"]))
     shapes, curves = _to_table(groups["shapes"]), _to_table(groups["curves"])
     settings = record["settings"] | {"model": _with_tuples(record["settings"]["model"])}
-    return FitRecord(shapes, curves, posterior, batch, settings, tuple(record["notices"]))
+    return FitRecord(shapes, curves, posterior, batch, settings, tuple(record["notices"]), stats)
 
 
 def _from_clouds(clouds: tuple[Cloud, ...]) -> xr.Dataset:

@@ -43,6 +43,7 @@ def save(
     if report:
         _write_report(result, tables, folder)
     else:
+        _write_sections(result, folder, "tracers", lambda: sections.tracing_sections(result), False)
         _write_sections(result, folder, "modes or groups", lambda: study_sections(result), False)
     return Exported(tuple(path / name for name in folder.written), tuple(folder.notices))
 
@@ -81,6 +82,7 @@ def _write_report(result: FitRecord, tables: PopulationTables | None, folder: Fo
     if tables:
         after += written("population", lambda: sections.population_sections(result, tables))
     after += written("modes or groups", lambda: study_sections(result))
+    after += written("tracers", lambda: sections.tracing_sections(result))
     after += written("traces", lambda: [sections.convergence_section(result)])
     page = report_text(result, gallery, before, after, folder.notices)
     folder.write({"report.html": page.encode(errors="replace")})

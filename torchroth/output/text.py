@@ -38,3 +38,28 @@ def flagged_first(result: FitRecord) -> pd.DataFrame:
     table = result.shapes.assign(reasons=reasons(result))
     gravity = 1 * table["area"].isna() + (table["status"] != "ok") + (table["reasons"] != "")
     return table.loc[(-gravity).sort_values(kind="stable").index]
+
+
+def band_scope(result: FitRecord) -> str:
+    """What the bands do and do not allow for."""
+    if "tracing_size" in result.posterior.attrs:
+        return (
+            "The bands include tracing error and the tracers' biases, as learnt from the repeated "
+            "tracings, but not a mistake that every tracer makes."
+        )
+    if any(cloud.noise and not cloud.image for cloud in result.batch.clouds):
+        return "The bands include errors of the size stated by noise=, and any missing arcs."
+    return (
+        "The bands include the scatter of the points, pixelation and any missing arcs, but not a "
+        "smooth bias of whoever or whatever drew the outline: noise= or repeated tracings add that."
+    )
+
+
+def repeatability(result: FitRecord) -> str:
+    found = result.posterior.attrs
+    share = found["tracing_share"]
+    return (
+        f"{found['tracing_objects']} object(s) were traced more than once. Apart from its tracer's "
+        f"bias, a tracing strays by {found['tracing_size']:.3g} (standard deviation), for a length "
+        f"of about {found['tracing_reach']:.3g}."
+    ) + f" Tracing error is {share:.1%} of the variance in shape." * bool(share == share)

@@ -14,7 +14,6 @@ from torch import Tensor
 from torchroth.analysis.bands import trace
 from torchroth.geometry.polygons import arc_shares, interpolate
 from torchroth.geometry.procrustes import radius
-from torchroth.inference.init.independent import empty_arcs
 from torchroth.inference.init.members import Member
 
 SAMPLES = 32
@@ -57,7 +56,7 @@ class Path(NamedTuple):
 
 def seen_path(member: Member) -> Path:
     """All but the widest missing arc. Narrower ones stay bridged by the fit."""
-    gaps = [] if member.cloud.complete else empty_arcs(member.pilot, 1) or _break(member)
+    gaps = [] if member.cloud.complete else member.gaps or _break(member)
     start, width = gaps[0] if gaps else (0.0, 0.0)
     t = start + np.linspace(width, 2 * math.pi, PATH_NODES)
     polygon = trace(torch.from_numpy(member.pilot.curve), PATH_NODES)

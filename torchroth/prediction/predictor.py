@@ -1,30 +1,29 @@
 """New shapes against a fitted population, which stays as it is."""
 
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+import xarray as xr
 
 from torchroth._util.devices import reproducible, resolve_device
 from torchroth._util.text import listing
 from torchroth.analysis.bands import OUTLINE_POINTS
-from torchroth.analysis.members import even_outlines, lay_draws_on, unposed
+from torchroth.analysis.members import lay_draws_on, unposed_outlines
 from torchroth.analysis.modes import Modes, score_table
 from torchroth.analysis.record import FitRecord
 from torchroth.analysis.summary import summarise
 from torchroth.data.batch import NO_GROUP
 from torchroth.data.digest import run_identity
 from torchroth.errors import FitWarning, TorchrothError
-from torchroth.inference.draws import Draws
 from torchroth.inference.driver import sample
-from torchroth.inference.laplace import approximate
 from torchroth.inference.setup.plan import Plan
 from torchroth.prediction.classifier import Classifier, rough_plan
-from torchroth.prediction.conditioning import held_population, join_population
+from torchroth.prediction.conditioning import join_population
 from torchroth.readers.read import read
 from torchroth.settings import Model, Sampler, check_seed
 
@@ -66,28 +65,19 @@ class Predictor:
     ) -> FitRecord:
         check_seed(seed)
         device, quick = resolve_device(device), sampler.kind == "map"
-        with reproducible(device):
+        with torch.inference_mode(False), reproducible(device):
             batch = read(source, device=device)
             lone = rough_plan(batch, self._model)
             notices = batch.notices + lone.notices + self._size_notices(lone)
             verdicts = self._classifier(lone.members)
             plan = join_population(lone, self._posterior, self._groups(lone, verdicts), device)
-            problem, start = plan.build(device)
-            assert start.population is not None
-            start = replace(start, population=held_population(self._posterior, start.population))
-            kernel = replace(plan.kernel(problem, sampler, seed), fixed_population=True)
-            draws = (
-                approximate(start, kernel, sampler)
-                if quick
-                else sample(start, kernel, sampler, progress)
-            )
-
-        posterior, shapes, curves = summarise(draws, replace(plan, groups=()), batch, quick)
-        shapes = _joined(shapes, plan, pd.concat([verdicts, self._scores(draws, plan)], axis=1))
+            draws = sample(*plan.build(sampler, int(seed), device), sampler, progress)[0]
+        posterior, shapes, curves, stats = summarise(draws, plan, batch, quick, int(seed))
+        shapes = _joined(shapes, plan, pd.concat([verdicts, self._scores(posterior)], axis=1))
         if unknown := sorted({c.group for c in plan.clouds if c.group} - set(plan.groups)):
             notices += (f"The stored population has no group {listing(unknown)}.",)
         settings = self.settings(sampler, int(seed)) | {"device": str(device)}
-        return FitRecord(shapes, curves, posterior, batch, settings, notices)
+        return FitRecord(shapes, curves, posterior, batch, settings, notices, stats)
 
     def _size_notices(self, plan: Plan) -> tuple[str, ...]:
         """Other units are harmless unless size is part of shape."""
@@ -118,21 +108,14 @@ class Predictor:
     def _modes(self) -> Modes:
         return self._population.modes(SCORED_MODES)
 
-    def _scores(self, draws: Draws, plan: Plan) -> pd.DataFrame:
-        curves, poses, mirrored = (
-            values[:: -(-len(values) // SCORE_DRAWS)]
-            for name in ("curve", "pose", "mirrored")
-            for values in [draws[f"shape.{name}"].flatten(0, 1)]
+    def _scores(self, posterior: xr.Dataset) -> pd.DataFrame:
+        outlines = unposed_outlines(posterior, SCORE_DRAWS, OUTLINE_POINTS)
+        mean, rescale = (
+            torch.view_as_complex(torch.tensor(self._modes.mean)),
+            self._model.scale != "keep",
         )
-        mean, scores = torch.view_as_complex(torch.tensor(self._modes.mean)), []
-        order = np.concatenate(plan.buckets)
-        for place in np.argsort(order):
-            one = slice(place, place + 1)
-            turned = unposed(curves[:, one], poses[:, one, 1:].double(), mirrored[:, one])[:, 0]
-            outlines = even_outlines(turned * plan.members[order[place]].cloud.size, OUTLINE_POINTS)
-            laid = lay_draws_on(outlines, mean, rescale=not plan.priors.keep_scale)
-            scores.append(self._modes.project(torch.view_as_real(laid).nan_to_num().numpy()))
-        return score_table(np.stack(scores, 1))
+        laid = torch.view_as_real(lay_draws_on(torch.cat(outlines, 1), mean, rescale))
+        return score_table(self._modes.project(laid.nan_to_num().numpy()))
 
 
 def _joined(shapes: pd.DataFrame, plan: Plan, found: pd.DataFrame) -> pd.DataFrame:

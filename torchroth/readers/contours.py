@@ -41,4 +41,9 @@ def _trace(name: str, mask: np.ndarray, box: tuple[slice, ...], size: tuple[int,
         PIECES: pieces.max() > 1,
         BORDER: (pixels == 0).any() or (pixels + 1 == size).any(),
     }
-    return replace(cloud, flags=tuple(flag for flag, holds in flags.items() if holds))
+    # The contour leaves the picture where the object does, and there it is no boundary.
+    outside = ((cloud.points < 0) | (cloud.points > np.subtract(size[::-1], 1))).any(axis=1)
+    breaks = tuple(np.flatnonzero(outside | np.roll(outside, -1)).tolist())
+    return replace(
+        cloud, flags=tuple(flag for flag, holds in flags.items() if holds), breaks=breaks
+    )

@@ -1,4 +1,4 @@
-"""Polygons describe edges, so they become points spaced evenly along those edges."""
+"""Polygons, whose vertices are the observations."""
 
 from collections.abc import Sequence
 
@@ -12,16 +12,11 @@ from torchroth.limits import MAX_COORDINATE
 HOLE = "has a hole; its outer boundary was used"
 PIECES = "is in several pieces; the largest was used"
 
-_FEWEST_POINTS = 200
-_MOST_POINTS = 400
-_FEWEST_PIXEL_POINTS = 16
-
 
 def polygon_cloud(name: str, rings: Sequence[np.ndarray], *, on_pixels: bool = False) -> Cloud:
     """The largest of some `(N, 2)` rings; the others are its holes or further pieces.
 
-    Rings traced `on_pixels` have `(0, 0)` at a pixel's centre, and get about a point for each
-    pixel of their length, as they hold no finer detail.
+    Rings traced `on_pixels` have `(0, 0)` at a pixel's centre.
     """
     if not all((np.abs(ring) < MAX_COORDINATE).all() for ring in rings):
         return unusable(name, "a corner is not a finite number")
@@ -36,15 +31,7 @@ def polygon_cloud(name: str, rings: Sequence[np.ndarray], *, on_pixels: bool = F
             if ring is not outer:
                 inside = shapely.intersects_xy(region, *ring.T).mean() > 0.5
                 flags.add(HOLE if inside else PIECES)
-    closed = np.vstack([outer, outer[:1]])
-    along = np.append(0, np.cumsum(np.hypot(*np.diff(closed, axis=0).T)))
-    if on_pixels:
-        count = np.clip(along[-1].round(), _FEWEST_PIXEL_POINTS, _MOST_POINTS)
-    else:
-        count = np.clip(len(outer), _FEWEST_POINTS, _MOST_POINTS)
-    stops = np.linspace(0, along[-1], int(count), endpoint=False)
-    points = np.stack([np.interp(stops, along, axis) for axis in closed.T], axis=1)
-    return Cloud(name, points, pixel_centred=on_pixels, complete=True, flags=tuple(sorted(flags)))
+    return Cloud(name, outer, pixel_centred=on_pixels, complete=True, flags=tuple(sorted(flags)))
 
 
 def unusable(name: str, problem: str) -> Cloud:

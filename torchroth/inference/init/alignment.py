@@ -1,154 +1,160 @@
-"""A global search for each shape's rotation and phase against a template that they share.
+"""Each member's pose: the rotation, scale and start that lay it on a common reference.
 
-Shapes are matched by arc length. One with a missing arc is matched to every stretch of the
-template, since its own fit says little of how long that arc is.
+Plain Procrustes alignment invents a mean for round or symmetric shapes, by lining up their chance
+bulges. So the reference is estimated with every start summed over, by EM (as in multireference
+alignment; Sigworth 1998). A shape that then fits several starts gets one of them, chosen so that
+the aligned shapes have the mean that they would have over all.
 """
 
+import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
+from torch import Tensor
 
+from torchroth._util.linalg import as_real, turn
 from torchroth.geometry import harmonic_orders
-from torchroth.geometry.polygons import along, arc_shares
-from torchroth.geometry.procrustes import similarity
-from torchroth.inference.init.independent import empty_arcs
-from torchroth.inference.init.pilot_fit import PilotFit
 
-SAMPLES = 96
-SHIFTS = 192
-COVERS = np.linspace(0.4, 0.98, 30)  # the shares of the template that a broken outline may span
-SEEDS = 6
-ROUNDS = 4
-GROUP_TEMPLATE = 3  # the fewest members that give a group a template of its own
-
-
-class Match(NamedTuple):
-    """A shape is `offset + factor * template`, mirrored first if `mirrored`. `t` is each point's
-    place on that template; `template` holds its Fourier coefficients."""
-
-    t: np.ndarray
-    template: np.ndarray
-    offset: complex
-    factor: complex
-    mirrored: bool
+SEARCHED, FINAL = 96, 720  # starts
+SEEDS, ROUNDS, SAMPLE = 5, 30, 300
+FEWEST_MEMBERS = 6  # that give a group a reference of its own
+TEMPER = 0.9  # just too weak for chance bulges to line one another up
+HARD_ROUNDS = 5
+VARIANCE_FLOOR = 0.25  # as a share of the largest
+GOLDEN = (5**0.5 - 1) / 2
+SHRINKAGE = 2.0
+PLAUSIBLE = 4.0  # log odds against the best start
+BALANCED = 24  # shapes whose choices offset one another
+SAME_START = 0.3  # radians
 
 
-class _Arcs(NamedTuple):
-    """`(shapes, SAMPLES)` points along what was seen of each shape, and whether it closes."""
+class Alignment(NamedTuple):
+    """`pose` is `(shapes, 3)`: log scale, rotation and phase. `certainty` is the probability that
+    a shape's start is about right."""
 
-    samples: np.ndarray
-    closed: np.ndarray
-
-
-class _Fits(NamedTuple):
-    score: np.ndarray
-    shift: np.ndarray
-    cover: np.ndarray
-    mirrored: np.ndarray
+    pose: Tensor
+    mirrored: Tensor
+    certainty: Tensor
 
 
-def align_pilots(
-    pilots: list[PilotFit], complete: list[bool], groups: np.ndarray, mirror: bool
-) -> list[Match]:
-    orders = harmonic_orders(len(pilots[0].curve) // 2).numpy()
-    waves = np.exp(2j * np.pi * orders[:, None] * np.arange(512) / 512)
-    seen = [_seen_arc(pilot, whole, waves) for pilot, whole in zip(pilots, complete)]
-    arcs = _Arcs(np.array([each[0] for each in seen]), np.array([each[2] for each in seen]))
+class Reference(NamedTuple):
+    """An aligned outline's log density is minus its `weights` times its squares about `mean`."""
 
-    pool = np.flatnonzero(arcs.closed) if arcs.closed.any() else np.arange(len(pilots))
-    seeds = [_resample(pilots[i].curve @ waves) for i in pool[:: -(-len(pool) // SEEDS)]]
-    few = _Arcs(*(part[:: -(-len(pilots) // 200)] for part in arcs))
-    parent = max(seeds, key=lambda seed: _search(few, seed, mirror).score.sum())
-    for _ in range(ROUNDS):
-        parent = _average(few, _search(few, parent, mirror), parent)
-
-    matches: dict[int, Match] = {}
-    for group in np.unique(groups):
-        members = np.flatnonzero(groups == group)
-        own, template = _Arcs(*(part[members] for part in arcs)), parent
-        for _ in range(ROUNDS if GROUP_TEMPLATE <= len(members) < len(groups) else 0):
-            template = _average(own, _search(own, template, mirror), template)
-        fits = _search(own, template, mirror)
-        offsets, factors, _, _ = _regress(own, fits, template)
-        coefficients = np.fft.fft(template)[orders] / SHIFTS
-        for i, offset, factor, _, shift, cover, flip in zip(members, offsets, factors, *fits):
-            # A mirror image runs through the template backwards, and so through -t.
-            place = shift + cover * (seen[i][1] - flip)
-            t = 2 * np.pi * (place - 2 * shift * flip)
-            matches[i] = Match(t, coefficients, offset, factor, bool(flip))
-    return [matches[i] for i in range(len(pilots))]
+    mean: Tensor
+    weights: Tensor
 
 
-def _seen_arc(
-    pilot: PilotFit, complete: bool, waves: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Even samples of the seen arc, each point's share of the way along it, and if it closes."""
-    gap = [] if complete else empty_arcs(pilot, 1)
-    start, width = gap[0] if gap else (0.0, 0.0)
-    grid = np.linspace(0, 2 * np.pi, 512, endpoint=False)
-    t = np.linspace(0, 2 * np.pi - width, 400)
-    path = np.interp(t + start + width, grid, pilot.curve @ waves, period=2 * np.pi)
-    samples, way = along(path, (np.arange(SAMPLES) + 0.5) / SAMPLES), arc_shares(path)
-    return samples, np.interp((pilot.t - start - width + 1e-9) % (2 * np.pi), t, way), not gap
+def align_outlines(outlines: Tensor, groups: Tensor, mirror: bool) -> Alignment:
+    """`(shapes, 2K)` outlines at even speed. Scale is left at each one's own size."""
+    sizes = outlines.norm(dim=-1, keepdim=True)
+    sides = (torch.stack([outlines, outlines.conj()][: 1 + mirror], 1) / sizes[:, None]).to(
+        torch.complex64
+    )
+    overall = _estimate(sides)
+    pose, mirrored, certainty = (outlines.real.new_zeros(len(outlines), n) for n in (2, 1, 1))
+    for group in groups.unique():
+        rows, reference = (groups == group).nonzero()[:, 0], overall
+        if FEWEST_MEMBERS <= len(rows) < len(groups):
+            reference = _laid_on(_estimate(sides[rows]), overall, mirror)
+        for part in rows.split(100 * BALANCED):
+            found = _choose(sides[part], reference)
+            pose[part], mirrored[part, 0], certainty[part, 0] = (x.double() for x in found)
+    return Alignment(torch.cat([sizes.log(), pose], -1), mirrored[:, 0] > 0, certainty[:, 0])
 
 
-def _resample(polygon: np.ndarray) -> np.ndarray:
-    """Evenly by arc length, centred, and of unit size."""
-    even = along(polygon, np.arange(SHIFTS) / SHIFTS, closed=True)
-    return (even - even.mean()) / even.std()
+def _waves(sides: Tensor, count: int) -> Tensor:
+    phases = 2 * math.pi * torch.arange(count) / count
+    return turn(-harmonic_orders(sides.shape[-1] // 2)[1:, None] * phases)
 
 
-def _places(shift: np.ndarray, cover: np.ndarray) -> np.ndarray:
-    return shift[:, None] + cover[:, None] * (np.arange(SAMPLES) + 0.5) / SAMPLES
+def _log_weights(sides: Tensor, reference: Reference, waves: Tensor) -> tuple[Tensor, Tensor]:
+    """`(shapes, sides, starts)` for each start, and the turn that goes with it."""
+    mean, weights = reference
+    turning = ((sides * mean.conj()) @ waves).sgn().conj()
+    overlap = ((sides * mean.conj() * weights) @ waves * turning).real
+    squares = ((sides.abs() ** 2 + mean.abs() ** 2) @ weights)[..., None] - 2 * overlap
+    # A shape that is far from the reference at every start is no surer of the best.
+    least = squares.amin((1, 2), keepdim=True)
+    return -squares / (least / (2 * least.median() + 1e-20)).clamp_min(1), turning
 
 
-def _read(template: np.ndarray, places: np.ndarray) -> np.ndarray:
-    return np.interp(places, np.arange(SHIFTS) / SHIFTS, template, period=1)
+def _expected(sides: Tensor, logs: Tensor, turning: Tensor, waves: Tensor) -> Tensor:
+    chances = logs.flatten(1).softmax(-1).view_as(logs)
+    return (sides * ((chances * turning) @ waves.T)).sum(1)
 
 
-def _unit(rows: np.ndarray) -> np.ndarray:
-    centred = rows - rows.mean(-1, keepdims=True)
-    return (centred / np.linalg.norm(centred, axis=-1, keepdims=True)).astype(np.complex64)
+def _estimate(sides: Tensor) -> Reference:
+    """From the closest of several Procrustes fits, each started from a different shape."""
+    sides = sides[:: -(-len(sides) // SAMPLE)]
+    waves, rows, fits = _waves(sides, SEARCHED), torch.arange(len(sides)), []
+    for mean in sides[:: -(-len(sides) // SEEDS), 0]:
+        for _ in range(HARD_ROUNDS):
+            overlap = ((sides * mean.conj()) @ waves).flatten(1)
+            best = overlap.abs().argmax(-1)
+            laid = sides[rows, best // SEARCHED] * waves.T[best % SEARCHED]
+            laid = laid * overlap[rows, best, None].sgn().conj()
+            mean = laid.mean(0)
+        fits.append(laid)
+    laid = max(fits, key=lambda laid: float(laid.mean(0).norm()))
+    reference, power = (
+        Reference(laid.mean(0), _weights(laid - laid.mean(0))),
+        (laid.abs() ** 2).mean(0),
+    )
+    for step in range(ROUNDS):
+        logs, turning = _log_weights(sides, reference, waves)
+        mean = _expected(sides, logs, turning, waves).mean(0)
+        # James and Stein (1961): a harmonic within its standard error of zero is dropped.
+        kept = 1 - SHRINKAGE * (power / (mean.abs() ** 2 + 1e-20) - 1) / len(sides)
+        mean[1:] *= kept[1:].clamp(0, 1)
+        quantiles = (rows[:, None] * GOLDEN + step * GOLDEN**2) % 1
+        drawn = (logs.flatten(1).softmax(-1).cumsum(-1)[:, :-1] < quantiles).sum(-1)
+        laid = sides[rows, drawn // SEARCHED] * waves.T[drawn % SEARCHED]
+        weights = _weights(laid * turning.flatten(1)[rows, drawn, None] - mean)
+        reference = Reference(mean, (reference.weights + weights) / 2)
+    return reference
 
 
-def _search(arcs: _Arcs, template: np.ndarray, mirror: bool) -> _Fits:
-    """The stretch of the template that each arc matches best, up to a similarity."""
-    count = len(arcs.closed)
-    fits = _Fits(np.zeros(count), np.zeros(count), np.ones(count), np.zeros(count, bool))
-    for closed, covers in ((True, np.ones(1)), (False, COVERS)):
-        rows = np.flatnonzero(arcs.closed == closed)
-        if len(rows) == 0:
-            continue
-        shift, cover = (a.ravel() for a in np.meshgrid(np.arange(SHIFTS) / SHIFTS, covers))
-        stretches = _unit(_read(template, _places(shift, cover))).conj().T
-        for part in np.array_split(rows, -(-len(rows) // 500)):
-            for flip in (False, True)[: 1 + mirror]:
-                samples = arcs.samples[part, ::-1].conj() if flip else arcs.samples[part]
-                scores = np.abs(_unit(samples) @ stretches)
-                best, score = scores.argmax(-1), scores.max(-1)
-                better = score > fits.score[part]
-                for field, value in zip(fits, (score, shift[best], cover[best], flip)):
-                    field[part] = np.where(better, value, field[part])
-    return fits
+def _weights(residuals: Tensor) -> Tensor:
+    """Each harmonic's precision, tempered since harmonics vary together (Satterthwaite 1946)."""
+    variances, count = (residuals.abs() ** 2).mean(0) + 1e-8, len(residuals)
+    variances = variances + VARIANCE_FLOOR * variances.max()
+    white = as_real(residuals / variances.sqrt())
+    products = white @ white.T
+    squares = (products**2).sum() - (products.diagonal() ** 2).sum()
+    redundancy = squares / max(count - 1, 1) / (products.trace() + 1e-20)
+    return TEMPER / (2 * redundancy.clamp_min(0.05) * variances)
 
 
-def _regress(arcs: _Arcs, fits: _Fits, template: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each shape's offset and factor, its samples in the template's frame, and their places."""
-    flip = fits.mirrored[:, None]
-    samples = np.where(flip, arcs.samples[:, ::-1].conj(), arcs.samples)
-    places = _places(fits.shift, fits.cover)
-    pair = torch.from_numpy(_read(template, places)), torch.from_numpy(samples)
-    factor, offset = (part[:, 0].numpy() for part in similarity(*pair))
-    aligned = (samples - offset[:, None]) / factor[:, None]
-    offset, factor = (np.where(fits.mirrored, z.conj(), z) for z in (offset, factor))
-    return offset, factor, aligned, places
+def _laid_on(own: Reference, overall: Reference, mirror: bool) -> Reference:
+    sides = torch.stack([own.mean, own.mean.conj()][: 1 + mirror])
+    waves = _waves(sides, FINAL)
+    overlap = (sides * overall.mean.conj()) @ waves
+    side, start = divmod(int(overlap.abs().argmax()), FINAL)
+    return own._replace(mean=sides[side] * waves[:, start] * overlap[side, start].sgn().conj())
 
 
-def _average(arcs: _Arcs, fits: _Fits, template: np.ndarray) -> np.ndarray:
-    _, _, aligned, places = _regress(arcs, fits, template)
-    bins = np.round(places * SHIFTS).astype(int).ravel() % SHIFTS
-    sums, counts = np.zeros(SHIFTS, complex), np.bincount(bins, minlength=SHIFTS).astype(float)
-    np.add.at(sums, bins, (aligned - _read(template, places)).ravel())
-    sums, counts = (2 * a + np.roll(a, 1) + np.roll(a, -1) for a in (sums, counts))
-    return _resample(template + sums / (counts + 0.1))
+def _choose(sides: Tensor, reference: Reference) -> tuple[Tensor, Tensor, Tensor]:
+    """By herding (Welling 2009): of its plausible starts, each shape takes the one that best
+    cancels what those before it left over."""
+    waves = _waves(sides, FINAL)
+    logs, turning = _log_weights(sides, reference, waves)
+    expected = _expected(sides, logs, turning, waves)
+    plausible = logs > logs.amax((1, 2), keepdim=True) - PLAUSIBLE
+    best, runs = torch.zeros(len(sides), dtype=torch.long), -(-len(sides) // BALANCED)
+    excess = torch.zeros_like(expected[:runs])
+    for rows in torch.arange(len(sides)).split(runs):
+        wanted = expected[rows] - excess[: len(rows)]
+        fit = ((sides[rows] * wanted[:, None].conj()) @ waves * turning[rows]).real
+        best[rows] = fit.where(plausible[rows], -torch.inf).flatten(1).argmax(-1)
+        side, start = best[rows] // FINAL, best[rows] % FINAL
+        excess[: len(rows)] = (
+            sides[rows, side] * waves.T[start] * turning[rows, side, start, None] - wanted
+        )
+    rows, side, start = torch.arange(len(sides)), best // FINAL, best % FINAL
+    phase = start * (2 * math.pi / FINAL)
+    near = (torch.arange(FINAL) * (2 * math.pi / FINAL) - phase[:, None]).cos() > math.cos(
+        SAME_START
+    )
+    certainty = (logs.flatten(1).softmax(-1).view_as(logs)[rows, side] * near).sum(-1)
+    angles = torch.stack([-turning[rows, side, start].angle(), phase], -1) * (1 - 2 * side[:, None])
+    return angles, side, certainty

@@ -1,134 +1,161 @@
-"""Each shape's start: its rough fit, its degrees and, in a population, its alignment."""
+"""What is settled about each shape before sampling: its t, its inliers, its gaps and its pose."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
-from torchroth.geometry import harmonic_orders
-from torchroth.inference.init.alignment import Match, align_pilots
-from torchroth.inference.init.independent import (
-    DEGREE_SEQUENCES,
-    correlation_length,
-    pilot_fits,
-    sequence_index,
-    thin,
-)
+from torchroth.data.batch import Cloud
+from torchroth.inference.init.clouds import empty_arcs, pilot_fits, richest_degrees
 from torchroth.inference.init.pilot_fit import Guess, PilotFit, refine
-from torchroth.inference.init.standardise import Standard
-from torchroth.model.levels import Levels
-from torchroth.model.pose import align, pose_factors
+from torchroth.inference.init.polygons import Polygon, traced_polygons
+from torchroth.inference.init.standardise import Standard, evenly
+from torchroth.inference.init.templates import Match, match_templates
+from torchroth.inference.init.tracers import TracingError, pool_tracings
+from torchroth.inference.init.traces import NEGLIGIBLE, Trace, bridged, trace_of
 from torchroth.model.priors import Priors
 from torchroth.settings import Model
 
-SMALLEST_BUCKET = 12  # fewer shapes than this join the next degree up, to save a batch
-FEWEST_TO_TELL = 6  # any two or three shapes can be turned to look alike
-ORIENTED = 6.0  # aligning shapes that share nothing gives a ratio of 1 or 2
+PILOT_POINTS = 300  # of a trace with a gap
 
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """One shape as the sampler starts it. `pose` and `mirrored` matter in a population."""
+    """Attributes:
+    cloud: Its points are those that `pilot` has a t for.
+    trace: None for a cloud. `polygon` is what it was made from, if that has gaps.
+    gaps: The start and width in t of each missing arc, widest first.
+    degrees: Of the levels that are sampled for it.
+    pose: The log scale, rotation and phase that take a population's frame to its own.
+    certainty: The probability that this pose is about right.
+    """
 
     cloud: Standard
     pilot: PilotFit
-    degrees: tuple[int, ...]
-    correlation_length: float
+    trace: Trace | None = None
+    polygon: Polygon | None = None
+    gaps: tuple[tuple[float, float], ...] = ()
+    degrees: tuple[int, ...] = ()
     group: int = 0
-    log_size: float = 0.0
     pose: tuple[float, float, float] = (0.0, 0.0, 0.0)
     mirrored: bool = False
+    certainty: float = 1.0
+
+    @property
+    def is_closed_trace(self) -> bool:
+        return self.trace is not None and not self.gaps
 
 
-def start_members(
-    clouds: list[Standard], groups: np.ndarray, model: Model, priors: Priors, joint: bool
-) -> list[Member]:
-    """Rough fits, on the CPU so that every device and process starts from the same ones."""
-    rich = Levels(model.degrees or _richest_sequence(clouds))
-    pilots = pilot_fits(clouds, rich, priors)
-    sequences = [model.degrees] * len(clouds) if model.degrees else _choose_sequences(pilots, joint)
-    log_sizes = np.log([cloud.size for cloud in clouds])
-    harmonics = {sequence: Levels(sequence).harmonics for sequence in set(sequences)}
-    members = [
-        Member(*thin(cloud, pilot, harmonics[sequence]), sequence, correlation_length(pilot), *rest)
-        for cloud, pilot, sequence, *rest in zip(
-            clouds, pilots, sequences, groups.tolist(), log_sizes - log_sizes.mean()
-        )
+def lone_members(
+    clouds: list[Cloud], standards: list[Standard], model: Model, priors: Priors
+) -> tuple[list[Member], TracingError | None]:
+    """On the CPU, so that every device and process starts from the same ones."""
+    polygons = [traced_polygons(*pair) for pair in zip(clouds, standards)]
+    if model.gaps == 0:
+        polygons = [[p._replace(missing=p.missing & False) for p in each] for each in polygons]
+    broken = {
+        (i, j): p for i, each in enumerate(polygons) for j, p in enumerate(each) if p.missing.any()
+    }
+    guesses = [_open_guess(standards[i], polygon) for (i, _), polygon in broken.items()]
+    for ((i, j), polygon), pilot in zip(broken.items(), refine(guesses, priors, even=True)):
+        polygons[i][j] = _closed(polygon, pilot)
+    names = [cloud.tracers for cloud in clouds]
+    tracings = [[trace_of(polygon) for polygon in each] for each in polygons]
+    traces, error = pool_tracings(tracings, names, [standard.size for standard in standards])
+    loose = [
+        s.subset(evenly(len(s.points), model.max_points))
+        for s, t in zip(standards, traces)
+        if not t
     ]
-    if joint:
-        complete = [cloud.complete or priors.gaps == 0 for cloud in clouds]
-        matches = align_pilots([m.pilot for m in members], complete, groups, priors.mirror)
-        members = follow_templates(
-            members, matches, Levels(rich.degrees, posed=True), priors, centred=True
+    fitted, members = zip(loose, pilot_fits(loose, priors)), []
+    for i, (standard, trace) in enumerate(zip(standards, traces)):
+        if trace is None:
+            members.append(_from_pilot(*next(fitted), model.gaps))
+            continue
+        trace = _with_stated_noise(trace, standard.noise / math.sqrt(len(tracings[i])))
+        members.append(
+            _from_trace(standard, trace, broken.get((i, 0)) if len(tracings[i]) == 1 else None)
         )
-    return [pin_phase(member) for member in members]
+    return members, error
 
 
-def _richest_sequence(clouds: list[Standard]) -> tuple[int, ...]:
-    """Few points cannot resolve the highest degrees, and the lower ones are quicker to try."""
-    return (
-        DEGREE_SEQUENCES[1]
-        if max(len(cloud.points) for cloud in clouds) < 48
-        else DEGREE_SEQUENCES[-1]
+def fill_from_population(members: list[Member], model: Model, priors: Priors) -> list[Member]:
+    """Alone, a shape says little of how long its missing arc is. Its group's template does."""
+    if not any(member.gaps for member in members):
+        return members
+    groups = np.array([member.group for member in members])
+    matches = match_templates(
+        [m.pilot for m in members], [m.gaps for m in members], groups, model.mirror
     )
-
-
-def _choose_sequences(pilots: list[PilotFit], joint: bool) -> list[tuple[int, ...]]:
-    index = np.array([sequence_index(pilot) for pilot in pilots])
-    if joint:
-        return [DEGREE_SEQUENCES[int(np.quantile(index, 0.7, method="higher"))]] * len(pilots)
-    for lower in range(index.max()):
-        if (index == lower).sum() < SMALLEST_BUCKET:
-            index[index == lower] += 1
-    return [DEGREE_SEQUENCES[i] for i in index]
+    return follow_templates(members, matches, model, priors)
 
 
 def follow_templates(
-    members: list[Member],
-    matches: list[Match],
-    levels: Levels,
-    priors: Priors,
-    centred: bool = False,
+    members: list[Member], matches: list[Match], model: Model, priors: Priors
 ) -> list[Member]:
-    """Refit each shape in its template's parametrisation, which also fills its gaps.
-
-    `centred` rescales the templates so that the mean log scale is zero, as its prior has it.
-    """
-    guesses = []
-    for member, match in zip(members, matches):
+    """Refit each shape that has a gap as a deformation of its template."""
+    guesses, members = {}, list(members)
+    for i, (member, match) in enumerate(zip(members, matches)):
+        if not member.gaps or (member.trace and not member.polygon):
+            continue
+        pilot, degrees = member.pilot, richest_degrees(member.cloud)
         template = match.factor * (match.template.conj() if match.mirrored else match.template)
         template[0] += match.offset
-        t = np.where(member.pilot.inlier, match.t, np.nan)
-        guesses.append(
-            Guess(member.cloud.points, t, member.pilot.traced, template, member.pilot.cluttered)
-        )
-    typical = np.log([abs(match.factor) for match in matches]).mean() if centred else 0.0
-    return [
-        replace(
-            member,
-            pilot=pilot,
-            pose=(math.log(abs(match.factor)) - typical, float(np.angle(match.factor)), 0.0),
-            mirrored=match.mirrored,
-        )
-        for member, match, pilot in zip(members, matches, refine(guesses, levels, priors))
-    ]
+        t = np.where(pilot.inlier, match.t, np.nan)
+        guesses[i] = Guess(member.cloud.points, t, degrees, pilot.traced, template, pilot.cluttered)
+        if member.polygon is not None:
+            guess = _open_guess(member.cloud, member.polygon)
+            nearest = np.abs(guess.points[:, None] - member.cloud.points).argmin(-1)
+            guesses[i] = guess._replace(t=match.t[nearest], template=template)
+    for i, pilot in zip(guesses, refine(list(guesses.values()), priors, even=True)):
+        old = members[i]
+        if old.trace is None or old.polygon is None:
+            new = _from_pilot(old.cloud, pilot, model.gaps)
+        else:
+            errors = {
+                k: getattr(old.trace, k) for k in ("noise", "smooth_noise", "reach", "bias_sd")
+            }
+            trace = replace(trace_of(_closed(old.polygon, pilot)), **errors)
+            new = _from_trace(old.cloud, trace, old.polygon)
+        members[i] = replace(new, group=old.group)
+    return members
 
 
-def pin_phase(member: Member) -> Member:
-    """Start t where the first harmonic points along x, as the prior has it."""
-    pilot, phase = member.pilot, float(np.angle(member.pilot.curve[1]))
-    curve = pilot.curve * np.exp(1j * phase * harmonic_orders(len(pilot.curve) // 2).numpy())
-    moved = replace(pilot, curve=curve, t=(pilot.t - phase) % (2 * np.pi))
-    return replace(member, pilot=moved, pose=(*member.pose[:2], member.pose[2] + phase))
+def _from_pilot(cloud: Standard, pilot: PilotFit, most_gaps: int) -> Member:
+    return Member(cloud, pilot, gaps=() if cloud.complete else tuple(empty_arcs(pilot, most_gaps)))
 
 
-def has_orientation(members: list[Member]) -> bool:
-    """Whether the aligned shapes differ from a circle far more than from one another."""
-    if len(members) < FEWEST_TO_TELL:
-        return False
-    orders = harmonic_orders(len(members[0].pilot.curve) // 2)[1:]
-    outlines = torch.from_numpy(np.array([member.pilot.curve[1:] for member in members]))
-    factors = pose_factors(torch.tensor([member.pose for member in members]).double(), orders)
-    aligned = align(outlines, factors, torch.tensor([member.mirrored for member in members]))[:, 1:]
-    return bool((aligned.mean(0).abs() ** 2).sum() > ORIENTED * aligned.var(0).sum())
+def _from_trace(cloud: Standard, trace: Trace, polygon: Polygon | None) -> Member:
+    count, step = len(trace.path), 2 * math.pi / len(trace.path)
+    starts = np.flatnonzero(~trace.seen & np.roll(trace.seen, 1))
+    widths = [np.roll(trace.seen, -start).argmax() for start in starts]
+    gaps = sorted(zip(starts * step, np.multiply(widths, step)), key=lambda gap: -gap[1])
+    points = np.interp(trace.vertex_t / step, np.arange(count), trace.path, period=count)
+    cloud = replace(cloud, points=points, normals=0 * points, complete=cloud.complete and not gaps)
+    return Member(cloud, trace.pilot(), trace, polygon, tuple(gaps))
+
+
+def _with_stated_noise(trace: Trace, stated: float) -> Trace:
+    """What the zigzag of the vertices does not account for is taken to be smooth."""
+    if not stated:
+        return trace
+    own = min(trace.noise[0], stated)
+    smooth = max(math.sqrt(stated**2 - own**2), NEGLIGIBLE)
+    return replace(trace, noise=(own, 0.0), smooth_noise=(smooth, 0.0))
+
+
+def _pilot_rows(polygon: Polygon) -> np.ndarray:
+    ends = np.flatnonzero(polygon.missing | np.roll(polygon.missing, 1))
+    return np.union1d(evenly(len(polygon.vertices), PILOT_POINTS), ends)
+
+
+def _open_guess(cloud: Standard, polygon: Polygon) -> Guess:
+    rows, lengths = _pilot_rows(polygon), np.abs(polygon.edges) * (1 + 0.2 * polygon.missing)
+    t = 2 * math.pi * (lengths.cumsum() - lengths) / lengths.sum()
+    return Guess(polygon.vertices[rows], t[rows], richest_degrees(cloud), True, None, False)
+
+
+def _closed(polygon: Polygon, pilot: PilotFit) -> Polygon:
+    t = np.zeros(len(polygon.vertices))
+    t[_pilot_rows(polygon)] = pilot.t
+    return bridged(polygon, pilot, t)

@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 from torchroth.inference.init.standardise import evenly
 
 TOUR_POINTS = 300
+OPEN = 0.5  # of the radius
 KEPT_SHARES = (1.0, 0.85, 0.65)  # of the least isolated points: the rest may be clutter
 
 
@@ -20,7 +21,7 @@ class Order(NamedTuple):
     traced: bool
 
 
-def candidate_orders(points: np.ndarray, complete: bool) -> list[Order]:
+def candidate_orders(points: np.ndarray, ordered: bool | None) -> list[Order]:
     """The rows' own order if it is a clean trace; otherwise several tours, to be tried in turn."""
     xy, rows = np.column_stack([points.real, points.imag]), np.arange(len(points))
     neighbours = cKDTree(xy).query(xy, k=min(5, len(points)))[0]
@@ -28,7 +29,7 @@ def candidate_orders(points: np.ndarray, complete: bool) -> list[Order]:
     # On a trace the rows before and after a point are, nearly always, its nearest neighbours.
     adjacent = np.minimum(steps[1:], steps[:-1]) <= neighbours[1:-1, 1] * 1.001
     followed = adjacent.mean() > 0.8 or _evenly_paced(points)
-    if complete or (len(points) >= 12 and followed and _few_jumps(steps)):
+    if ordered or (ordered is None and len(points) >= 12 and followed and _few_jumps(steps)):
         return [_parametrise(points, rows, traced=True)]
 
     # Sorting makes the tours independent of the order of the rows.
@@ -41,7 +42,8 @@ def candidate_orders(points: np.ndarray, complete: bool) -> list[Order]:
     orders = [kept[tour] for kept in subsets for tour in _short_tours(points[kept])]
     orders.append(subsets[1][np.argsort(np.angle(points[subsets[1]] - points[subsets[1]].mean()))])
     found = [_parametrise(points, order, traced=False) for order in orders]
-    if np.median(steps) < 2 * np.median(neighbours[:, -1]) and len(points) >= 12:
+    nearly = np.median(steps) < 2 * np.median(neighbours[:, -1])
+    if ordered is None and nearly and len(points) >= 12:
         found.append(_parametrise(points, rows, traced=True, smooth=True))
     return found
 
@@ -87,7 +89,9 @@ def _short_tours(points: np.ndarray) -> list[np.ndarray]:
     tours.append(_short_tour(distance, path))
     lengths = [distance[tour, np.roll(tour, 1)].sum() for tour in tours]
     # Tours of nearly one length take the same way round, and only one need be fitted.
-    return [tours[np.argmin(lengths)]] if np.ptp(lengths) < 0.01 * min(lengths) else tours
+    tours = [tours[np.argmin(lengths)]] if np.ptp(lengths) < 0.01 * min(lengths) else tours
+    # A short tour would rather double back along one end of an open arc than cross its gap.
+    return tours + [np.array(path)] * bool(distance[path[0], path[-1]] > OPEN and len(path) >= 5)
 
 
 def _short_tour(distance: np.ndarray, path: list[int]) -> np.ndarray:

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import cholesky, colour, turn, whiten
-from torchroth.model.levels import Levels, with_centre
-from torchroth.model.points import pad
+from torchroth._util.linalg import cholesky, colour, pad_rows, turn, whiten
+from torchroth.model.levels import Levels, levels_of, resized
 from torchroth.model.priors import Priors
 
 NODES = 512
@@ -18,6 +17,7 @@ COARSE = 4  # a search of the whole curve looks at every fourth node
 ROUNDS = 8
 HELD_ROUNDS = 4
 BATCH_POINTS = 30_000
+PRIOR_SQUARES = 4e-4  # keep the noise of very few points from vanishing
 
 
 class Guess(NamedTuple):
@@ -27,6 +27,7 @@ class Guess(NamedTuple):
 
     points: np.ndarray
     t: np.ndarray
+    degrees: tuple[int, ...]
     traced: bool
     template: np.ndarray | None = None
     cluttered: bool = True
@@ -37,7 +38,6 @@ class PilotFit:
     """A rough fit of one cloud.
 
     Attributes:
-        across: Each point's signed distance from the curve, along the normal.
         resolved: For each harmonic of the outline, the share of it that the data decide.
         variances: The prior variance of each, as learned.
         evidence: A Laplace approximation, for choosing among guesses at one cloud.
@@ -46,34 +46,37 @@ class PilotFit:
     curve: np.ndarray
     t: np.ndarray
     inlier: np.ndarray
-    across: np.ndarray
     noise: float
     resolved: np.ndarray
     variances: np.ndarray
-    length: float
     evidence: float
     traced: bool
     cluttered: bool
 
 
-def refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[PilotFit]:
-    order = np.argsort([-len(guess.points) for guess in guesses], kind="stable")
+def refine(guesses: list[Guess], priors: Priors, even: bool = False) -> list[PilotFit]:
+    """With `even`, t is tied to the fitted curve's arc length."""
     found: dict[int, PilotFit] = {}
-    while len(found) < len(order):
-        size = min(512, max(1, BATCH_POINTS // len(guesses[order[len(found)]].points)))
-        batch = order[len(found) : len(found) + size]
-        found.update(zip(batch, _refine([guesses[i] for i in batch], levels, priors)))
+    for degrees in {guess.degrees for guess in guesses}:
+        order = [i for i, guess in enumerate(guesses) if guess.degrees == degrees]
+        order.sort(key=lambda i: -len(guesses[i].points))
+        while order:
+            size = min(512, max(1, BATCH_POINTS // len(guesses[order[0]].points)))
+            batch, order = order[:size], order[size:]
+            fits = _refine([guesses[i] for i in batch], levels_of(degrees), priors, even)
+            found.update(zip(batch, fits))
     return [found[i] for i in range(len(guesses))]
 
 
-def _refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[PilotFit]:
-    device, orders = levels.orders.device, with_centre(levels.orders).long()
-    points, t = (pad([guess[field] for guess in guesses]).to(device) for field in (0, 1))  # type: ignore[misc]
-    present = pad([np.ones(len(guess.points)) for guess in guesses]).to(device)
+def _refine(guesses: list[Guess], levels: Levels, priors: Priors, even: bool) -> list[PilotFit]:
+    device, orders = levels.orders.device, levels.orders.long()
+    points, t = (pad_rows([guess[field] for guess in guesses]).to(device) for field in (0, 1))  # type: ignore[misc]
+    present = pad_rows([np.ones(len(guess.points)) for guess in guesses]).to(device)
     traced = torch.tensor([guess.traced for guess in guesses], device=device)[:, None]
     cluttered = torch.tensor([guess.cluttered for guess in guesses], device=device)[:, None]
     nothing = np.zeros(len(orders), complex)
-    template = pad([nothing if g.template is None else g.template for g in guesses]).to(device)
+    template = pad_rows([nothing if g.template is None else g.template for g in guesses])
+    template, spectra = resized(template, levels.harmonics), levels.each(levels.spectra)[:, 1:]
     waves = turn(
         orders[:, None] * torch.arange(NODES, device=device).double() * 2 * math.pi / NODES
     )
@@ -81,14 +84,14 @@ def _refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[PilotF
     chosen = ~t.isnan()
     weight, node = present * chosen, (t.nan_to_num() * NODES / (2 * math.pi)).round().long() % NODES
     clutter = 1 / (math.pi * points.abs().amax(-1, keepdim=True) ** 2)
-    typical = priors.outline_scales(levels)
+    typical = priors.level_scales(levels.degrees)[0]
     if guesses[0].template is not None:
-        typical = priors.variation(levels)[0][: len(levels)]
+        typical = priors.population(levels.degrees)[0][: len(levels)]
     # A trace can be trusted, so it starts supple and close.
     scales, targets = (2 * typical).exp() * (1 + 24 * traced), points
     variance = torch.full_like(clutter, 0.03**2).where(~traced, 0.01**2)
     for step in range(ROUNDS):
-        variances = scales @ levels.spectra
+        variances = scales @ spectra
         misses = weight * (targets - (template @ waves).gather(-1, node))
         change = _ridge(node, weight / variance, misses / variance, variances, orders)
         curve, count = template + change, weight.sum(-1, keepdim=True)
@@ -102,12 +105,12 @@ def _refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[PilotF
         targets = points.where(held, foot + 1j * across * tangent)
 
         resolved = 1 - 1 / (1 + variances * count / variance)
-        shares = scales[..., None] * levels.spectra / variances[:, None]
+        shares = scales[..., None] * spectra / variances[:, None]
         surprise = change[:, 1:].abs() ** 2 / variances
         claimed = (shares * surprise[:, None]).sum(-1) + (2 * typical).exp() / scales / 2
-        scales = scales * claimed / (2 * (shares * resolved[:, None]).sum(-1) + 0.5)
+        scales = scales * claimed / ((2 - even) * (shares * resolved[:, None]).sum(-1) + 0.5)
         freedom = torch.maximum(count - resolved.sum(-1, keepdim=True), count / 3)
-        squares = (weight * across**2).sum(-1, keepdim=True) + 2 * priors.noise[1]
+        squares = (weight * across**2).sum(-1, keepdim=True) + PRIOR_SQUARES
         variance = squares / freedom.clamp_min(1) + 2 * priors.noise_floor**2
         length = _seen_length(velocity.abs(), node, weight, count)
         stray = (1 - count / present.sum(-1, keepdim=True)).clamp(0.01, 0.6)
@@ -116,30 +119,30 @@ def _refine(guesses: list[Guess], levels: Levels, priors: Priors) -> list[PilotF
         density = (1 - stray) * near + stray * clutter
         weight = present * ((1 - stray) * near / density).where(cluttered & ~held, 1.0)
 
+        if even and step < ROUNDS - 1:
+            arc = velocity.abs().cumsum(-1) - velocity.abs() / 2
+            arc = (arc - arc[:, :1]) * NODES / velocity.abs().sum(-1, keepdim=True)
+            # The start is left where the points' mean t was, as a template expects.
+            ahead = arc.gather(-1, node) - node
+            ahead = ahead - (weight * ahead).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
+            node = (node + ahead.round().long()) % NODES
     occam = (surprise / 2 - (1 - resolved).log()).sum(-1) / 2
     evidence = (present * density.log()).sum(-1) - occam
-    lengths = velocity.abs().mean(-1) * 2 * math.pi
-    each = (curve, node.double() * 2 * math.pi / NODES, weight > 0.5, across, resolved, variances)
-    arrays = [part.cpu().numpy() for part in each]
-    scalars = torch.stack([variance[:, 0].sqrt(), lengths, evidence.nan_to_num(-1e30)], 1).tolist()
+    slide = (((points - foot) * tangent.conj()).real / velocity.gather(-1, node).abs()).nan_to_num()
+    t = (node * 2 * math.pi / NODES + slide.clamp(-0.02, 0.02)) % (2 * math.pi)
+    each = (
+        curve,
+        t,
+        weight > 0.5,
+        variance[:, 0].sqrt(),
+        resolved,
+        variances,
+        evidence.nan_to_num(-1e30),
+    )
     return [
-        PilotFit(
-            z,
-            u[:n],
-            kept[:n],
-            off[:n],
-            noise,
-            seen,
-            prior,
-            total,
-            score,
-            guess.traced,
-            guess.cluttered,
-        )
-        for guess, z, u, kept, off, seen, prior, (noise, total, score) in zip(
-            guesses, *arrays, scalars
-        )
-        for n in [len(guess.points)]
+        PilotFit(z, u[:n], kept[:n], float(noise), seen, prior, float(score), g.traced, g.cluttered)
+        for g, z, u, kept, noise, seen, prior, score in zip(guesses, *(x.numpy() for x in each))
+        for n in [len(g.points)]
     ]
 
 

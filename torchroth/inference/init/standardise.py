@@ -15,7 +15,8 @@ COLLINEAR = 1e-3  # width over length
 class Standard:
     """A cloud as complex numbers: the physical position is `centre + size * points`.
 
-    `normals` are unit numbers, and like `noise` zero where unknown.
+    `normals` are unit numbers, and like `noise` zero where unknown. `start` is a curve that is
+    already known to fit.
     """
 
     points: np.ndarray
@@ -24,6 +25,9 @@ class Standard:
     size: float
     complete: bool
     noise: float = 0.0
+    noise_is_exact: bool = False
+    ordered: bool | None = None
+    start: np.ndarray | None = None
 
     def subset(self, kept: np.ndarray) -> "Standard":
         return replace(self, points=self.points[kept], normals=self.normals[kept])
@@ -44,7 +48,7 @@ def standardise(cloud: Cloud) -> Standard:
     width, height = cloud.pixel_size
     points = cloud.points[:, 0] * width + 1j * cloud.points[:, 1] * height
     distinct = np.sort(np.unique(points, return_index=True)[1])
-    if len(distinct) < MIN_POINTS:
+    if len(distinct) < (3 if cloud.complete else MIN_POINTS):
         raise TorchrothError(
             f"too few points: {len(distinct)} distinct, and {MIN_POINTS} are needed "
             "(if they are corners, set kind=polygons)"
@@ -52,7 +56,7 @@ def standardise(cloud: Cloud) -> Standard:
     points = points[distinct]
 
     away = np.abs(points - complex(np.median(points.real), np.median(points.imag)))
-    near = points[away <= 6 * np.median(away)]  # a stray point must not set the frame
+    near = points[(away <= 6 * np.median(away)) | cloud.complete]  # no stray point sets the frame
     centre = near.mean()
     reach = np.abs(near - centre).max()
     spread = np.linalg.svdvals(np.stack([(near - centre).real, (near - centre).imag]) / reach)
@@ -67,4 +71,10 @@ def standardise(cloud: Cloud) -> Standard:
         stretched = np.cos(angles) / width + 1j * np.sin(angles) / height
         normals[known] = stretched / np.abs(stretched)
     noise = (cloud.noise or 0.0) * (width * height) ** 0.5 / size
-    return Standard((points - centre) / size, normals, complex(centre), size, cloud.complete, noise)
+    frame, ordered = (
+        (complex(centre), size),
+        True if cloud.complete and cloud.ordered is None else cloud.ordered,
+    )
+    return Standard(
+        (points - centre) / size, normals, *frame, cloud.complete, noise, False, ordered
+    )

@@ -5,33 +5,23 @@ the nodes need no file system in common.
 """
 
 import logging
-from dataclasses import dataclass, field
 from time import monotonic
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchroth._util.linalg import as_real
 from torchroth.errors import TorchrothError
 from torchroth.inference.kernel import Kernel
+from torchroth.inference.run import Run
 from torchroth.inference.runtime.checkpoint_files import CheckpointFiles, Part
 from torchroth.inference.runtime.processes import ProcessGroup
 from torchroth.inference.runtime.signals import HELD, HeldSignals
-from torchroth.inference.state import Problem, State, Tuning, map_tensors, named_tensors
+from torchroth.inference.state import Problem, map_tensors, named_tensors
+from torchroth.model.traces import Traces
 
 log = logging.getLogger(__name__)
-
-
-@dataclass
-class Run:
-    """How far the chains have got. With the kernel's two generators, it is all that a run is.
-    The first `kept` of `draws` are filled."""
-
-    state: State
-    tuning: Tuning
-    sweeps: int = 0
-    draws: dict[str, Tensor] = field(default_factory=dict)
-    kept: int = 0
 
 
 class Checkpoint:
@@ -42,17 +32,17 @@ class Checkpoint:
     ) -> None:
         self.files, self.exists, self.seconds, self.peers = files, exists, seconds, peers
         self._saved_draws, self._saved_sweeps, self._failing = 0, -1, False
+        self._saved_every = 0
         self._saved_at = self._polled_at = monotonic()
 
     def restore(self, run: Run, kernel: Kernel) -> None:
-        """Fill `run`, which need only have the right fields and room for its draws."""
+        """Fill `run`, which has only been begun."""
         sweeps, arrays, rows = self.peers.deal(self.files.read)
         record = (run.state, run.tuning)
         names, marks = list(named_tensors(record)), _landmarks(kernel.problem)
         saved = arrays.get("landmarks", marks[:0])
         fits = saved.shape == marks.shape and np.allclose(saved, marks, rtol=0, atol=1e-3)
-        fits &= set(arrays) == set(_arrays(run, kernel))
-        fits &= rows.shape[1] == _rows(run.draws, 0, 0).shape[1]
+        fits &= {n for n in arrays if not n.startswith("draw/")} == set(_arrays(run, kernel))
         if not all(self.peers.exchange(fits)):
             reason = "another version of torchroth or kind of processor laid its shapes out"
             raise self.files.refusal(reason, "Go back to that one")
@@ -62,13 +52,19 @@ class Checkpoint:
         run.state, run.tuning = map_tensors(lambda _: next(tensors), record)
         kernel.random.generator.set_state(torch.tensor(arrays["random"]))
         kernel.common.generator.set_state(torch.tensor(arrays["common"]))
+        blank = {
+            n[5:]: torch.tensor(a, device=device) for n, a in arrays.items() if n[:5] == "draw/"
+        }
         for slot, row in enumerate(rows):
+            run.keep(blank)
             for draws in run.draws.values():
                 draw = draws[:, slot]
                 raw, row = np.split(row, [draw.numel() * draw.element_size()])
-                draw.copy_(torch.tensor(raw).view(draw.dtype).view(draw.shape))
+                if len(raw):
+                    draw.copy_(torch.tensor(raw).view(draw.dtype).view(draw.shape))
         run.sweeps = self._saved_sweeps = sweeps
-        run.kept = self._saved_draws = len(rows)
+        run.every = self._saved_every = int(arrays["every"])
+        self._saved_draws = len(rows)
         self._say(logging.INFO, f"Resuming from {self.files.path}, after {sweeps} sweeps.")
 
     def poll(self, run: Run, kernel: Kernel, signals: HeldSignals) -> None:
@@ -89,10 +85,11 @@ class Checkpoint:
         """A save that fails, as on a full disk, is reported and does not stop the chains."""
         if run.sweeps == self._saved_sweeps:
             return
-        fresh = _rows(run.draws, self._saved_draws, run.kept)
+        thinned = run.every != self._saved_every
+        fresh = _rows(run.draws, 0 if thinned else self._saved_draws, run.kept)
         parts = self.peers.gather(Part(run.sweeps, _arrays(run, kernel), fresh))
         try:
-            self.peers.lead(lambda: self.files.write(parts))
+            self.peers.lead(lambda: self.files.write(parts, thinned))
         except TorchrothError as error:
             if isinstance(error.__cause__, RuntimeError):
                 raise  # not the disk: a process is gone
@@ -101,6 +98,7 @@ class Checkpoint:
             self._failing = True
         else:
             self._saved_draws, self._saved_sweeps, self._failing = run.kept, run.sweeps, False
+            self._saved_every = run.every
         self._saved_at = monotonic()
 
     def _say(self, level: int, message: str) -> None:
@@ -113,7 +111,10 @@ def _arrays(run: Run, kernel: Kernel) -> dict[str, np.ndarray]:
         "random": kernel.random.generator.get_state().numpy(),
         "common": kernel.common.generator.get_state().numpy(),
         "landmarks": _landmarks(kernel.problem),
+        "every": np.array(run.every),
     }
+    # One draw, for the names, shapes and types of those in the log.
+    arrays |= {f"draw/{name}": value[:, 0].numpy(force=True) for name, value in run.draws.items()}
     for name, tensor in named_tensors((run.state, run.tuning)).items():
         arrays[name] = tensor.numpy(force=True)
         arrays[f"{name}:layout"] = np.array([tensor.storage_offset() % 64, *tensor.stride()])
@@ -140,10 +141,13 @@ def _rows(draws: dict[str, Tensor], start: int, stop: int) -> np.ndarray:
 
 
 def _landmarks(problem: Problem) -> np.ndarray:
-    """The grids, and which point lies where. Rough fits choose these afresh at each start."""
+    """Enough of the blocks to tell if pilot fits, which are made afresh, came out otherwise."""
     marks: list[float] = []
     for block in problem.blocks:
-        x = block.points.x.numpy(force=True)
-        marks += [block.grid.size, block.window, *block.levels.degrees, *x.shape]
-        marks += (x @ np.cos(np.arange(x.shape[1]))).tolist()
+        data = (
+            block.observed
+            if isinstance(block, Traces)
+            else block.regression.score[:, 0] / block.counts[:, :1]
+        )
+        marks += [*block.levels.degrees, *as_real(data[:, :5] + 0j).flatten().tolist()]
     return np.array(marks)

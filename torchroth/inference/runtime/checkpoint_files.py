@@ -1,7 +1,7 @@
 """A checkpoint on disk: `NAME.npz`, replaced whole, and `NAME.npz.draws`, only ever added to.
 
-So a save costs the state and the new draws, however many came before. The first file says how
-much of the second counts and holds its checksum. It is written last, so a kill at any moment
+So a save costs the state and the new draws, however many came before. The first file says which
+part of the second counts and holds its checksum. It is written last, so a kill at any moment
 leaves a pair that agrees.
 """
 
@@ -10,6 +10,7 @@ import json
 import os
 import shutil
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,24 +38,30 @@ class Part(NamedTuple):
 class CheckpointFiles:
     """Attributes:
     fingerprint: The input's digest and the settings, by the names that users know them by.
-    format1_input: The input's digest as format 1 took it.
+    upgrade: Takes a fingerprint of format 1, and this one, to the first as it would be now.
+    header: What `check` found.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], fingerprint: dict[str, Any], format1_input: str = ""
+        self,
+        path: str | os.PathLike[str],
+        fingerprint: dict[str, Any],
+        upgrade: Callable[[dict[str, Any], dict[str, Any]], dict[str, Any]] | None = None,
     ) -> None:
         self.path, self.log = Path(path), Path(f"{os.fspath(path)}.draws")
         self.fingerprint = json.loads(json.dumps(fingerprint, default=lambda x: x.item()))
-        self.format1_input, self._rows, self._checksum = format1_input, 0, 0
+        self.upgrade, self._rows, self._checksum = upgrade, 0, 0
+        self.header: dict[str, Any] = {}
+        self._start = self._end = 0
 
     def check(self) -> bool:
         """Whether there is a run to resume. Raises for one that is damaged, or is not this one."""
         if not os.path.exists(self.path):
             return False
-        header = self._open(whole=False)[0]
+        header = self.header = self._open(whole=False)[0]
         saved = header["fingerprint"]
-        if header["format"] == 1 and saved["input"] == self.format1_input:
-            saved["input"] = self.fingerprint["input"]
+        if header["format"] == 1 and self.upgrade:
+            saved = self.upgrade(saved, self.fingerprint)
         changes = [
             "the input has changed" if key == "input" else f"{key} was {saved.get(key)}, not {now}"
             for key, now in self.fingerprint.items()
@@ -66,15 +73,20 @@ class CheckpointFiles:
 
     def read(self) -> list[Part]:
         header, arrays = self._open(whole=True)
-        rows, widths = header["rows"], header["widths"]
+        rows, widths, start = header["rows"], header["widths"], header.get("start", 0)
         try:
             size = rows * sum(widths)
-            log = np.fromfile(self.log, np.uint8, size) if size else np.empty(0, np.uint8)
+            log = (
+                np.fromfile(self.log, np.uint8, size, offset=start)
+                if size
+                else np.empty(0, np.uint8)
+            )
         except OSError as error:
             raise self.refusal(f"{self.log.name} cannot be read ({error.strerror})") from error
         if len(log) != size or zlib.crc32(log.data) != header["checksum"]:
             raise self.refusal(f"{self.log.name} is damaged or cut short")
         self._rows, self._checksum = rows, header["checksum"]
+        self._start, self._end = start, start + size
         parts = [
             Part(header["sweeps"], {}, draws)
             for draws in np.split(log.reshape(rows, sum(widths)), np.cumsum(widths)[:-1], axis=1)
@@ -84,14 +96,18 @@ class CheckpointFiles:
             parts[int(rank)].arrays[name] = array
         return parts
 
-    def write(self, parts: list[Part]) -> None:
-        """`parts` hold only the draws since the last write that succeeded."""
+    def write(self, parts: list[Part], afresh: bool) -> None:
+        """`parts` hold the draws since the last write that succeeded, or all if `afresh`."""
         fresh = np.concatenate([part.draws for part in parts], axis=1)
-        rows, checksum = self._rows + len(fresh), zlib.crc32(fresh.ravel().data, self._checksum)
+        start, rows, checksum = (
+            (self._end, 0, 0) if afresh else (self._start, self._rows, self._checksum)
+        )
+        rows, checksum = rows + len(fresh), zlib.crc32(fresh.ravel().data, checksum)
         header = {
             "format": FORMAT,
             "fingerprint": self.fingerprint,
             "sweeps": parts[0].sweeps,
+            "start": start,
             "rows": rows,
             "widths": [part.draws.shape[1] for part in parts],
             "checksum": checksum,
@@ -99,7 +115,7 @@ class CheckpointFiles:
         arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
         for rank, part in enumerate(parts):
             arrays |= {f"{rank}/{name}": array for name, array in part.arrays.items()}
-        end = self._rows * fresh.shape[1]
+        end = self._end
         self._sweep_up()
         try:
             with atomic(self.path) as temporary, temporary.open("wb") as file:
@@ -111,6 +127,7 @@ class CheckpointFiles:
                 os.truncate(self.log, end)  # on a full disk, give the space back
             raise
         self._rows, self._checksum = rows, checksum
+        self._start, self._end = start, end + fresh.size
 
     def refusal(self, reason: str, remedy: str = "Restore a copy") -> CheckpointError:
         return CheckpointError(

@@ -1,163 +1,215 @@
 """From a batch of clouds to the problem that the kernel solves, and back to names and units."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
+from torchroth._util.linalg import as_real
 from torchroth.data.batch import NO_GROUP, Cloud, PointBatch
 from torchroth.errors import TorchrothError
-from torchroth.inference.init.independent import empty_arcs
-from torchroth.inference.init.members import Member, has_orientation, start_members
-from torchroth.inference.init.standardise import Standard, evenly, standardise
+from torchroth.inference.draws import Recorder
+from torchroth.inference.init.clouds import needed_degree
+from torchroth.inference.init.members import Member, fill_from_population, lone_members
+from torchroth.inference.init.standardise import Standard, standardise
+from torchroth.inference.init.tracers import TracingError
+from torchroth.inference.init.traces import DEGREES
 from torchroth.inference.kernel import Kernel
 from torchroth.inference.randomness import Random
 from torchroth.inference.runtime.processes import ProcessGroup
-from torchroth.inference.setup.assemble import assemble, bucket, start_population
-from torchroth.inference.state import Problem, State
-from torchroth.model.levels import highest_harmonic
+from torchroth.inference.setup.assemble import HELD_HARMONICS, aligned, bucket, make_block
+from torchroth.inference.setup.frame import MOST_SHARED_DEGREE, Frame, make_frame, probe_rows
+from torchroth.inference.state import MemberPrior, Problem, Shapes, State, map_tensors
+from torchroth.model.block import ERRORS
+from torchroth.model.clouds import Clouds
+from torchroth.model.levels import Levels, degrees_up_to, highest_harmonic, resized
+from torchroth.model.population import PopulationModel
 from torchroth.model.priors import Priors
+from torchroth.model.traces import Traces
 from torchroth.settings import Model, Sampler
 
 ONE_GROUP = "all"
-# A firm prior of even speed makes chains mix quickly, but rounds corners that no points show. It
-# is eased in a population, which also holds a member's speed, and where a long arc is missing.
-LOOSE_EVENNESS = 100.0
-LONG_ARC = 0.7  # in t
+UNSURE = 0.8  # the probability below which a shape's alignment is called ambiguous
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """Attributes:
-    clouds: Those that can be fitted, in the input's order; `members` are their starts.
+    clouds: Those that can be fitted, in the input's order, with their `members`.
     refused: The reason for each of the others, by name.
+    groups: The names of a population's groups. Empty, as `frame` is None, for lone shapes.
+    held: A stored population, whose groups are its effects, to fit the shapes against.
     buckets: Indices into `members`, a list for each block.
-    groups: The names of a population's groups. Empty if shapes are fitted alone.
-    patterns: Whether a population learns where shapes vary, and what varies together.
     owners: The process that holds each bucket, in rising order.
     """
 
     clouds: list[Cloud]
     members: list[Member]
     refused: dict[str, str]
-    buckets: list[list[int]]
-    groups: tuple[str, ...]
     model: Model
     priors: Priors
     notices: tuple[str, ...]
-    owners: list[int]
-    patterns: bool = False
+    tracing: TracingError | None
+    groups: tuple[str, ...] = ()
+    frame: Frame | None = None
+    held: MemberPrior | None = None
+    buckets: tuple[list[int], ...] = ()
+    owners: tuple[int, ...] = ()
 
     @property
     def processes(self) -> int:
         """How many have shapes to fit."""
         return self.owners[-1] + 1
 
-    def build(
-        self, device: torch.device, peers: ProcessGroup | None = None
-    ) -> tuple[Problem, State]:
-        """This process's share of the problem, and one chain's starting state."""
-        peers = peers or ProcessGroup()
-        own = [indices for indices, owner in zip(self.buckets, self.owners) if owner == peers.rank]
-        members = [[self.members[i] for i in indices] for indices in own]
-        blocks, shapes = assemble(members, self.model, self.priors, device, posed=bool(self.groups))
-        harmonics = highest_harmonic(max(member.degrees[-1] for member in self.members))
-        count, groups = len(self.members), max(len(self.groups), 1)
-        problem = Problem(blocks, self.priors, count, groups, peers.total, harmonics)
-        return problem, start_population(shapes, problem) if self.groups else State(shapes, None)
+    @property
+    def shared(self) -> int | None:
+        """The number of harmonics that a population's members share."""
+        return None if self.frame is None else len(self.frame.reference) // 2
 
-    def kernel(
+    def laid_out(self, device: torch.device, processes: int = 1) -> "Plan":
+        """With degrees and buckets. Shapes are dealt in order of cost, so that shares are even."""
+        members = [replace(m, degrees=_degrees(m, self.model, self.frame)) for m in self.members]
+        order = [i for indices in bucket(members, device) for i in indices]
+        shares = [order[rank::processes] for rank in range(min(processes, len(members)))]
+        owners, buckets = zip(
+            *(
+                (rank, [share[i] for i in indices])
+                for rank, share in enumerate(shares)
+                for indices in bucket([members[i] for i in share], device)
+            )
+        )
+        return replace(self, members=members, buckets=buckets, owners=owners)
+
+    def block(self, indices: list[int], device: torch.device) -> Traces | Clouds:
+        members, design = [self.members[i] for i in indices], None
+        if self.frame is not None:
+            design = self.frame.group_design[[member.group for member in members]].to(device)
+        return make_block(
+            members, Levels(members[0].degrees, device), self.priors, self.shared, design
+        )
+
+    def build(
         self,
-        problem: Problem,
         sampler: Sampler,
         seed: int | list[int],
+        device: torch.device,
         peers: ProcessGroup | None = None,
-    ) -> Kernel:
-        """With a stream for this process's shapes, and one that is alike in all processes."""
-        peers, device = peers or ProcessGroup(), problem.blocks[0].grid.t.device
+    ) -> tuple[Kernel, State, Recorder]:
+        """The kernel for this process's shapes, their pilot fits as one chain, and what is kept."""
+        peers, frame, population = peers or ProcessGroup(), self.frame, None
+        own = [indices for indices, owner in zip(self.buckets, self.owners) if owner == peers.rank]
+        blocks = tuple(self.block(indices, device) for indices in own)
+        if frame is not None and self.held is None:
+            parts = frame.degrees, frame.reference, frame.central_variances, self.priors
+            population = PopulationModel(*parts, self.model.scale == "keep", device)
+        held = self.held and MemberPrior(*(part.to(device) for part in self.held))
+        problem = Problem(blocks, len(self.members), population, held, peers.total)
         seeds = np.random.SeedSequence(seed).generate_state(peers.size + 1).tolist()
         common = Random(seeds.pop(1), device)
-        own = Random(seeds[peers.rank], device)
-        kernel = Kernel(problem, own, common, sampler.kind == "paper", sampler.steps)
-        # Patterns mix slowly, while a clear orientation leaves little to search for.
-        return replace(kernel, repeats=2, jump_period=8) if self.patterns else kernel
+        options = sampler.steps, sampler.kind != "paper", sampler.kind == "map"
+        kernel = Kernel(problem, Random(seeds[peers.rank], device), common, *options)
+        start = State(tuple(map(self._start, own, blocks)), None)
+        return kernel, *map_tensors(lambda x: x.to(device), (start, self.recorder()))
+
+    def _start(self, indices: list[int], block: Traces | Clouds) -> Shapes:
+        curves = (aligned(self.members[i], self.members[i].pilot.curve) for i in indices)
+        curve = torch.stack([resized(torch.from_numpy(z), block.harmonics) for z in curves])
+        return Shapes(curve[None], torch.zeros(1, len(indices), block.dimension).double())
+
+    def recorder(self) -> Recorder:
+        held = [
+            min(highest_harmonic(m.degrees[-1]), HELD_HARMONICS if m.is_closed_trace else math.inf)
+            for m in self.members
+        ]
+        sizes = self.shared or int(max(held)), ERRORS + max(len(m.degrees) for m in self.members)
+        if self.frame is None:
+            return Recorder(*sizes)
+        frame = self.frame
+        return Recorder(
+            *sizes, probe_rows(frame.reference), frame.patterns, as_real(frame.reference)
+        )
 
 
-def usable_clouds(
-    batch: PointBatch, max_points: int
-) -> tuple[list[Cloud], list[Standard], dict[str, str]]:
+def usable_clouds(batch: PointBatch) -> tuple[list[Cloud], list[Standard], dict[str, str]]:
     """The clouds that can be fitted, each standardised, and the reasons against the rest."""
     clouds, standards, refused = [], [], {}
     for cloud in batch.clouds:
         try:
-            standard = standardise(cloud)
+            standards.append(standardise(cloud))
+            clouds.append(cloud)
         except TorchrothError as error:
             refused[cloud.name] = str(error)
-        else:
-            clouds.append(cloud)
-            standards.append(standard.subset(evenly(len(standard.points), max_points)))
     if not clouds:
         reasons = "; ".join(f"shape {name}: {why}" for name, why in list(refused.items())[:3])
         raise TorchrothError(f"No shape can be fitted. {reasons or 'There are none.'}")
     return clouds, standards, refused
 
 
-def make_plan(batch: PointBatch, model: Model, device: torch.device, processes: int = 1) -> Plan:
-    clouds, standards, refused = usable_clouds(batch, model.max_points)
-    joint = model.kind == "population" and len(clouds) > 1
-    priors = Priors(
-        gaps=0 if all(cloud.complete for cloud in clouds) else model.gaps,
-        rank=model.rank or Priors.rank,
-        shared_noise=model.noise == "shared",
-        keep_scale=model.scale == "keep",
-        mirror=model.mirror,
-    )
-    labels = [cloud.group or NO_GROUP for cloud in clouds]
-    groups = tuple(dict.fromkeys(labels))
-    index = np.array([groups.index(label) for label in labels])
-    if joint:
-        priors = replace(priors, evenness=LOOSE_EVENNESS)
-    members = start_members(standards, index * joint, model, priors, joint)
-
-    # One arc more than any shape shows at the start is enough, and each costs time.
-    shown = [empty_arcs(member.pilot, priors.gaps) for member in members]
-    priors = replace(priors, gaps=min(priors.gaps, max(map(len, shown)) + 1))
-    if any(width > LONG_ARC for arcs in shown for _, width in arcs):
-        priors = replace(priors, evenness=LOOSE_EVENNESS)
-
-    notices, patterns = [], joint and (model.rank is not None or has_orientation(members))
-    if joint and not patterns:
-        # Free rotations would be turned to fit any pattern, and chains would each find their own.
-        priors = priors.without_patterns()
-        notices.append(
-            "The shapes show no clear common orientation, so they are taken to vary alike all "
-            "round the boundary. Set model.rank=3 to learn where and how they vary all the same."
-        )
-    if capped := sum(len(cloud.points) > model.max_points for cloud in clouds):
+def make_plan(
+    batch: PointBatch,
+    model: Model,
+    device: torch.device,
+    processes: int = 1,
+    starts: Mapping[str, np.ndarray] | None = None,
+) -> Plan:
+    """`starts` are curves by name, in standardised frames, from which to start the pilot fits."""
+    (clouds, standards, refused), priors, notices = usable_clouds(batch), Priors(), []
+    standards = [replace(s, start=(starts or {}).get(c.name)) for c, s in zip(clouds, standards)]
+    members, tracing = lone_members(clouds, standards, model, priors)
+    if capped := sum(
+        len(s.points) > model.max_points and not m.trace for s, m in zip(standards, members)
+    ):
         notices.append(f"{capped} shape(s) were thinned to model.max_points={model.max_points}.")
-    if thinned := sum(len(m.cloud.points) < len(s.points) for m, s in zip(members, standards)):
-        notices.append(
-            f"{thinned} shape(s) have errors that run on from point to point, as traces do. They "
-            "were thinned, so that their bands are not falsely narrow."
+    if model.noise == "shared":
+        members = _with_shared_noise(members)
+    groups: tuple[str, ...] = ()
+    frame = None
+    if model.kind == "population" and len(clouds) > 1:
+        labels = [cloud.group or NO_GROUP for cloud in clouds]
+        index = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+        members = [replace(member, group=index[label]) for member, label in zip(members, labels)]
+        frame, members = make_frame(fill_from_population(members, model, priors), model)
+        groups = (ONE_GROUP,) if list(index) == [NO_GROUP] else tuple(index)
+        if NO_GROUP in groups:
+            notices.append(
+                f"{labels.count(NO_GROUP)} shape(s) have no label and form '{NO_GROUP}'."
+            )
+        if (unsure := np.mean([member.certainty < UNSURE for member in members])) > 0.2:
+            notices.append(
+                f"{unsure:.0%} of the shapes have no one clear orientation, as round, symmetric or "
+                "very mixed shapes do not. The central shape keeps only what all their plausible "
+                "alignments share, and their rotations are one choice among several."
+            )
+    plan = Plan(clouds, members, refused, model, priors, tuple(notices), tracing, groups, frame)
+    return plan.laid_out(device, processes)
+
+
+def _degrees(member: Member, model: Model, frame: Frame | None) -> tuple[int, ...]:
+    """A lone shape's depend on that shape alone."""
+    if member.trace is not None and member.is_closed_trace:
+        least = 0 if frame is None else frame.degrees[-1]
+        degree = max(member.trace.degree(), next(n for n in DEGREES if n > least))
+        return model.degrees or degrees_up_to(degree)
+    if frame is not None:
+        return frame.degrees
+    if model.degrees:
+        return tuple(degree for degree in model.degrees if degree <= MOST_SHARED_DEGREE)
+    return degrees_up_to(needed_degree(member.pilot))
+
+
+def _with_shared_noise(members: list[Member]) -> list[Member]:
+    """One noise in the input's units, pooled from the pilot fits and then held."""
+    counts = [len(member.cloud.points) for member in members]
+    squares = [(member.pilot.noise * member.cloud.size) ** 2 for member in members]
+    pooled, shared = math.sqrt(np.average(squares, weights=counts)), []
+    for member in members:
+        noise = pooled / member.cloud.size
+        trace = member.trace and replace(member.trace, noise=(noise, 0.0))
+        shared.append(
+            replace(
+                member, cloud=replace(member.cloud, noise=noise, noise_is_exact=True), trace=trace
+            )
         )
-    if joint and NO_GROUP in groups and len(groups) > 1:
-        notices.append(f"{labels.count(NO_GROUP)} shape(s) have no label and form '{NO_GROUP}'.")
-    groups = () if not joint else (ONE_GROUP,) if groups == (NO_GROUP,) else groups
-    buckets, owners = _share_out(members, device, processes)
-    return Plan(
-        clouds, members, refused, buckets, groups, model, priors, tuple(notices), owners, patterns
-    )
-
-
-def _share_out(
-    members: list[Member], device: torch.device, processes: int
-) -> tuple[list[list[int]], list[int]]:
-    """Buckets and their owners. Shapes are dealt in order of cost, so that the shares are even."""
-    order = [i for indices in bucket(members, device) for i in indices]
-    buckets, owners = [], []
-    for rank in range(min(processes, len(members))):
-        share = order[rank::processes]
-        for indices in bucket([members[i] for i in share], device):
-            buckets.append([share[i] for i in indices])
-            owners.append(rank)
-    return buckets, owners
+    return shared

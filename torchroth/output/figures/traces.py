@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchroth._util.text import printable
-from torchroth.analysis.diagnostics import ess, rhat
 from torchroth.analysis.record import FitRecord
+from torchroth.inference.diagnostics import ess, rhat
 from torchroth.output.figures.drawing import AS_TYPED, set_size, thinned
 
 PANELS = 6

@@ -17,7 +17,7 @@ from torchroth._util.text import printable
 from torchroth.analysis.record import FitRecord
 from torchroth.output.report.section import Section
 from torchroth.output.report.shapes import data_uri, jpeg_uri, shape_data
-from torchroth.output.text import band_name, flagged_first, headline
+from torchroth.output.text import band_name, band_scope, flagged_first, headline
 
 DPI = 110
 MOST_SHAPES = 5000
@@ -71,6 +71,7 @@ def report_text(
         notices=[*result.notices, *notices],
         headline=headline(result),
         band_name=band_name(result),
+        band_scope=band_scope(result),
         flagged=ordered[ordered["reasons"] != ""],
         rows=rows,
         columns=measures[:TABLE_MEASURES],

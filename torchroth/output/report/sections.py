@@ -1,5 +1,6 @@
 """The figures that every result gets, with what a reader needs to understand them."""
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from torchroth.analysis.quality import RHAT_LIMIT
@@ -10,7 +11,7 @@ from torchroth.output.figures.population import draw_aligned, draw_quantiles, dr
 from torchroth.output.figures.traces import draw_traces
 from torchroth.output.report.section import Section
 from torchroth.output.tables import PopulationTables
-from torchroth.output.text import band_name
+from torchroth.output.text import band_name, repeatability
 
 MOST_OVERLAYS = 100
 
@@ -78,3 +79,16 @@ def convergence_section(result: FitRecord) -> Section:
         "offset at places round the boundary."
     )
     return Section("Convergence", text, {"traces.png": draw_traces(Figure(), result)})
+
+
+def tracing_sections(result: FitRecord) -> list[Section]:
+    posterior = result.posterior
+    if "tracer_bias" not in posterior:
+        return []
+    table = pd.DataFrame(
+        {"tracer": posterior["tracer"].values, "bias": posterior["tracer_bias"].values}
+    )
+    names = {"error": "size", "reach": "reach", "error_share": "share"}
+    table = table.assign(**{k: posterior.attrs[f"tracing_{v}"] for k, v in names.items()})
+    text = f"{repeatability(result)} A bias is how far outside the tracers' average one draws."
+    return [Section("Repeatability", text, tables={"tracers.csv": table})]

@@ -13,7 +13,7 @@ from torchroth.data.batch import Cloud
 from torchroth.output.figures import drawing
 
 # Budgets for the whole page. Each shape gets its share, within the bounds given where used.
-OUTLINE_BUDGET = 140_000
+OUTLINE_BUDGET = 400_000
 POINT_BUDGET = 200_000
 TRACE_BUDGET = 160_000
 PIXEL_BUDGET = 24_000_000

@@ -16,8 +16,9 @@ from torchroth.geometry import harmonic_orders
 from torchroth.geometry.polygons import resample
 from torchroth.geometry.procrustes import best_start
 from torchroth.inference.draws import Draws
-from torchroth.model.levels import PROFILE_HARMONICS, with_centre
+from torchroth.model.levels import with_centre
 
+PROFILE_HARMONICS = 4
 SAMPLES = 128
 SHIFTS = 1024
 

@@ -1,0 +1,147 @@
+"""Whether a shape's rows walk along its boundary, and if so, the polygons that they make."""
+
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from scipy.spatial import cKDTree
+
+from torchroth.data.batch import Cloud
+from torchroth.inference.init.standardise import Standard
+
+FEWEST_VERTICES = 12  # fewer shuffled points could make a simple polygon by chance
+ZIGZAG_LIMIT = 0.3  # noise over step: past this, neighbours change places and order says little
+SHORTEST_GAP = 0.3  # of the radius
+MOST_JUMPS = 3  # a simple polygon with more has long straight edges
+MOST_MISSING = 0.6
+SHARP, BLUNT = 1.0, 0.5  # turns, in radians, that are always and that may be corners
+MAD_TO_SD = 1.4826
+
+
+class Polygon(NamedTuple):
+    """Clockwise and standardised. Edge i follows vertex i, and is no boundary where `missing`.
+    `pixel` is the size of the pixels that it runs along, or zero."""
+
+    vertices: np.ndarray
+    missing: np.ndarray
+    pixel: float
+
+    @property
+    def edges(self) -> np.ndarray:
+        return np.roll(self.vertices, -1) - self.vertices
+
+
+def traced_polygons(cloud: Cloud, standard: Standard) -> list[Polygon]:
+    """One for each tracing, or none if the points are to be taken as a cloud."""
+    if cloud.ordered is False or standard.normals.any():
+        return []
+    points = (cloud.points * cloud.pixel_size @ [1, 1j] - standard.centre) / standard.size
+    unit = np.sqrt(np.prod(cloud.pixel_size)) / standard.size
+    breaks, polygons = np.isin(np.arange(len(points)), cloud.breaks), []
+    for rows in np.split(np.arange(len(points)), cloud.starts[1:]):
+        rows = rows[points[rows] != np.roll(points[rows], -1)]
+        if len(rows) < 3:
+            continue
+        on_pixels = cloud.pixel_centred and cloud.complete
+        pixel = unit * (on_pixels or _pixel(cloud.points[rows] @ [1, 1j]))
+        polygon = Polygon(points[rows], breaks[rows], float(pixel))
+        if not cloud.complete:
+            polygon = polygon._replace(
+                missing=polygon.missing | _jumps(polygon, cloud.points[rows])
+            )
+        if polygon.missing.sum() > MOST_JUMPS and not cloud.complete and _is_simple(polygon):
+            polygon = polygon._replace(missing=breaks[rows])
+        if not (cloud.complete or cloud.ordered or cloud.tracers or _is_walk(polygon)):
+            return []
+        polygons.append(_clockwise(_without_short_gaps(polygon)))
+    return polygons
+
+
+def corners(polygon: Polygon) -> np.ndarray:
+    """The vertices that are meant as corners: sharp turns, and blunter ones that stand out."""
+    turns = np.abs(np.angle(polygon.edges / np.roll(polygon.edges, 1)))
+    beside = np.maximum(np.roll(turns, 1), np.roll(turns, -1))
+    found = (turns > SHARP) | ((turns > BLUNT) & ((turns > 3 * beside) | (len(turns) <= 10)))
+    if found.mean() > 0.4 or len(turns) < FEWEST_VERTICES:
+        return found
+    # Between close vertices, a slip of the hand makes a sharp turn too.
+    inverse = 1 / np.abs(polygon.edges), 1 / np.abs(np.roll(polygon.edges, 1))
+    chance = zigzag(polygon)[0] * np.sqrt(sum(x**2 for x in inverse) + sum(inverse) ** 2)
+    return found & (turns > BLUNT + 3 * chance)
+
+
+def zigzag(polygon: Polygon, usable: np.ndarray | None = None) -> tuple[float, int]:
+    """The vertices' noise, from how far each lies off the cubic through its four neighbours
+    (after Gasser, Sroka and Jennen-Steinmetz 1986), and the number of vertices that told."""
+    z, lengths = polygon.vertices, np.abs(polygon.edges)
+    before = np.roll(lengths, 1)
+    places = [-before - np.roll(lengths, 2), -before, lengths, lengths + np.roll(lengths, -1)]
+    weights = np.array([np.prod([b / (b - a) for b in places if b is not a], 0) for a in places])
+    neighbours = np.array([np.roll(z, shift) for shift in (2, 1, -1, -2)])
+    heading = np.exp(-1j * np.angle(neighbours[2] - neighbours[1]))
+    misses = ((z - (weights * neighbours).sum(0)) * heading).imag / np.sqrt(1 + (weights**2).sum(0))
+    misses = misses if usable is None else misses[usable]
+    return (MAD_TO_SD * float(np.median(np.abs(misses))) if len(misses) else 0.0), len(misses)
+
+
+def _on_lattice(steps: np.ndarray) -> np.ndarray:
+    x, y = np.abs(steps.real), np.abs(steps.imag)
+    return np.minimum(np.minimum(x, y), np.abs(x - y)) < 0.01 * np.abs(steps)
+
+
+def _pixel(ring: np.ndarray) -> float:
+    """The size of a pixel, if nearly every step is along an axis or a diagonal."""
+    steps = np.roll(ring, -1) - ring
+    if len(ring) < 20 or _on_lattice(steps).mean() < 0.9:
+        return 0.0
+    sides = np.maximum(np.abs(steps.real), np.abs(steps.imag))
+    straight = np.abs(steps) < 1.01 * sides
+    return float(np.quantile(sides[straight if straight.any() else slice(None)], 0.05))
+
+
+def _jumps(polygon: Polygon, rows: np.ndarray) -> np.ndarray:
+    """Steps far longer than those about them, unless they are a straight run of pixels."""
+    lengths = np.abs(polygon.edges)
+    beside = sum(np.roll(lengths, shift) for shift in (-2, -1, 1, 2)) / 4
+    runs = _on_lattice((np.roll(rows, -1, 0) - rows) @ [1, 1j]) & (polygon.pixel > 0)
+    return (lengths > 4 * beside) & (lengths > SHORTEST_GAP) & ~runs & (len(lengths) >= 20)
+
+
+def _is_simple(polygon: Polygon) -> bool:
+    return shapely.linearrings(polygon.vertices.real, polygon.vertices.imag).is_simple
+
+
+def _is_walk(polygon: Polygon) -> bool:
+    z, lengths = polygon.vertices, np.abs(polygon.edges)
+    if len(z) < FEWEST_VERTICES or lengths[polygon.missing].sum() > 0.4 * lengths.sum():
+        return False
+    if not polygon.pixel and zigzag(polygon)[0] > ZIGZAG_LIMIT * np.median(lengths):
+        return False
+    if _is_simple(polygon):
+        return True
+    xy = np.column_stack([z.real, z.imag])
+    # Lobes may overlap. But the rows about a point are still, nearly always, its nearest.
+    nearest = cKDTree(xy).query(xy, k=2)[0][:, 1]
+    adjacent = np.minimum(lengths, np.roll(lengths, 1)) <= 1.001 * nearest
+    # A resampled trace keeps its step, even along a slit narrower than that step.
+    even = np.abs(lengths / np.median(lengths) - 1) < 0.15
+    return polygon.missing.sum() <= 1 and bool(
+        polygon.pixel or max(adjacent.mean(), even.mean()) > 0.7
+    )
+
+
+def _without_short_gaps(polygon: Polygon) -> Polygon:
+    """Each run of missing edges becomes one. A short one is as good as seen."""
+    lengths = np.abs(polygon.edges)
+    if lengths[polygon.missing].sum() > MOST_MISSING * lengths.sum():
+        return polygon._replace(missing=np.zeros_like(polygon.missing))
+    kept = ~(polygon.missing & np.roll(polygon.missing, 1))
+    joined = Polygon(polygon.vertices[kept], polygon.missing[kept], polygon.pixel)
+    return joined._replace(missing=joined.missing & (np.abs(joined.edges) > SHORTEST_GAP))
+
+
+def _clockwise(polygon: Polygon) -> Polygon:
+    z = polygon.vertices
+    if (z.conj() * np.roll(z, -1)).imag.sum() <= 0:
+        return polygon
+    return Polygon(z[::-1].copy(), np.roll(polygon.missing[::-1], -1), polygon.pixel)

@@ -1,0 +1,153 @@
+"""A run of the chains: how it starts, which draws it keeps, and when it has gone on long enough."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchroth._util.linalg import as_real, times
+from torchroth.inference.diagnostics import ess, rhat
+from torchroth.inference.draws import Draws, Recorder
+from torchroth.inference.kernel import Kernel, tune
+from torchroth.inference.metropolis import laplace
+from torchroth.inference.moves.covariance import Moments, draw_covariance, hyper_likelihood
+from torchroth.inference.state import PopulationState, Proposal, Shapes, State, Tuning, map_tensors
+from torchroth.model.clouds import Clouds
+from torchroth.model.traces import Traces
+from torchroth.settings import Sampler
+
+FIRST_DRAWS = 250  # of each chain, if the run decides its own length
+QUICK_WARMUP, QUICK_DRAWS = 10, 128
+SETTLING_SWEEPS = 8
+DISPERSION = 1.5  # of the chains' starts, in approximate posterior sds
+GOAL_RHAT, GOAL_ESS = 1.015, 110  # of a population; the ESS is for each chain
+SHAPE_RHAT, SHAPE_SHARE = 1.03, 0.995
+WATCHED = ("central_offset", "effect_offset", "boundary_variance")
+WATCHED_SHAPES = 500
+
+
+@dataclass
+class Run:
+    """With the kernel's two generators, it is all that a run is.
+
+    Attributes:
+        draws: Has room for `slots` draws, of which the first `kept` are filled.
+        every: The sweeps from one kept draw to the next.
+    """
+
+    state: State
+    tuning: Tuning
+    slots: int
+    every: int
+    sweeps: int = 0
+    draws: Draws = field(default_factory=dict)
+    kept: int = 0
+
+    def keep(self, draw: dict[str, Tensor]) -> None:
+        if not self.draws:
+            self.draws = {k: v.new_zeros(len(v), self.slots, *v.shape[1:]) for k, v in draw.items()}
+        for name, value in draw.items():
+            self.draws[name][:, self.kept] = value
+        self.kept += 1
+
+    def halve(self) -> None:
+        """Make room for a run of twice the length."""
+        for draws in self.draws.values():
+            draws[:, : self.slots // 2] = draws[:, 1::2].clone()
+        self.kept, self.every = self.slots // 2, 2 * self.every
+
+
+def effective(sampler: Sampler) -> Sampler:
+    """The quick mode is one short chain."""
+    quick = {"chains": 1, "warmup": QUICK_WARMUP, "draws": QUICK_DRAWS}
+    return replace(sampler, **quick) if sampler.kind == "map" else sampler  # type: ignore[arg-type]
+
+
+def begin(start: State, kernel: Kernel, recorder: Recorder, sampler: Sampler) -> Run:
+    """Find the hyperparameters' modes, and start the chains well apart about them."""
+    state, tuning = _modes(start, kernel)
+    if state.population is not None or kernel.problem.held is not None:
+        # A pilot fit is smoother than a draw, and would make the fine levels look too small.
+        for _ in range(SETTLING_SWEEPS):
+            state = kernel.sweep(state, tuning)[0]
+        state, tuning = _modes(state, kernel)
+    state = map_tensors(lambda x: x.repeat_interleave(sampler.chains, 0), state)
+    if not kernel.hold:
+        blocks = tuple(
+            replace(
+                s, hyper=s.hyper + DISPERSION * times(p.root, kernel.random.normal(s.hyper.shape))
+            )
+            for s, p in zip(state.blocks, tuning.blocks)
+        )
+        state = replace(state, blocks=blocks)
+        if state.population is not None and tuning.population is not None:
+            noise = times(
+                tuning.population.root, kernel.common.normal(state.population.hyper.shape)
+            )
+            hyper = state.population.hyper + DISPERSION * noise
+            state = replace(state, population=replace(state.population, hyper=hyper))
+    draws = sampler.draws or min(FIRST_DRAWS, sampler.max_draws)
+    size = sampler.chains * draws * kernel.problem.count * recorder.shape_bytes
+    every = max(1, min(math.ceil(size / (sampler.memory_mb * 1e6)), draws // 4))
+    slots = draws // every if sampler.draws else draws // every // 2 * 2
+    return Run(state, tuning, slots, every)
+
+
+def advance(run: Run, kernel: Kernel, recorder: Recorder, warmup: int) -> None:
+    """One sweep: during warm-up it adapts, and after it its state may be kept."""
+    run.state, info = kernel.sweep(run.state, run.tuning)
+    if run.sweeps < warmup and not kernel.hold:
+        run.tuning = tune(run.tuning, run.state, info, run.sweeps)
+    run.sweeps += 1
+    if run.sweeps > warmup and (run.sweeps - warmup) % run.every == 0:
+        run.keep(recorder(run.state, info, kernel))
+
+
+def has_converged(run: Run, kernel: Kernel) -> bool:
+    """Alike in all processes. It reads the draws on the host, between sweeps."""
+    curves = run.draws["shape.curve"]
+    curves = curves[:, :, :: -(-curves.shape[2] // WATCHED_SHAPES)].cpu()
+    orders = (torch.arange(curves.shape[-1]) + 1) // 2
+    roughness = (curves.real**2 + curves.imag**2) @ orders.float() ** 2
+    shapes = rhat(torch.cat([as_real(curves[..., :3]), roughness[..., None]], -1).numpy()).max(-1)
+    watched = [run.draws[name].flatten(2).cpu().numpy() for name in WATCHED if name in run.draws]
+    poor = False
+    if watched:
+        values = np.concatenate(watched, -1)
+        enough = min(GOAL_ESS, run.slots / 2) * len(values)
+        poor = rhat(values).max() > GOAL_RHAT + 1 / run.slots**1.5 or ess(values).min() < enough
+    counts = torch.tensor(
+        [(shapes < SHAPE_RHAT).sum(), len(shapes), int(poor)], device=kernel.problem.device
+    )
+    good, count, doubts = kernel.problem.total(counts).tolist()
+    return good >= SHAPE_SHARE * count and not doubts
+
+
+def _modes(state: State, kernel: Kernel) -> tuple[State, Tuning]:
+    problem = kernel.problem
+    proposals = tuple(map(_block_mode, state.blocks, problem.blocks))
+    blocks = tuple(
+        replace(shapes, hyper=p.mean[None]) for shapes, p in zip(state.blocks, proposals)
+    )
+    model = problem.population
+    if model is None:
+        return State(blocks, None), Tuning(proposals, None)
+    moments = Moments.of(blocks, problem)
+    start = (
+        torch.zeros_like(model.hyper_mean)[None]
+        if state.population is None
+        else state.population.hyper
+    )
+    found = laplace(start, hyper_likelihood(model, moments.mean, moments))
+    population = PopulationState(moments.mean, moments.effects, moments.residual, found.mean)
+    population = draw_covariance(population, model, moments, kernel.common)
+    return State(blocks, population), Tuning(proposals, map_tensors(lambda x: x[0], found))
+
+
+def _block_mode(shapes: Shapes, block: Traces | Clouds) -> Proposal:
+    if isinstance(block, Traces) or block.design is None:
+        return laplace(shapes.hyper[0], block.log_marginal)
+    squares = block.residual_squares(shapes.curve)[0]
+    return laplace(shapes.hyper[0], lambda standard: block.log_errors(standard, squares))

@@ -1,0 +1,99 @@
+"""A population's frame: its members' poses, its reference outline, its degrees and its design."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchroth._util.linalg import as_real, turn
+from torchroth.geometry import harmonic_orders
+from torchroth.inference.init.alignment import align_outlines
+from torchroth.inference.init.clouds import needed_degree
+from torchroth.inference.init.members import Member
+from torchroth.model.levels import degrees_up_to, highest_harmonic, resized, with_centre
+from torchroth.model.population import group_contrasts
+from torchroth.model.pose import align, pose_factors
+from torchroth.settings import Model
+
+DEGREES = (32, 64, 128)
+MOST_SHARED_DEGREE = 512
+LEAST_HARMONIC = 1e-3  # of the radius: a smaller part of the mean is not worth sharing
+PROBES = 12  # places round the boundary at which convergence is checked
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Curves are complex coefficients, in multiples of `unit`.
+
+    Attributes:
+        central_variances: The prior of the central shape's harmonics.
+        group_design: `(groups, groups - 1)` contrasts, orthonormal over the members.
+        patterns: `(rank, 4K + 2)` the directions in which the pilot fits vary most.
+    """
+
+    degrees: tuple[int, ...]
+    reference: Tensor
+    central_variances: Tensor
+    group_design: Tensor
+    patterns: Tensor
+    unit: float
+
+
+def probe_rows(curve: Tensor) -> Tensor:
+    """`(PROBES, 4K + 2)`: what takes a real change of a curve to offsets along its normals."""
+    orders = harmonic_orders(len(curve) // 2)
+    waves = turn(2 * torch.pi / PROBES * torch.arange(PROBES).double()[:, None] * orders)
+    normals = (waves.to(curve.dtype) @ (-orders * curve)).sgn()
+    return as_real(normals[:, None] * waves.conj().to(curve.dtype))
+
+
+def make_frame(members: list[Member], model: Model) -> tuple[Frame, list[Member]]:
+    most = highest_harmonic(DEGREES[-1])
+    outlines = torch.stack([resized(torch.from_numpy(m.pilot.curve), most)[1:] for m in members])
+    groups = torch.tensor([member.group for member in members])
+    log_sizes = torch.tensor([member.cloud.size for member in members], dtype=torch.float64).log()
+    pose, mirrored, certainty = align_outlines(outlines, groups, model.mirror)
+    # With rotations spread all round, the first shape decides which way up the central shape is.
+    signs = 1 - 2 * mirrored.double()
+    turns = turn(signs * pose[:, 1])
+    pose[:, 1] -= signs * (turns.mean() if turns.mean().abs() > 0.5 else turns[0]).angle()
+    pose[:, 0] = (
+        log_sizes.mean() - log_sizes if model.scale == "keep" else pose[:, 0] - pose[:, 0].mean()
+    )
+    orders = harmonic_orders(most)[1:]
+    for _ in range(2):
+        laid = with_centre(align(outlines, pose_factors(pose, orders), mirrored))
+        pose[:, 1] += signs * (laid @ laid.mean(0).conj()).angle()
+    degrees = _shared_degrees(laid, groups, members, model)
+    laid = resized(laid, highest_harmonic(degrees[-1]))
+    mean = laid.mean(0)
+    # The envelope, since a symmetric shape's power lies in a few harmonics and none between.
+    power = (laid.abs() ** 2).mean(0) + 1e-8
+    variances = 2 * power.flip(0).cummax(0).values.flip(0)
+    rank = min(model.rank or 3, 2 * len(mean) - 4)
+    patterns = torch.linalg.eigh(as_real(laid).T.cov(correction=0))[1].flip(1).T[:rank]
+    frame = Frame(
+        degrees, mean, variances, group_contrasts(groups), patterns, float(log_sizes.mean().exp())
+    )
+    each = zip(members, pose.tolist(), mirrored.tolist(), certainty.tolist())
+    return frame, [replace(m, pose=tuple(p), mirrored=flip, certainty=c) for m, p, flip, c in each]
+
+
+def _shared_degrees(
+    laid: Tensor, groups: Tensor, members: list[Member], model: Model
+) -> tuple[int, ...]:
+    """Enough for the groups' means, and for most clouds."""
+    if model.degrees:
+        return tuple(degree for degree in model.degrees if degree <= MOST_SHARED_DEGREE)
+    needed = 0
+    for group in groups.unique():
+        own = laid[groups == group]
+        floor = 9 * own.var(0, correction=0) / len(own) + LEAST_HARMONIC**2
+        needed = max(
+            needed, int(((own.mean(0).abs() ** 2 > floor) * torch.arange(len(floor))).max())
+        )
+    degree = next((n for n in DEGREES if 2 * highest_harmonic(n) >= needed), DEGREES[-1])
+    clouds = [needed_degree(member.pilot) for member in members if member.trace is None]
+    typical = int(np.quantile(clouds, 0.5, method="lower")) if clouds else 0
+    return degrees_up_to(min(max(degree, typical), DEGREES[-1]))

@@ -1,0 +1,56 @@
+"""What a batch of traces and a batch of clouds have in common."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchroth.model.levels import Levels
+from torchroth.model.priors import Priors
+
+ERRORS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Shapes that share their degrees, and are updated as one batch.
+
+    Each has *hyperparameters*, held as standard normals: the sizes of two errors, then the
+    levels' scales. Data may have further leading axes, which broadcast against the chains'.
+
+    Attributes:
+        harmonics: How many the chains hold. A population's members share these.
+        error_prior: `(shapes, 2, ERRORS)` the mean, then the sd, of each error's log size.
+        design: `(shapes, contrasts)` for a population's members, and None for lone shapes.
+    """
+
+    levels: Levels
+    priors: Priors
+    harmonics: int
+    error_prior: Tensor
+    design: Tensor | None
+
+    def __len__(self) -> int:
+        return len(self.error_prior)
+
+    @property
+    def dimension(self) -> int:
+        """The number of hyperparameters."""
+        return ERRORS + len(self.levels)
+
+    def error_variances(self, standard: Tensor) -> Tensor:
+        """`(..., shapes, ERRORS)`."""
+        mean, sd = self.error_prior.unbind(-2)
+        return (2 * torch.addcmul(mean, sd, standard[..., :ERRORS])).exp()
+
+    def prior_variances(self, standard: Tensor) -> Tensor:
+        """`(..., shapes, bands)` of a lone shape's harmonics, per real part."""
+        mean, root, centre = self._scale_prior
+        return (2 * (mean + standard[..., ERRORS:] @ root.T)).exp() @ self.levels.spectra + centre
+
+    @cached_property
+    def _scale_prior(self) -> tuple[Tensor, ...]:
+        centre = self.priors.centre_sd**2 * (torch.arange(len(self.levels.sizes)) == 0).double()
+        parts = *self.priors.level_scales(self.levels.degrees), centre
+        return tuple(part.to(self.error_prior.device) for part in parts)

@@ -1,0 +1,125 @@
+"""The likelihood of points at known t, which is a regression on the curve's harmonics.
+
+A point sees the curve (paper, section 4) and, if it has a normal, the hodograph (section 5.1). As
+t is arc length, the hodograph's length is known, and need not be summed out.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchroth._util.linalg import as_real, cholesky, half_log_det, real_matrix, times, turn, whiten
+from torchroth.model.block import ERRORS, Block
+
+
+class Regression(NamedTuple):
+    """Sufficient statistics, with an axis of `ERRORS` after the shapes'. It has length one if no
+    point has a normal. They are complex for lone shapes, and real for members."""
+
+    gram: Tensor
+    score: Tensor
+    squares: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Clouds(Block):
+    """Attributes:
+    t: `(shapes, points)`.
+    seen: `(shapes, 1 or 2, points)` the positions, then any velocities.
+    present: Like `seen`: 1 for a datum, and 0 for padding or an outlier.
+    tangents: `(shapes, points)` the pilot fit's unit tangents.
+    slides: `(shapes, 2, points)` how the positions move if a member's t should start elsewhere,
+        or if its gap is longer. Each takes a normal coefficient with the noise's sd.
+    """
+
+    t: Tensor
+    seen: Tensor
+    present: Tensor
+    slides: Tensor
+    tangents: Tensor
+
+    @property
+    def dimension(self) -> int:
+        return super().dimension if self.design is None else ERRORS
+
+    def error_variances(self, standard: Tensor) -> Tensor:
+        variances = super().error_variances(standard)[..., : self.seen.shape[-2]]
+        return variances + self.priors.noise_floor**2
+
+    @property
+    def design_matrix(self) -> Tensor:
+        """`(shapes, 1 or 2, points, 2K + 1)` what takes a curve to `seen`."""
+        waves = turn(self.t[..., None] * self.levels.orders)
+        rows = [waves, 1j * self.levels.orders * waves][: self.seen.shape[-2]]
+        return torch.stack(rows, 1) * self.present[..., None]
+
+    def information(self, standard: Tensor) -> tuple[Tensor, Tensor]:
+        """The precision that the data add to the curve's, and the score."""
+        gram, score, _ = self.regression
+        weights = 1 / self.error_variances(standard)
+        matrix = weights[..., 0, None, None] * gram[:, 0]
+        if gram.shape[1] > 1:
+            matrix = matrix + weights[..., 1, None, None] * gram[:, 1]
+        return matrix, (weights[..., None] * score).sum(-2)
+
+    def marginal(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For lone shapes: the log density with the curve summed out, the factor of the curve's
+        conditional precision, and its whitened mean. `Traces.log_marginal` explains `tied`."""
+        errors, prior = self.error_variances(standard), self.prior_variances(standard)
+        matrix, score = self.information(standard)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(self.levels.each(1 / prior))
+        factor = cholesky(matrix)
+        white = whiten(factor, score)
+        misfit = (self.regression.squares / errors).sum(-1) - (as_real(white) ** 2).sum(-1)
+        log_det = (self.counts * errors.log()).sum(-1) + prior.log() @ self.levels.sizes
+        log_det = log_det + 2 * half_log_det(factor)
+        return -misfit / 2 - (1 - self.priors.tied) * log_det, factor, white
+
+    def log_marginal(self, standard: Tensor) -> Tensor:
+        return self.marginal(standard)[0]
+
+    def residual_squares(self, curve: Tensor) -> Tensor:
+        """`(chains, shapes, 1 or 2)` of members, with the slides summed out."""
+        gram, score, squares = self.regression
+        x = as_real(curve)
+        fitted = torch.einsum("nkij,cnj->cnki", gram, x)
+        return squares + times(fitted - 2 * score, x)
+
+    def log_errors(self, standard: Tensor, squares: Tensor) -> Tensor:
+        """`(chains, shapes)` the log density of members' residuals."""
+        errors = self.error_variances(standard)
+        return -(squares / (2 * errors) + (1 - self.priors.tied) * self.counts * errors.log()).sum(
+            -1
+        )
+
+    @cached_property
+    def counts(self) -> Tensor:
+        return self.present.sum(-1)
+
+    def member_rows(self) -> tuple[Tensor, Tensor, Tensor]:
+        """A member's real design, data and slides, in components along and across the curve."""
+        turning, weights = self.tangents.conj()[:, None], self.t.new_ones(2)
+        weights[0] = 1 / self.priors.tangential_noise
+        weights = weights.repeat(self.t.shape[-1])
+        design = real_matrix(self.design_matrix * turning[..., None]) * weights[:, None]
+        data = as_real(self.seen * self.present * turning) * weights
+        return design, data, as_real(self.slides * self.present[:, :1] * turning) * weights
+
+    @cached_property
+    def regression(self) -> Regression:
+        if self.design is None:
+            waves, seen = self.design_matrix, self.seen * self.present
+            return Regression(waves.mH @ waves, times(waves.mH, seen), (as_real(seen) ** 2).sum(-1))
+        design, data, slides = self.member_rows()
+        gram, score, squares = design.mT @ design, times(design.mT, data), (data**2).sum(-1)
+        inner = slides @ slides.mT
+        inner.diagonal(dim1=-2, dim2=-1).add_(1.0)
+        slides = torch.linalg.solve_triangular(cholesky(inner), slides, upper=False)
+        on_curve, on_data = slides @ design[:, 0], times(slides, data[..., 0, :])
+        gram[:, 0] -= on_curve.mT @ on_curve
+        score[..., 0, :] -= times(on_curve.mT, on_data)
+        squares[..., 0] -= (on_data**2).sum(-1)
+        return Regression(gram, score, squares)

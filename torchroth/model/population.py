@@ -1,0 +1,165 @@
+"""How aligned shapes vary (paper, section 6).
+
+Members are normal about their group's curve. Their covariance is inverse-Wishart about that of
+the multiscale process, whose deformations are turned by the central shape's orienting matrices.
+Pose is defined by a Procrustes condition against a fixed reference, and the population lives in
+the tangent space there (Dryden and Mardia 1998, section 4.4), so the two cannot trade places.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchroth._util.linalg import as_complex, as_real, cholesky, half_log_det, turn
+from torchroth.model.levels import levels_of
+from torchroth.model.priors import Priors
+
+SLOW = 0.05  # where the central shape nearly stands still, deformations become isotropic
+JITTER = 1e-12
+LEAST_STRENGTH = 2.0  # with less, the covariance would have no variance
+
+
+class PopulationModel:
+    """Curves are real vectors here. *Coordinates* are a curve's in the tangent space.
+
+    Args:
+        reference: Complex coefficients, centred on the origin.
+        central_variances: `(2K + 1,)` of the central shape's harmonics, per real part.
+        keep_scale: Whether size is part of shape, and not of pose.
+
+    Attributes:
+        basis: `(4K + 2, dimension)` orthonormal columns that span the tangent space.
+        origin: The curve at coordinates of zero.
+        pose_precision: The prior precision of a member outside the tangent space.
+        central_precision, central_score: The prior of the central shape's coordinates.
+    """
+
+    def __init__(
+        self,
+        degrees: Sequence[int],
+        reference: Tensor,
+        central_variances: Tensor,
+        priors: Priors,
+        keep_scale: bool = False,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        levels = levels_of(tuple(degrees))
+        self.degrees, self.harmonics, orders = levels.degrees, levels.harmonics, levels.orders
+        basis, pose, pose_precision = tangent_space(reference, priors, keep_scale)
+        origin, precision = (
+            pose @ (as_real(reference) @ pose),
+            as_real((1 + 1j) / central_variances),
+        )
+        sites = (
+            2 * math.pi * torch.arange(4 * self.harmonics + 4).double() / (4 * self.harmonics + 4)
+        )
+        lags = torch.arange(-2 * self.harmonics, 2 * self.harmonics + 1)
+        self._least_tangential = priors.least_tangential
+        self.basis, self.origin = basis.to(device), origin.to(device)
+        self.pose_precision = pose_precision.to(device)
+        self.central_precision = ((basis.T * precision) @ basis).to(device)
+        self.central_score = (-(precision * origin) @ basis).to(device)
+        self.hyper_mean, self.hyper_root = (x.to(device) for x in priors.population(degrees))
+        # In order of k, and with all real parts first, the covariance is made of Hankel blocks.
+        natural = orders.argsort()
+        amplitudes = levels.each(levels.spectra).sqrt()[:, natural]
+        self._basis = basis.unflatten(0, (-1, 2))[natural].transpose(0, 1).flatten(0, 1).to(device)
+        self._squares = (amplitudes**2).repeat(1, 2).to(device)
+        self._products = (amplitudes[:, :, None] * amplitudes[:, None]).to(device)
+        self._slopes = (1j * orders)[None].to(device)
+        self._waves = turn(orders[:, None] * sites).to(device)
+        self._transform = (turn(-sites[:, None] * lags) / len(sites)).to(device)
+        self._lag = (
+            (torch.arange(len(orders))[:, None] + torch.arange(len(orders))).flatten().to(device)
+        )
+
+    @property
+    def dimension(self) -> int:
+        return self.basis.shape[1]
+
+    def curves(self, coordinates: Tensor) -> Tensor:
+        return self.origin + coordinates @ self.basis.T
+
+    def hyperparameters(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The levels' normal and tangential variances, the strength, and the effects' variance."""
+        values = (self.hyper_mean + standard @ self.hyper_root.T).exp()
+        normal, tangential = (values[..., :-2] ** 2).tensor_split(2, -1)
+        tangential = tangential + self._least_tangential * normal
+        return normal, tangential, values[..., -2] + LEAST_STRENGTH, values[..., -1]
+
+    def orientation(self, central: Tensor) -> Tensor:
+        """`(..., 2, levels, 4K + 1)` all that the orienting matrices do to the covariance.
+
+        As a complex number an orienting matrix is the unit tangent T. A deformation T d has
+        E|T d|^2 = normal + tangential variance whatever T is, and E(T d)^2 = T^2 times their
+        difference. So two harmonics are coupled through T^2's harmonic at the sum of their orders.
+        """
+        velocity = self._velocities(central)
+        squares = velocity**2 / (velocity.real**2 + velocity.imag**2 + SLOW**2)
+        return torch.view_as_real(squares @ self._transform).movedim(-1, -3).contiguous()
+
+    def process_covariance(self, orientation: Tensor, normal: Tensor, tangential: Tensor) -> Tensor:
+        """`(..., dimension, dimension)`."""
+        weighted = orientation * ((tangential - normal) / 2)[..., None, :, None]
+        hankel = weighted.unfold(-1, self._products.shape[-1], 1)
+        real, imaginary = (hankel * self._products).sum(-3).unbind(-3)
+        matrix = torch.cat(
+            [torch.cat([real, imaginary], -1), torch.cat([imaginary, -real], -1)], -2
+        )
+        matrix.diagonal(dim1=-2, dim2=-1).add_((normal + tangential) / 2 @ self._squares + JITTER)
+        return (matrix @ self._basis).mT.contiguous() @ self._basis
+
+    def orientation_gradient(
+        self, central: Tensor, normal: Tensor, tangential: Tensor, weights: Tensor
+    ) -> Tensor:
+        """Of `(weights * process_covariance).sum()`, with respect to the central coordinates.
+
+        As in the paper's section 7.1, each orienting matrix is taken to be the hodograph over a
+        fixed speed, which is linear in the central shape.
+        """
+        halves = (self._basis @ weights @ self._basis.T).tensor_split(2, -2)
+        (xx, xy), (_, yy) = (half.tensor_split(2, -1) for half in halves)
+        pairs = torch.stack([xx - yy, -xy - xy.mT])[..., None, :, :] * self._products
+        by_lag = pairs.new_zeros((*pairs.shape[:-2], len(self._transform.T)))
+        field = (
+            torch.complex(*by_lag.index_add_(-1, self._lag, pairs.flatten(-2))) @ self._transform.T
+        )
+        velocity = self._velocities(central)
+        speed = velocity.real**2 + velocity.imag**2 + SLOW**2
+        turning = -(field * velocity**2).imag * (tangential - normal)[..., None] / speed**2
+        gradient = ((1j * turning * velocity) @ self._waves.mH * self._slopes.conj()).sum(-2)
+        return as_real(gradient) @ self.basis
+
+    def log_scatter(self, process: Tensor, strength: Tensor, scatter: Tensor, count: int) -> Tensor:
+        """The log density of `count` deviations with this scatter matrix, with the covariance
+        summed out: a matrix t (Gelman et al. 2013, section 3.6), less its constant."""
+        scale, freedom = strength[..., None, None] * process, strength + self.dimension + 1
+        steps = (freedom[..., None] - torch.arange(self.dimension, device=freedom.device)) / 2
+        gammas = ((steps + count / 2).lgamma() - steps.lgamma()).sum(-1)
+        before, after = half_log_det(cholesky(scale)), half_log_det(cholesky(scale + scatter))
+        return gammas + freedom * before - (freedom + count) * after
+
+    def _velocities(self, central: Tensor) -> Tensor:
+        return (as_complex(self.curves(central))[..., None, :] * self._slopes) @ self._waves
+
+
+def tangent_space(
+    reference: Tensor, priors: Priors, keep_scale: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Orthonormal bases of shape and of pose at the reference, and the pose's prior precision."""
+    centre = torch.eye(len(reference), dtype=reference.dtype)[0]
+    motions = as_real(
+        torch.stack([centre, 1j * centre, 1j * reference, reference][: 4 - keep_scale])
+    )
+    both = torch.linalg.qr(motions.T, mode="complete").Q
+    pose, basis = both[:, : len(motions)], both[:, len(motions) :].contiguous()
+    sds = pose.new_tensor([priors.centre_sd] * 2 + [priors.pose_sd] * (len(motions) - 2))
+    return basis, pose, (pose / sds**2) @ pose.T
+
+
+def group_contrasts(groups: Tensor) -> Tensor:
+    """`(groups, groups - 1)` a design that is orthonormal over the members, and sums to zero."""
+    roots = torch.bincount(groups).double().sqrt()
+    return torch.linalg.qr(roots[:, None], mode="complete").Q[:, 1:] / roots[:, None]

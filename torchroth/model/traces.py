@@ -1,0 +1,73 @@
+"""The likelihood of closed traces, which is diagonal in Fourier space (Whittle 1953).
+
+A trace comes in order, so its t is its arc length, and its errors are a stationary process along
+the boundary. Each of its harmonics is then the curve's own plus an independent error.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchroth._util.linalg import as_real
+from torchroth.model.block import Block
+
+
+@dataclass(frozen=True, eq=False)
+class Traces(Block):
+    """Attributes:
+    observed: `(shapes, 2K + 1)` the traces' Fourier coefficients.
+    error_spectra: `(shapes, 3, bands)` what each harmonic gets of the vertices' errors and of
+        smooth errors, for a size of one; and the variance that interpolation adds.
+    """
+
+    observed: Tensor
+    error_spectra: Tensor
+
+    def noise(self, standard: Tensor) -> Tensor:
+        """`(..., shapes, bands)` the error's variance, per real part."""
+        sizes, (vertex, smooth, fixed) = (
+            self.error_variances(standard),
+            self.error_spectra.unbind(1),
+        )
+        return torch.addcmul(fixed, sizes[..., :1], vertex).addcmul(sizes[..., 1:], smooth)
+
+    def log_marginal(self, standard: Tensor) -> Tensor:
+        """`(..., shapes)`: of the harmonics that are the shape's own, with the curve summed out.
+
+        A curve traced at even speed has one free number for each harmonic, not two, and the
+        determinant counts only that one. Otherwise every scale would come out too small.
+        """
+        total = self.noise(standard) + self.prior_variances(standard)
+        power, freedom = self._sums
+        return -(power / total).sum(-1) / 2 - total.log() @ freedom
+
+    def conditional(self, standard: Tensor, harmonics: int) -> tuple[Tensor, Tensor]:
+        """The mean and sd of the first harmonics of a lone curve: a Wiener filter."""
+        noise, signal = self.noise(standard), self.prior_variances(standard)
+        kept = signal / (signal + noise)
+        kept, sd = (self.levels.each(x, harmonics) for x in (kept, (kept * noise).sqrt()))
+        return kept * self.observed[..., : 2 * harmonics + 1], sd
+
+    @cached_property
+    def own(self) -> Tensor:
+        """`(bands,)` 1 where the prior is the shape's own, and 0 where it is the population's."""
+        band = torch.arange(len(self.levels.sizes), device=self.observed.device)
+        return (band > (-1 if self.design is None else self.harmonics)).double()
+
+    @cached_property
+    def shared_precision(self) -> Tensor:
+        """`(shapes, 4 harmonics + 2)` of a member's shared harmonics, for errors of typical size.
+        They vary far more among shapes than errors do, so they say nothing of that size."""
+        noise = self.noise(self.error_prior.new_zeros(len(self), self.dimension))
+        return as_real((1 + 1j) / self.levels.each(noise, self.harmonics))
+
+    @cached_property
+    def shared_observed(self) -> Tensor:
+        return as_real(self.observed[..., : 2 * self.harmonics + 1].contiguous())
+
+    @cached_property
+    def _sums(self) -> tuple[Tensor, Tensor]:
+        power = self.levels.band_sums(self.observed.real**2 + self.observed.imag**2)
+        return power * self.own, (1 - self.priors.tied) * self.levels.sizes * self.own
