@@ -23,10 +23,12 @@ centres: null
 labels: null
 pixel_size: null
 noise: null
+covariates: null
 channel: null
 page: null
 background: null
-columns: { shape: null, x: null, y: null, group: null, angle: null, image: null, tracer: null }
+columns:
+  { shape: null, x: null, y: null, group: null, angle: null, image: null, tracer: null, replicate: null }
 sheet: null
 encoding: null
 decimal: null

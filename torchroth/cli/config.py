@@ -11,8 +11,7 @@ from torchroth.settings import ImageSettings, Model, Sampler
 
 READ_KEYS = (
     *("kind", "centres", "labels", "pixel_size", "noise", "channel", "page"),
-    "background",
-    *("columns", "sheet", "encoding", "decimal"),
+    *("background", "covariates", "columns", "sheet", "encoding", "decimal"),
 )
 Settings = TypeVar("Settings", Model, Sampler, ImageSettings)
 

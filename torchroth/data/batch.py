@@ -34,6 +34,9 @@ class Cloud:
         starts: The row of `points` at which each of those tracings starts.
         breaks: The rows of a trace after which an arc is missing, as at a picture's border.
         attributes: Further values of the shape, by heading. They join `Result.shapes`.
+        replicate: The dish, animal or picture that the shape came from.
+        covariates: The numbers that the shape may depend on, by name; NaN where one is missing.
+            If "size" is NaN for every shape, it stands for the log of the fitted size.
     """
 
     name: str
@@ -53,6 +56,8 @@ class Cloud:
     starts: tuple[int, ...] = ()
     breaks: tuple[int, ...] = ()
     attributes: Mapping[str, str | float | None] = field(default_factory=dict)
+    replicate: str | None = None
+    covariates: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,6 +25,8 @@ class ReadOptions:
     channel: str | int | None = None
     page: int | str | None = None
     background: float | str | None = None
+    replicate: str | None = None
+    covariates: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -35,12 +37,14 @@ class ReadOptions:
             isinstance(self.columns, Mapping) and set(self.columns) <= set(ROLES)
         ):
             raise TorchrothError(
-                f"columns={self.columns} must map some of {', '.join(ROLES)} to a column's "
-                "heading, or to its number counted from 0."
+                f"columns={self.columns} must map some of {', '.join(ROLES)}, replicate to a "
+                "column's heading, or to its number counted from 0."
             )
         for role, column in (self.columns or {}).items():
             if isinstance(column, list | tuple) and (role != "shape" or not column):
                 raise TorchrothError(f"columns={self.columns}: only shape takes a list of columns.")
+        if not isinstance(self.replicate, str | None):
+            raise TorchrothError(f"columns.replicate={self.replicate} must be a heading.")
         if not (isinstance(self.background, Real) or self.background in (None, "white", "black")):
             raise TorchrothError(f"background={self.background} is not a number, white or black.")
         if self.encoding is not None:

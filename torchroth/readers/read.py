@@ -1,5 +1,6 @@
 """Turn whatever holds shapes into one PointBatch."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -11,6 +12,7 @@ from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.readers import seeds
 from torchroth.readers.arrays import is_picture
+from torchroth.readers.design import covariate_names, with_design
 from torchroth.readers.options import Columns, ReadOptions
 from torchroth.readers.reader import Reader
 from torchroth.readers.scale import StatedScales, as_size, with_size
@@ -29,6 +31,7 @@ def read(
     labels: Any = None,
     pixel_size: float | tuple[float, float] | Literal["file"] | None = None,
     noise: float | None = None,
+    covariates: Sequence[str] | None = None,
     image: ImageSettings | None = None,
     channel: int | str | None = None,
     page: int | Literal["all"] | None = None,
@@ -53,12 +56,15 @@ def read(
         pixel_size: The physical length of one unit, or of one unit of x and one of y. `file`
             takes it from each picture's calibration.
         noise: The known standard deviation of the points' error, in the points' own units.
+        covariates: Columns with one number a shape, on which shape may depend. `size` is the log
+            of the fitted size, unless a column has that name.
         image: How boundaries are found in photographs.
         channel: The picture's channel: a position, or `red`, `green` or `blue`.
         page: The picture's page, slice or frame; or `all`, for a shape for each label and page.
         background: A mask's background: its value, `white` or `black`.
         columns: The heading or position of any of `x`, `y`, `shape`, `group`, `angle`, `image`,
             `tracer`. `shape` may be a list of all the columns that name a shape.
+            `replicate` is a heading, or `image` for the picture that a shape came from.
         sheet: The name or position of a workbook's sheet.
         encoding: The encoding of text that has no byte-order mark.
         decimal: `point` or `comma`, where a table's numbers leave it open.
@@ -68,7 +74,13 @@ def read(
         TorchrothError: If no shape can be read. Otherwise a bad shape has its `problem` set,
             and a file that is skipped is among the batch's `notices`.
     """
+    replicate: Any = None
+    if isinstance(columns, Mapping):  # an attribute in any format, not only a table's column
+        columns = dict(columns)
+        replicate = columns.pop("replicate", None)
     options = ReadOptions(kind, encoding, decimal, columns, sheet, channel, page, background)
+    options = replace(options, replicate=replicate, covariates=covariate_names(covariates))
+    where = str(source) if is_path(source) else "the input"
     scales = StatedScales(apply=isinstance(pixel_size, str) and pixel_size == "file")
     size = None if pixel_size is None or scales.apply else as_size(pixel_size)
     if noise is not None and not _is_positive(noise):
@@ -77,7 +89,7 @@ def read(
         raise TorchrothError("Give either `centres` or `labels`, not both.")
     notices: list[str] = []
     if isinstance(source, PointBatch) and centres is None and labels is None:
-        return _with_noise(with_size(source, size), noise)
+        return _with_noise(with_size(with_design(source, options, where), size), noise)
     rough = [] if labels is None else seeds.list_label_images(labels, notices)
     if is_path(source):
         items = find_files(source, notices, ignore=[centres, *(each.value for each in rough)])
@@ -95,11 +107,10 @@ def read(
     batch = reader.read_items(items)
     if all(cloud.problem for cloud in batch.clouds):
         first = batch.clouds[0]
-        where = source if is_path(source) else "the input"
         others = " No other shape is usable either." if len(batch) > 1 else ""
         raise TorchrothError(f"{where}, shape {first.name}: {first.problem}.{others}")
     _review(reader, batch)
-    batch = replace(batch, notices=condense(notices))
+    batch = replace(with_design(batch, options, where), notices=condense(notices))
     return _with_noise(with_size(batch, size), noise)
 
 

@@ -163,8 +163,10 @@ class Reader:
             settings=self.image,
             device=self.device,
         )
-        groups = {mark.name: mark.group for mark in marks}
-        clouds = [replace(cloud, group=groups.get(cloud.name)) for cloud in batch.clouds]
+        told: dict[str, Any] = {
+            m.name: {"group": m.group, "attributes": m.attributes} for m in marks
+        }
+        clouds = [replace(cloud, **told.get(cloud.name, {})) for cloud in batch.clouds]
         clouds = [rough.named(cloud) for cloud in clouds] if rough else clouds
         clouds += [replace(mark, image=item.label) for mark in marks if mark.problem]
         return replace(batch, clouds=tuple(clouds))

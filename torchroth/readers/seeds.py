@@ -20,6 +20,7 @@ from torchroth.readers.pictures.patches import is_segmented
 from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.sources import Item, find_files, is_path, list_members
 from torchroth.readers.tables import headings
+from torchroth.readers.tables.records import as_attributes
 from torchroth.readers.tables.table import find_table
 
 _ROLE_SUFFIX = re.compile(r"[-_ .](cp_masks|masks?|labels?|seg|image|img)$", re.IGNORECASE)
@@ -90,6 +91,9 @@ def _from_table(source: Any, where: str, options: ReadOptions, notices: list[str
     }
     if len(faults) == len(table.points):
         raise TorchrothError(f"{faults[0]}.")
+    others = set(range(len(table.header))) - set(table.roles.values())
+    columns = [(table.header[n], table.column(n)) for n in sorted(others)]
+    attributes = as_attributes(columns, len(table.points), table.mark)
     rows = enumerate(zip(table.cells("shape"), table.cells("group"), table.cells("image")))
     return [
         Cloud(
@@ -98,6 +102,7 @@ def _from_table(source: Any, where: str, options: ReadOptions, notices: list[str
             group=group or None,
             image=image,
             problem=faults.get(row),
+            attributes=attributes[row],
         )
         for row, (name, group, image) in rows
     ]

@@ -26,6 +26,7 @@ template: |
     page=N              a stack's page; all gives a shape for each label and frame
     background=VALUE    a mask's background: a number, white or black
     noise=SD            the known error of the points, in the input's units
+    covariates=[A,...]  columns with one number a shape; size is the log of the fitted size
     export=[NAME,...]   imagej, geojson, labels, tps, efd or all
     overwrite=true      replace a different run's results in the output folder
     seed=N  device=auto|cpu|cuda

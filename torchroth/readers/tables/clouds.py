@@ -53,7 +53,7 @@ def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str
     clouds = []
     tilted, carried = (
         columns.tilted(table, shapes, notices),
-        columns.carried(table, shapes, notices),
+        columns.carried(table, shapes, options, notices),
     )
     columns.mention_other_pairs(table, list(carried[0]) if carried else [], notices)
     for (shape, rows), attributes in zip(shapes.items(), carried):

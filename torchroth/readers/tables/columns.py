@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchroth._util.text import listing, quoted
+from torchroth.errors import TorchrothError
+from torchroth.readers.options import ReadOptions
 from torchroth.readers.tables import headings
 from torchroth.readers.tables.numerals import MISSING, parse_numbers
 from torchroth.readers.tables.records import Attributes, as_attributes
@@ -14,7 +16,9 @@ from torchroth.readers.tables.wide import axis_pairs
 TILTED = "its z varies, so only its shadow on x and y is measured"
 
 
-def carried(table: Table, shapes: dict[str, list[int]], notices: list[str]) -> list[Attributes]:
+def carried(
+    table: Table, shapes: dict[str, list[int]], options: ReadOptions, notices: list[str]
+) -> list[Attributes]:
     """Each shape's value in every column that holds one value a shape."""
     taken = {table.roles.get(role) for role in ("x", "y", "angle", "tracer", "group")}
     if "shape" in table.roles:  # needed for a join only where names are made of several columns
@@ -23,17 +27,25 @@ def carried(table: Table, shapes: dict[str, list[int]], notices: list[str]) -> l
             own[rows[0]] in (name, "") or own[rows[0]][:1] == "=" for name, rows in shapes.items()
         ):
             taken.add(table.roles["shape"])
+    design = filter(None, (options.replicate, *options.covariates))
+    needed = {n for name in design for n in headings.columns_named(name, table.header)}
     columns = []
     for column, heading in enumerate(table.header):
-        if column in taken or not heading:
+        if column in taken - needed or not heading:
             continue
         cells = table.labels(column)
         found = [_distinct(cells, rows) for rows in shapes.values()]
         mixed = [name for name, values in zip(shapes, found) if len(values) > 1]
+        is_replicate = headings.plain(heading) == "replicate"
         if not mixed:
-            is_replicate = headings.plain(heading) == "replicate"
             columns.append(("replicate" if is_replicate else heading, [v[0] for v in found]))
-        elif len(mixed) < len(shapes) / 2:
+        elif column in needed:
+            raise TorchrothError(
+                f"{table.grid.where}: column {quoted(heading)} must hold one value a shape, but "
+                f"varies within shape {mixed[0]}: {listing(next(v for v in found if v[1:]))}. If "
+                "it tells shapes apart, list it in columns.shape=[...]."
+            )
+        elif is_replicate or len(mixed) < len(shapes) / 2:
             notices.append(
                 f"{table.grid.where}: column {quoted(heading)} was not carried to the results, as "
                 f"it varies within shape {listing(mixed)}."

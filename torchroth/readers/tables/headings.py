@@ -58,6 +58,12 @@ def columns_for(role: str, row: Sequence[str], chosen: Columns | None) -> list[i
     return []
 
 
+def columns_named(name: str, row: Sequence[str]) -> list[int]:
+    """The columns with this very heading, or else with one that is spelt much the same."""
+    exact = [column for column, cell in enumerate(row) if cell == name]
+    return exact or [n for n, cell in enumerate(row) if plain(cell) == plain(name) != ""]
+
+
 def names_coordinates(row: Sequence[str], chosen: Columns | None) -> bool:
     """Whether this row is a header with both an x and a y column."""
     found = [columns_for(role, row[:1000], chosen) for role in "xy"]

@@ -11,7 +11,7 @@ from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.tables import headings
-from torchroth.readers.tables.numerals import MISSING, parse_numbers
+from torchroth.readers.tables.numerals import MISSING, decimal_mark, parse_numbers
 
 Attributes = dict[str, str | float | None]
 
@@ -22,14 +22,14 @@ _CLASS = ("class", "classname", "classification", "category")
 def typed(cells: Sequence[str], mark: str | None = None) -> list[str | float | None]:
     """One column as numbers, if nothing is lost by that; else as the text that was typed."""
     given = [cell for cell in dict.fromkeys(cells) if cell.casefold() not in MISSING]
-    for each in dict.fromkeys([mark or ".", ".", ","]):
-        numbers = parse_numbers(given, each)
-        is_grouped = any({".": ",", ",": "."}[each] in cell for cell in given)
-        if np.isfinite(numbers).all() and not is_grouped:
-            break
-    else:
+    try:
+        own = decimal_mark(given, None, "", ";" if mark == "," else None)
+    except TorchrothError:  # 1,250 is a fraction only beside coordinates with decimal commas
+        own = mark or "."
+    numbers = parse_numbers(given, own)
+    if not np.isfinite(numbers).all() or any(own == "." and "," in cell for cell in given):
         return [cell or None for cell in cells]
-    is_code = any(_CODE.fullmatch(cell) and each not in cell for cell in given)
+    is_code = any(_CODE.fullmatch(cell) and own not in cell for cell in given)
     if is_code or len(set(numbers.tolist())) < len(given):
         return [cell or None for cell in cells]
     is_whole = all(cell.lstrip("-").isdecimal() for cell in given)

@@ -35,7 +35,7 @@ def rows_by_shape(
     limits.check_limit(len(shapes), limits.MAX_SHAPES, "shapes", table.grid.where)
     if not is_exact:
         shapes = _split_at_breaks(
-            table, _split_by_columns(table, shapes, notices), default, notices
+            table, _split_by_columns(table, shapes, options, notices), default, notices
         )
         limits.check_limit(len(shapes), limits.MAX_SHAPES, "shapes", table.grid.where)
     named: dict[str, list[int]] = {}
@@ -90,10 +90,13 @@ def _divide(rows: Iterable[int], keys: Sequence[Hashable]) -> dict:
     return parts
 
 
-def _split_by_columns(table: Table, shapes: Shapes, notices: list[str]) -> Shapes:
+def _split_by_columns(
+    table: Table, shapes: Shapes, options: ReadOptions, notices: list[str]
+) -> Shapes:
     where, roles = table.grid.where, table.roles
     sure = [roles[role] for role in ("image", "group") if role in roles]
     sure += headings.identifying_columns(table.header)
+    sure += headings.columns_named(options.replicate or "replicate", table.header)
     taken = {roles.get(role) for role in ("shape", "x", "y", "angle", "tracer")}
     columns = [n for n in dict.fromkeys([*sure, *range(len(table.header))]) if n not in taken]
     tracers, unused = table.labels(roles.get("tracer")), []
