@@ -5,9 +5,13 @@ import pytest
 import shapely
 import tifffile
 from PIL import Image, ImageOps
+from scipy import ndimage
 from skimage import measure
 
 from torchroth.errors import TorchrothError
+from torchroth.readers.contours import trace_objects
+from torchroth.readers.pictures import patches
+from torchroth.readers.polygons import HOLE, polygon_cloud
 from torchroth.readers.read import read
 
 Y, X = np.mgrid[:60, :90]
@@ -179,3 +183,24 @@ def test_layers_of_masks_are_objects(count):
 def test_a_picture_saved_as_text(tmp_path, delimiter):
     np.savetxt(tmp_path / "a.txt", LABELS, "%d", delimiter)
     assert areas(read(tmp_path / "a.txt")) == about(dict(zip("123", AREAS)))
+
+
+@pytest.mark.parametrize("blur", [0.5, 1, 3])
+def test_contours_are_those_of_marching_squares(blur):
+    field = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(50, 70)), blur)
+    labels = measure.label(field > 0.1 * field.std(), connectivity=2)
+    for cloud, region in zip(trace_objects(labels, ""), measure.regionprops(labels), strict=True):
+        filled = ndimage.binary_fill_holes(labels == region.label)
+        assert bool(cloud.problem) == (filled.sum() < 5)
+        if not cloud.problem:
+            (ring,) = measure.find_contours(np.pad(filled, 1), 0.5, fully_connected="high")
+            assert np.array_equal(cloud.points, polygon_cloud("", [ring[:, ::-1] - 1]).points)
+            assert (HOLE in cloud.flags) == (filled.sum() > region.area)
+
+
+def test_a_large_picture_is_judged_where_its_objects_are(monkeypatch):
+    monkeypatch.setattr(patches, "_MOST_JUDGED", 3000)
+    margin = ((200, 0), (0, 0))
+    assert list(areas(read(np.pad(LABELS, margin))).values()) == about(AREAS)
+    photograph = np.pad(LABELS + np.random.default_rng(0).normal(0, 0.1, LABELS.shape), margin)
+    assert not patches.is_segmented(photograph)

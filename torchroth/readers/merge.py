@@ -28,7 +28,9 @@ def merge(parts: Sequence[tuple[Item, PointBatch]], notices: list[str]) -> Point
                 )
                 name = item.label if is_own else f"{item.label}/{name}"
             image = cloud.image and keys.get(cloud.image, cloud.image)
-            clouds.append(replace(cloud, name=name, image=image, group=cloud.group or item.group))
+            group = cloud.group or item.group
+            is_same = (name, image, group) == (cloud.name, cloud.image, cloud.group)
+            clouds.append(cloud if is_same else replace(cloud, name=name, image=image, group=group))
     return PointBatch(_number_repeats(clouds, notices), images)
 
 

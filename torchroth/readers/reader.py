@@ -16,10 +16,9 @@ from torchroth.readers.merge import merge, on_page
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.pictures import masks
 from torchroth.readers.pictures.masks import Objects
-from torchroth.readers.pictures.patches import is_segmented
 from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.polygons import HOLE, PIECES, unusable
-from torchroth.readers.scale import StatedScales
+from torchroth.readers.scale import StatedScales, with_size
 from torchroth.readers.sources import Item, is_path
 from torchroth.settings import ImageSettings
 
@@ -114,7 +113,7 @@ class Reader:
                 cause = str(error).removeprefix(f"{item.where}: ")
                 notices.append(f"{item.where}, page {picture.page}: was skipped; {cause}")
                 batch = PointBatch(())
-            totals += (*_sizes(batch)[:2], picture.grey.size)
+            totals += _sizes(batch) if batch.clouds else (0, 0, picture.codes.size)
             _check_totals(totals, item.where)
             clouds += batch.clouds
             images |= batch.images
@@ -126,15 +125,13 @@ class Reader:
             raise masks.blank(picture)
         size = self.scales.of(picture, notices)
         batch = self._search(picture, item, notices)
-        return replace(batch, clouds=tuple(replace(c, pixel_size=size) for c in batch.clouds))
+        return batch if size == (1, 1) else with_size(batch, size)
 
     def _search(self, picture: Picture, item: Item, notices: list[str]) -> PointBatch:
         kind, hint = self.options.kind, ""
         if kind not in ("mask", "labels"):
             is_asked_for = kind == "image" or self.centres is not None or self.labels
-            if is_asked_for or not (
-                picture.is_cutout or is_segmented(picture.codes, picture.empty)
-            ):
+            if is_asked_for or not (picture.is_cutout or picture.is_segmented):
                 return self._search_photograph(picture, item, notices)
             kind, hint = "auto", " kind=image would search it as a photograph."
         objects = masks.label_objects(picture, kind, self.options.background, notices)
@@ -142,11 +139,12 @@ class Reader:
         traced = trace_objects(objects.labels, item.where)
         clouds = [replace(objects.named(cloud), image=item.label) for cloud in traced]
         self.masks += [item.label] * (item.label not in self.masks[-1:])
-        return PointBatch(tuple(clouds), {item.label: (objects.labels > 0).astype(np.float32)})
+        return PointBatch(tuple(clouds), {item.label: (objects.labels > 0).view(np.uint8)})
 
     def _search_photograph(self, picture: Picture, item: Item, notices: list[str]) -> PointBatch:
         from torchroth.imaging.extract import extract
 
+        limits.check_limit(picture.codes.size, limits.MAX_PHOTOGRAPH_PIXELS, "pixels", item.where)
         if picture.mixed_channels:
             notices.append(f"{item.where}: its colours were averaged; `channel` picks one.")
         if picture.empty is not None and not picture.transparent:
@@ -159,7 +157,7 @@ class Reader:
             name=item.label,
             centres={c.name: (c.points[0, 0], c.points[0, 1]) for c in marks if not c.problem}
             or None,
-            labels=rough.labels if rough else None,
+            labels=rough.labels.astype(int) if rough else None,
             settings=self.image,
             device=self.device,
         )
@@ -199,7 +197,7 @@ class Reader:
 
 def _sizes(batch: PointBatch) -> tuple[int, int, int]:
     points = sum(len(cloud.points) for cloud in batch.clouds)
-    return len(batch), points, sum(picture.size for picture in batch.images.values())
+    return len(batch), points, sum(picture.nbytes for picture in batch.images.values())
 
 
 def _check_totals(totals: np.ndarray, where: str) -> None:

@@ -16,7 +16,6 @@ from torchroth.errors import TorchrothError
 from torchroth.readers import arrays, dispatch
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.pictures.masks import Objects, label_objects
-from torchroth.readers.pictures.patches import is_segmented
 from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.sources import Item, find_files, is_path, list_members
 from torchroth.readers.tables import headings
@@ -145,7 +144,7 @@ def read_labels(item: Item, picture: Picture, options: ReadOptions, notices: lis
             f"{item.where}: has (rows, columns) {rough.grey.shape}, but {picture.where} has "
             f"{picture.grey.shape}."
         )
-    if not (is_segmented(rough.codes, rough.empty) or rough.is_cutout):
+    if not (rough.is_segmented or rough.is_cutout):
         raise TorchrothError(f"{item.where}: looks like a photograph, so cannot serve as `labels`.")
     objects = label_objects(rough, "auto", options.background, notices)
     notices.append(f"{item.where}: was read as {objects.reading}.")

@@ -13,8 +13,7 @@ from torchroth._util.text import decoding
 
 def parse_json(text: str, where: str) -> Any:
     """One document; or a list, from a document on each line."""
-    limits.check_limit(text.count("[") + text.count("{"), limits.MAX_POINTS, "points", where)
-    limits.check_limit(text.count(","), limits.MAX_TABLE_CELLS, "values", where)
+    limits.check_limit(sum(map(text.count, "[{,")), limits.MAX_JSON_VALUES, "values", where)
     with decoding(where, "JSON"):
         try:
             return json.loads(text)

@@ -21,7 +21,8 @@ def find_background(
         region = index == _named(picture, index, empty, wanted)
         return region | empty, f"{describe(picture, region)} as the background"
     zero = next(iter(np.flatnonzero(values == 0).tolist()), None)
-    edge = np.bincount(rim(index), minlength=len(values)) / len(rim(index))
+    edge = np.bincount(rim(index), minlength=len(values))
+    edge = edge / edge.sum()
     chosen = _by_position(index, edge)
     if chosen is None and zero is None and len(values) > 2 and _is_mosaic(edge, sizes):
         return (
@@ -69,10 +70,10 @@ def describe(picture: Picture, region: np.ndarray) -> str:
 
 
 def _named(picture: Picture, index: np.ndarray, empty: np.ndarray, wanted: float | str) -> int:
-    shown = picture.grey[~empty]
-    middle = (shown.min() + shown.max()) / 2
+    shown = picture.shades[~empty]
+    low, high = float(shown.min()), float(shown.max())
     if isinstance(wanted, str):
-        fits = picture.grey >= middle if wanted == "white" else picture.grey <= middle
+        fits = (picture.shades >= (low + high) / 2) == (wanted == "white")
     elif picture.colours is not None and not picture.indexed:
         fits = (picture.colours == wanted).all(axis=-1)
     else:
@@ -81,7 +82,7 @@ def _named(picture: Picture, index: np.ndarray, empty: np.ndarray, wanted: float
         return int(np.bincount(index[fits]).argmax())
     raise TorchrothError(
         f"{picture.where}: no pixel has background={wanted}; its brightness runs from "
-        f"{shown.min():g} to {shown.max():g}."
+        f"{low:g} to {high:g}."
     )
 
 
@@ -124,8 +125,9 @@ def _page_in_frame(
     box = _extent(~frame)
     inner = index[box]
     page = int(np.bincount(rim(inner)).argmax())
-    is_page = (rim(inner) == page).mean() > 0.95 and (inner != page).mean() > 0.01
-    if not is_page or inner.size < _LEAST_PAGE * index.size / (1 + is_clear) or page == index[0, 0]:
+    if inner.size < _LEAST_PAGE * index.size / (1 + is_clear) or page == index[0, 0]:
+        return None
+    if (rim(inner) == page).mean() <= 0.95 or (inner != page).mean() <= 0.01:
         return None
     region = np.ones_like(frame)
     region[box] = inner == page

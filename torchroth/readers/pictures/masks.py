@@ -3,15 +3,14 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from skimage import measure
 
 from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
+from torchroth.readers.contours import FEWEST_PIXELS
 from torchroth.readers.pictures.background import find_background
-from torchroth.readers.pictures.patches import is_segmented
+from torchroth.readers.pictures.patches import connected
 from torchroth.readers.pictures.planes import Picture
 
-_SPECK = 5  # pixels; a patch with fewer has no outline
 _NEAR = 0.1  # of the contrast; shades this close look alike
 _WHITES = (255, 65535)
 
@@ -42,9 +41,9 @@ def label_objects(
     """`kind` is "mask", "labels" or "auto"."""
     if picture.is_blank:
         raise blank(picture)
-    if kind != "labels" and not is_segmented(picture.codes, picture.empty):
+    if kind != "labels" and not picture.is_segmented:
         if picture.is_cutout and picture.empty is not None:
-            patches = measure.label(~picture.empty, connectivity=2)
+            patches = connected(~picture.empty)
             return Objects(patches, "a cut-out, with what is transparent as the background")
         return _threshold(picture, background, notices)
     region, words = find_background(picture, kind, background)
@@ -74,7 +73,7 @@ def _threshold(picture: Picture, wanted: float | str | None, notices: list[str])
     if wanted is not None and not isinstance(wanted, str):
         wanted = "white" if wanted > level else "black"
     cut = picture.grey > level
-    two_tones = replace(picture, grey=cut.astype(float), codes=cut, colours=None, indexed=False)
+    two_tones = replace(picture, shades=cut, codes=cut, colours=None, indexed=False)
     region, words = find_background(two_tones, "mask", wanted)
     how = f"at {level:g}"
     if picture.colours is not None and not region.all():
@@ -85,22 +84,22 @@ def _threshold(picture: Picture, wanted: float | str | None, notices: list[str])
         region |= False if picture.empty is None else picture.empty
         how = "half way from the background's colour"
     notices.append(f"{picture.where}: has many grey levels, and was cut {how} to make a mask.")
-    return Objects(measure.label(~region, connectivity=2), f"a mask with {words}")
+    return Objects(connected(~region), f"a mask with {words}")
 
 
 def _is_mask(picture: Picture, background: np.ndarray, ink: np.ndarray) -> bool:
     """Whether `ink`, the objects' commonest value, only marks them and is no object's name."""
     pixel = np.unravel_index(ink.argmax(), ink.shape)
-    value, shade = float(picture.codes[pixel]), float(picture.grey[pixel])
+    value, shade = float(picture.codes[pixel]), float(picture.shades[pixel])
     others = ~background & ~ink
-    patches = measure.label(others, connectivity=2)
-    solid = others & (np.bincount(patches.ravel()) >= _SPECK)[patches]
-    counts = np.bincount(measure.label(ink, connectivity=2).ravel())[1:]
-    is_repeated, is_white = bool(np.sum(counts >= _SPECK) > 1), shade in _WHITES
-    if solid.any():
+    patches = connected(others)[others] if others.any() else np.zeros(0, int)
+    solid = picture.shades[others][np.bincount(patches)[patches] >= FEWEST_PIXELS].astype(float)
+    counts = np.bincount(connected(ink)[ink])
+    is_repeated, is_white = bool(np.sum(counts >= FEWEST_PIXELS) > 1), shade in _WHITES
+    if len(solid):
         # A drawing has other shades, such as a scale bar's. Labels would have the next number too.
-        is_dark = bool(picture.grey[background].max() > shade + 1)
-        has_neighbour = np.mean(np.abs(picture.grey[solid] - shade) == 1) > 0.5
+        is_dark = bool(picture.shades[background].max() > shade + 1)
+        has_neighbour = np.mean(np.abs(solid - shade) == 1) > 0.5
         return not has_neighbour and (
             (is_dark and (shade == 0 or is_repeated)) or (is_white and is_repeated)
         )
@@ -118,12 +117,12 @@ def _patches(
     """Connected objects, without the stray pixels that are neither background nor ink."""
     objects = ~background
     if not (others := objects & ~ink).any():
-        return measure.label(objects, connectivity=2)
+        return connected(objects)
     page, shade = np.median(picture.grey[background]), picture.grey[ink][0]
     if page > shade:  # on a dark page, faint values may be labels
         objects &= ink | (np.abs(picture.grey - page) > _NEAR * (page - shade))
-    patches = measure.label(objects, connectivity=2)
-    kept = np.bincount(patches.ravel()) >= _SPECK
+    patches = connected(objects)
+    kept = np.bincount(patches.ravel()) >= FEWEST_PIXELS
     kept[patches[ink]], kept[0] = True, False
     if (others & ~kept[patches]).any():
         notices.append(f"{picture.where}: stray pixels of other values were taken as background.")
@@ -136,7 +135,9 @@ def _keep_labels(
     numbers = values.astype(float)
     is_coloured = picture.colours is not None and not picture.indexed
     if not is_coloured and numbers[0] > 0 and numbers[-1] < 2**53 and not (numbers % 1).any():
-        return Objects(np.where(background, 0, picture.codes).astype(np.int64), reading)
+        labels = picture.codes
+        labels = np.where(background, 0, labels) if labels.any(where=background) else labels
+        return Objects(labels.astype(np.min_scalar_type(int(numbers[-1])), copy=False), reading)
     labels = np.where(background, 0, np.searchsorted(values, picture.codes) + 1)
     keys = [str(number) for number in range(1, len(values) + 1)]
     if picture.colours is None or picture.indexed:

@@ -1,6 +1,7 @@
 """One plane of pixels as a viewer shows it: upright, with its colours and its transparency."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ class Picture:
     """One page of a file or array.
 
     Attributes:
-        grey: The brightness.
+        shades: The brightness, in any type of number; `grey` has it as floats.
         codes: Differs wherever the colour or palette entry does.
         mixed_channels: Whether `grey` is the mean of channels that differ.
         colours: `(rows, columns, 3)` red, green and blue as floats on the scale of `grey`, if
@@ -40,7 +41,7 @@ class Picture:
     """
 
     where: str
-    grey: np.ndarray
+    shades: np.ndarray
     codes: np.ndarray
     mixed_channels: bool = False
     colours: np.ndarray | None = None
@@ -51,11 +52,19 @@ class Picture:
     page: int | None = None
     position: dict[str, int] = field(default_factory=dict)
 
+    @cached_property
+    def grey(self) -> np.ndarray:
+        return self.shades.astype(float)
+
+    @cached_property
+    def is_segmented(self) -> bool:
+        return is_segmented(self.codes, self.empty)
+
     @property
     def is_cutout(self) -> bool:
         return self.transparent and self.empty is not None and _surrounds(self.empty)
 
-    @property
+    @cached_property
     def is_blank(self) -> bool:
         return self.empty is None and self.codes.min() == self.codes.max()
 
@@ -128,10 +137,10 @@ def _finite(plane: np.ndarray, where: str) -> tuple[np.ndarray, np.ndarray | Non
 
 
 def _mix(colour: np.ndarray, where: str) -> Picture:
-    every = list(np.moveaxis(colour, -1, 0))
-    layers = [layer for layer in every if layer.min() < layer.max()] or every[-1:]
+    every = [colour[..., n] for n in range(colour.shape[-1])]
+    layers = [layer for layer in every if every[1:] and layer.min() < layer.max()] or every[-1:]
     if all(np.array_equal(layer, layers[0]) for layer in layers[1:]):
-        return Picture(where, layers[0].astype(float), layers[0])
+        return Picture(where, layers[0], layers[0])
     grey, codes = np.zeros(colour.shape[:2]), np.zeros(colour.shape[:2])
     for layer in layers:
         grey += layer / len(layers)
@@ -152,7 +161,9 @@ def _hide(picture: Picture, hidden: np.ndarray) -> Picture:
         colours[hidden] = fill if is_cutout else np.median(colours[~hidden], axis=0)
     codes = np.where(hidden, picture.codes[~hidden][0], picture.codes)
     grey = np.where(hidden, fill, picture.grey)
-    return replace(picture, grey=grey, codes=codes, colours=colours, empty=hidden, transparent=True)
+    return replace(
+        picture, shades=grey, codes=codes, colours=colours, empty=hidden, transparent=True
+    )
 
 
 def _surrounds(region: np.ndarray) -> bool:
