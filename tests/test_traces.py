@@ -162,3 +162,47 @@ def test_a_lone_shape_does_not_depend_on_the_others_in_its_file():
         ]
         assert widths[0] == pytest.approx(widths[1], rel=0.12)
     np.testing.assert_allclose(alone.shapes.noise, among.shapes.noise[:2], rtol=0.01)
+
+
+def test_a_large_mask_cut_by_the_border_keeps_a_sensible_perimeter_and_its_visible_area():
+    rough = 150 * (1 + 0.02 * np.cos(40 * T)) * np.exp(1j * T) + 100 + 200j
+    pixels = mask(rough, (400, 300))
+    row = fit(pixels, "map").shapes.iloc[0]
+    assert row.perimeter == pytest.approx(ring(rough).length, rel=0.15)
+    assert row.area_lo > 0.99 * pixels.sum()
+    whole = torchroth.fit(pixels, model=torchroth.Model(gaps=0), sampler="map").shapes.iloc[0]
+    assert whole.area == pytest.approx(pixels.sum(), rel=0.01)
+
+
+def test_a_mask_that_is_mostly_border_says_so():
+    labels = np.zeros((40, 200), int)
+    labels[:, :60], labels[10:30, 100:130] = 1, 2
+    assert [status[:10] for status in fit(labels, "map").shapes.status] == ["mostly cut", "ok"]
+
+
+def test_a_rectilinear_polygon_is_not_taken_for_a_staircase_of_pixels():
+    comb = [
+        (x + dx, y) for x in range(0, 120, 20) for dx, y in ((0, 30), (0, 70), (10, 70), (10, 30))
+    ]
+    points = np.array([(0, 0), *comb[1:-1], (110, 0)], float)
+    curves = fit(points, "map", kind="polygons").curves
+    assert (curves.hi - curves.lo).mean() < 1
+
+
+def test_rows_that_may_be_a_polygon_get_a_notice():
+    half = np.r_[30 * np.exp(1j * np.linspace(0, 3, 40))]
+    notices = " ".join(fit({"half": xy(half), "few": xy(30 * EGG[::75])}, "map").notices)
+    assert "missing arc" in notices and "under 12 rows" in notices and "kind=polygons" in notices
+
+
+def test_shuffled_rows_with_a_tracer_are_points_and_tracings_may_come_in_any_order():
+    rng = np.random.default_rng(0)
+    each = {
+        name: pd.DataFrame(
+            xy(30 * EGG[::step]) + rng.normal(0, sd, (600 // step, 2)), columns=["x", "y"]
+        ).assign(tracer=name)
+        for name, step, sd in (("a", 10, 0.5), ("b", 6, 0.1))
+    }
+    assert fit(pd.concat(each).sample(frac=1, random_state=0), "map").shapes.read_as[0] == "points"
+    one, other = (fit(pd.concat([each[k] for k in order]), "map").curves for order in ("ab", "ba"))
+    assert (one.hi - one.lo).mean() == pytest.approx((other.hi - other.lo).mean(), rel=0.1)

@@ -58,19 +58,20 @@ def _hidden_features(
     """A gap may hide a lobe or a notch unlike any that was seen: a heavy-tailed deformation along
     the normal, in proportion to the gap's length, that vanishes with its slope at both ends."""
     orders = harmonic_orders(curves.shape[-1] // 2)
-    share = (torch.arange(GAP_SAMPLES) + 0.5) / GAP_SAMPLES
+    count = max(GAP_SAMPLES, len(orders))  # fewer would alias into the fine harmonics
+    share = (torch.arange(count) + 0.5) / count
     waves = turn((start + width * share)[:, None] * orders)
     velocity = waves @ (1j * orders * curves.mean(0))
     modes = torch.arange(1, 4)[:, None]
     bumps = (math.pi * share).sin() * (math.pi * modes * share).sin() / modes
-    basis = (bumps * 1j * velocity) @ waves.conj() * (width**2 / (2 * math.pi * GAP_SAMPLES))
+    basis = (bumps * 1j * velocity) @ waves.conj() * (width**2 / (2 * math.pi * count))
     size = plan.priors.gap_feature[plan.frame is not None]
     half = torch.full((len(curves), 1), plan.priors.gap_freedom / 2)
     weights = size * random.normal((len(curves), len(modes))) * random.gamma(half, half).rsqrt()
     # Where the gap turns right round, as at a tip, nothing seen says how far out it runs.
     turning = -float((velocity[1:] / velocity[:-1]).angle().sum()) / math.pi
     outward = 1j * velocity.sum().sgn() * velocity.abs().mean() * (math.pi * share).sin() ** 2
-    tip = outward @ waves.conj() * (width**2 / (2 * math.pi * GAP_SAMPLES))
+    tip = outward @ waves.conj() * (width**2 / (2 * math.pi * count))
     reach = random.normal(half.shape) * random.gamma(half, half).rsqrt()
     reach = reach + plan.priors.gap_lean * (plan.frame is None)
     reach = plan.priors.gap_tip[plan.frame is not None] * turning * min(abs(turning), 1) * reach

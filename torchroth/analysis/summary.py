@@ -18,9 +18,11 @@ from torchroth.analysis.outline import outline_and_band
 from torchroth.analysis.shape_table import shape_table
 from torchroth.analysis.variation import boundary_sds
 from torchroth.data.batch import Cloud, PointBatch
+from torchroth.data.rings import signed_area
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.draws import Draws
 from torchroth.inference.init.members import Member
+from torchroth.inference.init.polygons import is_mostly_cut
 from torchroth.inference.init.standardise import Standard
 from torchroth.inference.randomness import Random
 from torchroth.inference.setup.frame import probe_rows
@@ -95,6 +97,8 @@ def _shape(
     }
     draws["centroid_x"] += centre.real
     draws["centroid_y"] += centre.imag
+    if cloud.breaks and member.gaps:  # an object holds at least what the picture shows of it
+        draws["area"].clamp_min_(abs(signed_area(cloud.points)) * width * height)
     noise = errors.norm(dim=-1) if member.trace else errors[:, 0]
     if member.trace and member.gaps:
         noise = torch.full_like(noise, member.pilot.noise)
@@ -107,7 +111,7 @@ def _shape(
         "observed_share": _observed_share(curves, member),
     }
     if member.cloud.normals.any():
-        draws["angle_concentration"] = (0.25 / errors[:, 1] ** 2).float()
+        draws["angle_concentration"] = (0.25 * (member.pilot.speed / errors[:, 1]) ** 2).float()
     if plan.frame is not None:
         draws |= _pose(held[:, 1:], member, plan)
     outline, low, high = outline_and_band(curves, member, width / height)
@@ -116,7 +120,9 @@ def _shape(
     physical = torch.complex(outline.real, outline.imag * height / width).numpy()
     some = curves[torch.linspace(0, len(curves) - 1, HULL_DRAWS).long()].nan_to_num()
     hulls = solidity(trace(some, max(96, 2 * curves.shape[-1])))
-    return ShapeSummary(draws, hulls, table, quality.status(physical, member, float(noise.mean())))
+    cut = plan.model.gaps > 0 and bool(cloud.breaks) and is_mostly_cut(cloud)
+    status = quality.MOSTLY_CUT if cut else quality.status(physical, member, float(noise.mean()))
+    return ShapeSummary(draws, hulls, table, status)
 
 
 def _observed_share(curves: Tensor, member: Member) -> Tensor:

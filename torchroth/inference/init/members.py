@@ -50,9 +50,7 @@ def lone_members(
     clouds: list[Cloud], standards: list[Standard], model: Model, priors: Priors
 ) -> tuple[list[Member], TracingError | None]:
     """On the CPU, so that every device and process starts from the same ones."""
-    polygons = [traced_polygons(*pair) for pair in zip(clouds, standards)]
-    if model.gaps == 0:
-        polygons = [[p._replace(missing=p.missing & False) for p in each] for each in polygons]
+    polygons = [traced_polygons(*pair, model.gaps > 0) for pair in zip(clouds, standards)]
     broken = {
         (i, j): p for i, each in enumerate(polygons) for j, p in enumerate(each) if p.missing.any()
     }

@@ -53,6 +53,11 @@ class PilotFit:
     traced: bool
     cluttered: bool
 
+    @property
+    def speed(self) -> float:
+        """The root mean square length of the hodograph."""
+        return float(np.linalg.norm(self.curve * ((np.arange(len(self.curve)) + 1) // 2)))
+
 
 def refine(guesses: list[Guess], priors: Priors, even: bool = False) -> list[PilotFit]:
     """With `even`, t is tied to the fitted curve's arc length."""

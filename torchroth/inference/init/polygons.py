@@ -12,6 +12,8 @@ from torchroth.inference.init.standardise import Standard
 FEWEST_VERTICES = 12  # fewer shuffled points could make a simple polygon by chance
 ZIGZAG_LIMIT = 0.3  # noise over step: past this, neighbours change places and order says little
 SHORTEST_GAP = 0.3  # of the radius
+STEP = 0.5  # of the radius: shuffled rows lie further apart
+LARGEST_PIXEL = 0.2  # of the radius: a polygon of larger steps is meant to be rectilinear
 MOST_JUMPS = 3  # a simple polygon with more has long straight edges
 MOST_MISSING = 0.6
 SHARP, BLUNT = 1.0, 0.5  # turns, in radians, that are always and that may be corners
@@ -31,7 +33,7 @@ class Polygon(NamedTuple):
         return np.roll(self.vertices, -1) - self.vertices
 
 
-def traced_polygons(cloud: Cloud, standard: Standard) -> list[Polygon]:
+def traced_polygons(cloud: Cloud, standard: Standard, gaps: bool = True) -> list[Polygon]:
     """One for each tracing, or none if the points are to be taken as a cloud."""
     if cloud.ordered is False or standard.normals.any():
         return []
@@ -51,10 +53,18 @@ def traced_polygons(cloud: Cloud, standard: Standard) -> list[Polygon]:
             )
         if polygon.missing.sum() > MOST_JUMPS and not cloud.complete and _is_simple(polygon):
             polygon = polygon._replace(missing=breaks[rows])
-        if not (cloud.complete or cloud.ordered or cloud.tracers or _is_walk(polygon)):
+        drawn = cloud.tracers and (_is_simple(polygon) or np.median(np.abs(polygon.edges)) < STEP)
+        if not (cloud.complete or cloud.ordered or drawn or _is_walk(polygon)):
             return []
+        polygon = polygon._replace(missing=polygon.missing & gaps)
         polygons.append(_clockwise(_without_short_gaps(polygon)))
     return polygons
+
+
+def is_mostly_cut(cloud: Cloud) -> bool:
+    """Whether so much of the contour is a picture's border that the rest cannot be completed."""
+    lengths = np.hypot(*((np.roll(cloud.points, -1, 0) - cloud.points) * cloud.pixel_size).T)
+    return bool(lengths[list(cloud.breaks)].sum() > MOST_MISSING * lengths.sum())
 
 
 def corners(polygon: Polygon) -> np.ndarray:
@@ -96,7 +106,8 @@ def _pixel(ring: np.ndarray) -> float:
         return 0.0
     sides = np.maximum(np.abs(steps.real), np.abs(steps.imag))
     straight = np.abs(steps) < 1.01 * sides
-    return float(np.quantile(sides[straight if straight.any() else slice(None)], 0.05))
+    pixel = float(np.quantile(sides[straight if straight.any() else slice(None)], 0.05))
+    return pixel if pixel < LARGEST_PIXEL * ring.std() and (sides < 2.1 * pixel).mean() > 0.3 else 0
 
 
 def _jumps(polygon: Polygon, rows: np.ndarray) -> np.ndarray:

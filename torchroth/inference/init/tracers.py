@@ -68,7 +68,8 @@ def pool_tracings(
         own = (POOLED_FREEDOM * variance + freedom * variances.get(i, 0)) / (
             POOLED_FREEDOM + freedom
         )
-        smooth = math.sqrt(max(own / sizes[i] ** 2 - each[0].noise[0] ** 2 / 2, 1e-12) / len(each))
+        slips = np.mean([tracing.noise[0] ** 2 for tracing in each]) / 2
+        smooth = math.sqrt(max(own / sizes[i] ** 2 - slips, 1e-12) / len(each))
         # A tracer who repeated nothing has a bias that is not known.
         known = [biases[name] for name in names[i] if name in biases]
         shift = sum(known) / len(each) / sizes[i]
@@ -108,11 +109,10 @@ def _consensus(traces: list[Trace]) -> tuple[Trace, np.ndarray]:
         )
         mean = matched.mean(0)
     offsets = ((matched - mean) * _normals(mean).conj()).real
-    noise = (
-        math.sqrt(sum(trace.noise[0] ** 2 for trace in traces)) / len(traces),
-        traces[0].noise[1],
-    )
-    model = max(traces, key=lambda trace: len(trace.path))
+    sizes, sds = np.array([trace.noise for trace in traces]).T
+    noise = math.hypot(*sizes) / len(traces), float(sds.mean())
+    weight = float(np.average([trace.weight for trace in traces], weights=sizes**2))
+    model = replace(max(traces, key=lambda trace: trace.nyquist), weight=weight)
     seen = np.any(
         [np.roll(np.repeat(t.seen, count // len(t.seen)), -s) for t, s in zip(traces, starts)], 0
     )

@@ -160,7 +160,9 @@ def _bulge(polygon: Polygon, sharp: np.ndarray, edge: np.ndarray, share: np.ndar
 
 
 def _vertex_noise(polygon: Polygon, sharp: np.ndarray) -> tuple[float, float]:
-    noise, count = zigzag(polygon, ~(sharp | polygon.missing | np.roll(polygon.missing, 1)))
+    # A vertex beside a corner or a gap lies off the cubic without any noise.
+    ends = sharp | polygon.missing | np.roll(polygon.missing, 1)
+    noise, count = zigzag(polygon, ~(ends | np.roll(ends, 1) | np.roll(ends, -1)))
     if count < 8:
         return UNSEEN_NOISE, 0.3
     return math.hypot(noise, LEAST_NOISE), min(0.1 + 1.5 / math.sqrt(count), 0.5)

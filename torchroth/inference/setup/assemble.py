@@ -131,13 +131,8 @@ def _cloud_parts(member: Member, harmonics: int, priors: Priors) -> tuple[np.nda
         present.append((normals != 0) & (np.abs(error) < WILD_ANGLE))
     start, width = member.gaps[0] if member.gaps else (0.0, 0.0)
     way = (t - start - width / 2) % (2 * math.pi) / math.pi - 1
-    slides = (
-        SLIDE
-        * width
-        / max(pilot.noise, noise[0] * (not noise[1]))
-        * velocity
-        * np.stack([0.5 + 0 * way, way])
-    )
+    sd = pilot.noise if noise[1] else max(noise[0], priors.noise_floor * math.exp(log_scale))
+    slides = SLIDE * width / sd * velocity * np.stack([0.5 + 0 * way, way])
     values, sign = np.array(seen) * np.exp(-log_scale - 1j * rotation), 1 - 2 * member.mirrored
     slides = slides * np.exp(-1j * rotation)
     if member.mirrored:
@@ -145,6 +140,7 @@ def _cloud_parts(member: Member, harmonics: int, priors: Priors) -> tuple[np.nda
     tangents = np.sign(velocity) * np.exp(-1j * rotation)
     tangents = tangents.conj() if member.mirrored else tangents
     sizes, sds = np.array([noise, priors.angle_noise]).T
+    sizes[1] *= pilot.speed  # an angle's error moves the hodograph in proportion to its length
     if not sds[0]:  # a known noise already holds the floor
         sizes[0] = math.sqrt(
             max(sizes[0] ** 2 - (priors.noise_floor * math.exp(log_scale)) ** 2, 1e-12)

@@ -13,6 +13,7 @@ from torchroth.errors import TorchrothError
 from torchroth.inference.draws import Recorder
 from torchroth.inference.init.clouds import needed_degree
 from torchroth.inference.init.members import Member, fill_from_population, lone_members
+from torchroth.inference.init.polygons import FEWEST_VERTICES
 from torchroth.inference.init.standardise import Standard, standardise
 from torchroth.inference.init.tracers import TracingError
 from torchroth.inference.init.traces import DEGREES
@@ -162,6 +163,7 @@ def make_plan(
         len(s.points) > model.max_points and not m.trace for s, m in zip(standards, members)
     ):
         notices.append(f"{capped} shape(s) were thinned to model.max_points={model.max_points}.")
+    notices += _reading_notices(clouds, members)
     if model.noise == "shared":
         members = _with_shared_noise(members)
     groups: tuple[str, ...] = ()
@@ -186,6 +188,26 @@ def make_plan(
     return plan.laid_out(device, processes)
 
 
+def _reading_notices(clouds: list[Cloud], members: list[Member]) -> list[str]:
+    """Where rows that may be meant as a polygon were taken as something else."""
+    tables = [
+        m for cloud, m in zip(clouds, members) if not cloud.complete and cloud.ordered is None
+    ]
+    counts = {
+        "have a long step that was taken as a missing arc": sum(
+            bool(m.trace and m.gaps) for m in tables
+        ),
+        f"have under {FEWEST_VERTICES} rows, which were taken as unordered points": sum(
+            not m.trace and len(m.cloud.points) < FEWEST_VERTICES for m in tables
+        ),
+    }
+    return [
+        f"{count} shape(s) {what}. If the rows are a polygon's corners, set kind=polygons."
+        for what, count in counts.items()
+        if count
+    ]
+
+
 def _degrees(member: Member, model: Model, frame: Frame | None) -> tuple[int, ...]:
     """A lone shape's depend on that shape alone."""
     if member.trace is not None and member.is_closed_trace:
@@ -202,7 +224,9 @@ def _degrees(member: Member, model: Model, frame: Frame | None) -> tuple[int, ..
 def _with_shared_noise(members: list[Member]) -> list[Member]:
     """One noise in the input's units, pooled from the pilot fits and then held."""
     counts = [len(member.cloud.points) for member in members]
-    squares = [(member.pilot.noise * member.cloud.size) ** 2 for member in members]
+    squares = [
+        ((m.trace.noise[0] if m.trace else m.pilot.noise) * m.cloud.size) ** 2 for m in members
+    ]
     pooled, shared = math.sqrt(np.average(squares, weights=counts)), []
     for member in members:
         noise = pooled / member.cloud.size
