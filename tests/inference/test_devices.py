@@ -9,7 +9,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchroth.inference.draws import Recorder
-from torchroth.inference.kernel import tune
 from torchroth.inference.moves import members
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import map_tensors, named_tensors
@@ -58,7 +57,7 @@ def test_sweeps_and_warm_up_stay_on_the_device(case):
     kernel.sweep(state, tuning)  # a block's constants are copied to the device at their first use
     with StaysOnDevice() as watch:
         state, info = kernel.sweep(state, tuning)
-        tuning, kept = tune(tuning, state, info, 0), recorder(state, info, kernel)
+        tuning, kept = kernel.tune(tuning, state, info, 0), recorder(state, info, kernel)
     assert all(x.is_meta for x in [*named_tensors((state, tuning)).values(), *kept.values()])
     assert watch.generators == ({0} if state.population is None else {0, 1})
 

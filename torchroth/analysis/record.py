@@ -15,6 +15,8 @@ from torchroth.data.batch import PointBatch
 from torchroth.errors import FitWarning
 from torchroth.inference.diagnostics import ess, rhat
 
+STRAGGLERS = 0.01  # among many shapes a few pass a limit by chance; the table still flags them
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitRecord:
@@ -92,7 +94,7 @@ class FitRecord:
         ):
             values = population[column][poor(population[column])]
             parts = [f"the {label} ({style.format(value)})" for label, value in values.items()]
-            if count := poor(self.shapes[column]).sum():
+            if (count := poor(self.shapes[column]).sum()) > STRAGGLERS * fitted:
                 parts.insert(0, f"{count} of {fitted} shapes ({limit})")
             if parts and not found:
                 found.append(f"{text} for {', '.join(parts)}. {self._advice}")

@@ -9,8 +9,10 @@ from torch.nn.functional import pad
 from torchroth._util.linalg import as_complex, cholesky
 from torchroth.errors import TorchrothError
 from torchroth.inference.kernel import Kernel, SweepInfo
-from torchroth.inference.state import State
+from torchroth.inference.state import Shapes, State
+from torchroth.model.clouds import Clouds
 from torchroth.model.levels import resized
+from torchroth.model.traces import Traces
 
 Draws = dict[str, Tensor]
 """`(chains, draws, ...)`. A name that starts with `shape.` has an axis of shapes next, in the order
@@ -45,6 +47,7 @@ class Recorder:
                 pad(s.hyper, (0, self.hyperparameters - s.hyper.shape[-1])).float()
                 for s in state.blocks
             ],
+            "roughness": list(map(_roughness, state.blocks, kernel.problem.blocks)),
             "acceptance": [step.acceptance.float() for step in info.blocks],
             "failed": [step.failed for step in info.blocks],
         }
@@ -86,6 +89,15 @@ class Recorder:
             "strength": strength,
             "effect_variance": variance,
         }
+
+
+def _roughness(shapes: Shapes, block: Traces | Clouds) -> Tensor:
+    """The mean squared speed, which stands for the perimeter while the chains run."""
+    power = shapes.curve.real**2 + shapes.curve.imag**2
+    held = power @ block.levels.orders[: power.shape[-1]] ** 2
+    return (
+        held + block.fine_roughness(shapes.hyper) if isinstance(block, Traces) else held
+    ).float()
 
 
 def merge(shares: list[Draws]) -> Draws:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from torchroth.inference.metropolis import StepInfo, adapt
+from torchroth.inference.metropolis import LEAPFROG_ACCEPTANCE, WALK_ACCEPTANCE, StepInfo, adapt
 from torchroth.inference.moves.central import interweave_central, update_central
 from torchroth.inference.moves.covariance import Moments, draw_covariance, update_hyperparameters
 from torchroth.inference.moves.independent import update_lone_clouds, update_lone_traces
@@ -78,12 +78,17 @@ class Kernel:
         )
         return replace(state, population=draw_covariance(population, model, moments, random))
 
-
-def tune(tuning: Tuning, state: State, info: SweepInfo, number: int) -> Tuning:
-    """After warm-up sweep `number`. Nothing adapts after warm-up."""
-    each = zip(tuning.blocks, state.blocks, info.blocks)
-    blocks = tuple(adapt(old, shapes.hyper, step.acceptance, number) for old, shapes, step in each)
-    if tuning.population is None or state.population is None:
-        return Tuning(blocks, None)
-    acceptance = info.population["scales"].acceptance
-    return Tuning(blocks, adapt(tuning.population, state.population.hyper, acceptance, number))
+    def tune(self, tuning: Tuning, state: State, info: SweepInfo, number: int) -> Tuning:
+        """After warm-up sweep `number`. Nothing adapts after warm-up."""
+        targets = (
+            LEAPFROG_ACCEPTANCE if isinstance(block, Traces) else WALK_ACCEPTANCE
+            for block in self.problem.blocks
+        )
+        blocks = tuple(
+            adapt(old, shapes.hyper, step.acceptance - target, number)
+            for old, shapes, step, target in zip(tuning.blocks, state.blocks, info.blocks, targets)
+        )
+        if tuning.population is None or state.population is None:
+            return Tuning(blocks, None)
+        surplus = info.population["scales"].acceptance - WALK_ACCEPTANCE
+        return Tuning(blocks, adapt(tuning.population, state.population.hyper, surplus, number))

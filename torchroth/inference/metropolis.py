@@ -10,8 +10,8 @@ from torchroth._util.linalg import cholesky, times, whiten
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Proposal
 
-FREEDOM = 12.0  # of the proposal, whose tails must be heavier than the target's
-TARGET_ACCEPTANCE = 0.35
+FREEDOM = 8.0  # of the proposal, whose tails must be heavier than the target's
+WALK_ACCEPTANCE, LEAPFROG_ACCEPTANCE = 0.35, 0.75  # what warm-up aims at
 NEWTON_ROUNDS = 12
 STEP_SHARES = (1.0, 0.3, 0.08)
 
@@ -62,11 +62,39 @@ def walk(
     return value, StepInfo.of(ratios or [0 * current])
 
 
-def adapt(proposal: Proposal, value: Tensor, acceptance: Tensor, number: int) -> Proposal:
-    """Follow the chains' moments (Andrieu and Thoms 2008), after warm-up sweep `number`."""
+def leapfrog(
+    value: Tensor,
+    log_likelihood: LogDensity,
+    gradient: LogDensity,
+    proposal: Proposal,
+    steps: int,
+    random: Random,
+) -> tuple[Tensor, StepInfo]:
+    """Hamiltonian Monte Carlo (Neal 2011), which follows the bent ridges that `walk` sticks on."""
+    if not steps:
+        return value, StepInfo.of([0 * value[..., 0]])
+    # With shapes first, each one's metric meets all its chains in one product.
+    root = proposal.root
+    size = (proposal.log_step.exp() * (0.3 + random.uniform(value.shape[:-1]))).T[..., None]
+    start = momentum = random.normal((*size.shape[:-1], value.shape[-1]))
+    moved = value
+    for step in range(steps + 1):
+        force = (gradient(moved) - moved).transpose(0, 1) @ root
+        momentum = momentum.addcmul(size, force, value=1.0 if 0 < step < steps else 0.5)
+        if step < steps:
+            moved = moved + ((size * momentum) @ root.mT).transpose(0, 1)
+    squares = (value**2 - moved**2).sum(-1) + (start**2 - momentum**2).sum(-1).T
+    # A trajectory that flies off to infinity is an ordinary rejection.
+    log_ratio = (log_likelihood(moved) + squares / 2).nan_to_num(-torch.inf) - log_likelihood(value)
+    return pick(random.accept(log_ratio), moved, value), StepInfo.of([log_ratio])
+
+
+def adapt(proposal: Proposal, value: Tensor, surplus: Tensor, number: int) -> Proposal:
+    """Follow the chains' moments (Andrieu and Thoms 2008), after warm-up sweep `number`.
+    `surplus` is the acceptance probability less its target."""
     rate, apart = 1 / (25 + number / 2), (value - proposal.mean).movedim(0, -1)
     covariance = (proposal.root @ proposal.root.mT).lerp(apart @ apart.mT / len(value), rate)
-    log_step = proposal.log_step + 8 * rate * (acceptance.mean(0) - TARGET_ACCEPTANCE)
+    log_step = proposal.log_step + 8 * rate * surplus.mean(0)
     mean = proposal.mean + rate * apart.mean(-1)
     return Proposal(mean, cholesky(covariance), log_step.clamp(-5, 0))
 

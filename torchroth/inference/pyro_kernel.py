@@ -12,7 +12,6 @@ from torch import Tensor
 from torchroth._util.devices import resolve_device
 from torchroth.errors import TorchrothError
 from torchroth.geometry import harmonic_orders
-from torchroth.inference.kernel import tune
 from torchroth.inference.pyro_sites import to_sites
 from torchroth.inference.run import begin
 from torchroth.inference.setup.plan import Plan, make_plan
@@ -84,7 +83,7 @@ class GibbsKernel(MCMCKernel):
         run = self._run
         run.state, info = self._kernel.sweep(run.state, run.tuning)
         if run.sweeps < self._warmup:
-            run.tuning = tune(run.tuning, run.state, info, run.sweeps)
+            run.tuning = self._kernel.tune(run.tuning, run.state, info, run.sweeps)
         run.sweeps += 1
         return self._params()
 

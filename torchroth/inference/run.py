@@ -10,7 +10,7 @@ from torch import Tensor
 from torchroth._util.linalg import as_real, times
 from torchroth.inference.diagnostics import ess, rhat
 from torchroth.inference.draws import Draws, Recorder
-from torchroth.inference.kernel import Kernel, tune
+from torchroth.inference.kernel import Kernel
 from torchroth.inference.metropolis import laplace
 from torchroth.inference.moves.covariance import Moments, draw_covariance, hyper_likelihood
 from torchroth.inference.state import PopulationState, Proposal, Shapes, State, Tuning, map_tensors
@@ -23,7 +23,7 @@ QUICK_WARMUP, QUICK_DRAWS = 10, 128
 SETTLING_SWEEPS = 8
 DISPERSION = 1.5  # of the chains' starts, in approximate posterior sds
 GOAL_RHAT, GOAL_ESS = 1.015, 110  # of a population; the ESS is for each chain
-SHAPE_RHAT, SHAPE_SHARE = 1.03, 0.995
+SHAPE_RHAT, SHAPE_ESS, SHAPE_SHARE = 1.035, 120, 0.992
 WATCHED = ("central_offset", "effect_offset", "boundary_variance")
 WATCHED_SHAPES = 500
 
@@ -99,7 +99,7 @@ def advance(run: Run, kernel: Kernel, recorder: Recorder, warmup: int) -> None:
     """One sweep: during warm-up it adapts, and after it its state may be kept."""
     run.state, info = kernel.sweep(run.state, run.tuning)
     if run.sweeps < warmup and not kernel.hold:
-        run.tuning = tune(run.tuning, run.state, info, run.sweeps)
+        run.tuning = kernel.tune(run.tuning, run.state, info, run.sweeps)
     run.sweeps += 1
     if run.sweeps > warmup and (run.sweeps - warmup) % run.every == 0:
         run.keep(recorder(run.state, info, kernel))
@@ -107,11 +107,10 @@ def advance(run: Run, kernel: Kernel, recorder: Recorder, warmup: int) -> None:
 
 def has_converged(run: Run, kernel: Kernel) -> bool:
     """Alike in all processes. It reads the draws on the host, between sweeps."""
-    curves = run.draws["shape.curve"]
-    curves = curves[:, :, :: -(-curves.shape[2] // WATCHED_SHAPES)].cpu()
-    orders = (torch.arange(curves.shape[-1]) + 1) // 2
-    roughness = (curves.real**2 + curves.imag**2) @ orders.float() ** 2
-    shapes = rhat(torch.cat([as_real(curves[..., :3]), roughness[..., None]], -1).numpy()).max(-1)
+    some = slice(None, None, -(-run.draws["shape.curve"].shape[2] // WATCHED_SHAPES))
+    curves, roughness = (run.draws[f"shape.{k}"][:, :, some].cpu() for k in ("curve", "roughness"))
+    own = torch.cat([as_real(curves[..., :3]), roughness[..., None]], -1).numpy()
+    shapes = (rhat(own) < SHAPE_RHAT + 1 / run.slots) & (ess(own) > min(SHAPE_ESS, run.slots / 2))
     watched = [run.draws[name].flatten(2).cpu().numpy() for name in WATCHED if name in run.draws]
     poor = False
     if watched:
@@ -119,7 +118,7 @@ def has_converged(run: Run, kernel: Kernel) -> bool:
         enough = min(GOAL_ESS, run.slots / 2) * len(values)
         poor = rhat(values).max() > GOAL_RHAT + 1 / run.slots**1.5 or ess(values).min() < enough
     counts = torch.tensor(
-        [(shapes < SHAPE_RHAT).sum(), len(shapes), int(poor)], device=kernel.problem.device
+        [shapes.all(-1).sum(), len(shapes), int(poor)], device=kernel.problem.device
     )
     good, count, doubts = kernel.problem.total(counts).tolist()
     return good >= SHAPE_SHARE * count and not doubts

@@ -46,8 +46,11 @@ class Block:
 
     def prior_variances(self, standard: Tensor) -> Tensor:
         """`(..., shapes, bands)` of a lone shape's harmonics, per real part."""
-        mean, root, centre = self._scale_prior
-        return (2 * (mean + standard[..., ERRORS:] @ root.T)).exp() @ self.levels.spectra + centre
+        return self.level_variances(standard) @ self.levels.spectra + self._scale_prior[2]
+
+    def level_variances(self, standard: Tensor) -> Tensor:
+        mean, root, _ = self._scale_prior
+        return (2 * (mean + standard[..., ERRORS:] @ root.T)).exp()
 
     @cached_property
     def _scale_prior(self) -> tuple[Tensor, ...]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchroth._util.linalg import as_real
-from torchroth.model.block import Block
+from torchroth.model.block import ERRORS, Block
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,24 @@ class Traces(Block):
         total = self.noise(standard) + self.prior_variances(standard)
         power, freedom = self._sums
         return -(power / total).sum(-1) / 2 - total.log() @ freedom
+
+    def log_marginal_gradient(self, standard: Tensor) -> Tensor:
+        errors, scales = self.error_variances(standard), self.level_variances(standard)
+        (power, freedom), (_, root, centre) = self._sums, self._scale_prior
+        vertex, smooth, fixed = self.error_spectra.unbind(1)
+        total = (scales @ self.levels.spectra).add_(fixed + centre)
+        total.addcmul_(errors[..., :1], vertex).addcmul_(errors[..., 1:], smooth)
+        slope = (power / total).sub_(freedom, alpha=2).div_(total)
+        by_error = (slope[..., None, :] * self.error_spectra[:, :ERRORS]).sum(-1)
+        by_level = (slope @ self.levels.spectra.T * scales) @ root
+        return torch.cat([by_error * errors * self.error_prior[:, 1], by_level], -1)
+
+    def fine_roughness(self, standard: Tensor) -> Tensor:
+        """What the harmonics past those held add to the mean squared speed, on average."""
+        noise, signal = self.noise(standard), self.prior_variances(standard)
+        kept, levels = signal / (signal + noise), self.levels
+        weights = levels.band_sums(levels.orders**2 * (levels.orders.abs() > self.harmonics))
+        return (kept * torch.addcmul(2 * noise, kept, self._sums[0] / levels.sizes)) @ weights
 
     def conditional(self, standard: Tensor, harmonics: int) -> tuple[Tensor, Tensor]:
         """The mean and sd of the first harmonics of a lone curve: a Wiener filter."""

@@ -1,17 +1,27 @@
 """Lone shapes: their hyperparameters with the curve summed out, and then the curve."""
 
+from torch import Tensor
+
 from torchroth._util.linalg import colour
-from torchroth.inference.metropolis import StepInfo, pick, propose, walk
+from torchroth.inference.metropolis import StepInfo, leapfrog, pick, propose
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Proposal, Shapes
 from torchroth.model.clouds import Clouds
 from torchroth.model.traces import Traces
 
 
+def update_spectrum(
+    hyper: Tensor, block: Traces, proposal: Proposal, steps: int, random: Random
+) -> tuple[Tensor, StepInfo]:
+    """A trace's noise and scales. Each of `steps` is two leapfrog steps."""
+    density = block.log_marginal, block.log_marginal_gradient
+    return leapfrog(hyper, *density, proposal, 2 * steps, random)
+
+
 def update_lone_traces(
     shapes: Shapes, block: Traces, proposal: Proposal, steps: int, random: Random
 ) -> tuple[Shapes, StepInfo]:
-    hyper, info = walk(shapes.hyper, block.log_marginal, proposal, steps, random)
+    hyper, info = update_spectrum(shapes.hyper, block, proposal, steps, random)
     mean, sd = block.conditional(hyper, block.harmonics)
     return Shapes(mean + sd * random.complex_normal(mean.shape), hyper), info
 

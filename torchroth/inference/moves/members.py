@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchroth._util.linalg import as_complex, as_real, cholesky, colour, whiten
 from torchroth.inference.metropolis import StepInfo, walk
+from torchroth.inference.moves.independent import update_spectrum
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import MemberPrior, Proposal, Shapes
 from torchroth.model.clouds import Clouds
@@ -55,7 +56,7 @@ def update_member_traces(
         total = torch.addcmul(score, chunks.missing, curve).addcmul_(chunks.missing_root, noise[0])
         white = torch.linalg.solve_triangular(factor.mT, total, upper=True, left=False)
         curve = torch.linalg.solve_triangular(factor, white + noise[1], upper=False, left=False)
-    hyper, info = walk(shapes.hyper, block.log_marginal, proposal, steps, random)
+    hyper, info = update_spectrum(shapes.hyper, block, proposal, steps, random)
     return Shapes(as_complex(curve.flatten(1, 2).index_select(1, chunks.places)), hyper), info
 
 

@@ -70,6 +70,8 @@ def make_block(
     if members[0].is_closed_trace:
         each = zip(*(_trace_parts(member, levels.harmonics) for member in members))
         prior, observed, spectra = (torch.tensor(np.array(part), device=device) for part in each)
+        # A member's few own harmonics could not tell its vertices' noise from its finest level.
+        prior[:, 1, 0] *= shared is None
         held = min(levels.harmonics, HELD_HARMONICS) if shared is None else shared
         return Traces(
             levels, priors, held, prior, design, observed, levels.band_sums(spectra) / levels.sizes
