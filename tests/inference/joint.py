@@ -14,8 +14,9 @@ from torchroth._util.linalg import as_complex, turn
 from torchroth.inference.pyro_sites import from_sites, to_sites
 from torchroth.inference.state import Problem, Proposal, State, Tuning
 from torchroth.model.clouds import Clouds
+from torchroth.model.design import Design
 from torchroth.model.levels import Levels
-from torchroth.model.population import PopulationModel, group_contrasts
+from torchroth.model.population import PopulationModel
 from torchroth.model.priors import Priors
 from torchroth.model.pyro.hierarchy import Hierarchy
 from torchroth.model.simulate import simulate
@@ -31,7 +32,8 @@ MILD = Priors(
     log_tangential_sd=0.4,
     least_tangential=0.01,
     strength=(150.0, 0.5),
-    effect_variance=(1.0, 0.7),
+    effect_sd=0.8,
+    replicate_sd=(0.8, 0.5),
     tangential_noise=2.0,
     tied=0.03,
 )
@@ -45,6 +47,7 @@ class Case:
     blocks: tuple[tuple[str, int], ...]
     groups: int = 0
     keep_scale: bool = False
+    replicates: int = 0
 
 
 CASES = {
@@ -53,6 +56,7 @@ CASES = {
     "oriented": Case((("oriented", 1),)),
     "traced population": Case((("traces", 3),), 1),
     "mixed groups": Case((("traces", 2), ("oriented", 2)), 2),
+    "replicates": Case((("traces", 5),), 2, replicates=3),
     "kept scale": Case((("clouds", 2),), 1, keep_scale=True),
 }
 
@@ -72,25 +76,29 @@ def blank_problem(case, device="cpu"):
         return torch.rand(shape, generator=generator, dtype=torch.float64)
 
     group = torch.arange(count) % max(case.groups, 1)
-    designs = group_contrasts(group)[group].to(device).split([n for _, n in case.blocks])
-    for (kind, size), design in zip(case.blocks, designs):
+    layout = Design(case.groups * (case.groups > 1), case.replicates, max(case.groups, 1))
+    layout = replace(layout, freedom=0.3 * bool(layout.fixed))
+    rows = [group[:, None] == torch.arange(layout.fixed), uniform(count, layout.replicates) < 0.5]
+    rows = torch.cat(rows, 1).double() - 0.3
+    designs, classes = (x.to(device).split([n for _, n in case.blocks]) for x in (rows, group))
+    for (kind, size), design, spread_class in zip(case.blocks, designs, classes):
         prior = torch.stack([(0.15 + 0.1 * uniform(size, 2)).log(), 0.4 + 0 * uniform(size, 2)], 1)
         levels = Levels((1, 2, 4) if kind == "traces" else SHARED, device)
         first = levels, MILD, 2, prior.to(device), design if case.groups else None
         if kind == "traces":
             data = 0j * uniform(size, 9), 0.3 + uniform(size, 3, 5) * torch.tensor([[1], [1], [0]])
             data[1][:, 2] = 0.003
-            blocks.append(Traces(*first, *(x.to(device) for x in data)))
+            blocks.append(Traces(*first, *(x.to(device) for x in data), spread_class=spread_class))
             continue
         present = (uniform(size, 1 + (kind == "oriented"), 5) < 0.8).double()
         slides, tangents = 2 * turn(7 * uniform(size, 2, 5)), turn(7 * uniform(size, 5))
         data = 7 * uniform(size, 5), 0j * present, present, slides, tangents
-        blocks.append(Clouds(*first, *(x.to(device) for x in data)))
+        blocks.append(Clouds(*first, *(x.to(device) for x in data), spread_class=spread_class))
     if not case.groups:
         return Problem(tuple(blocks), count)
     reference = torch.tensor([0, 1, 0.3j, 0.1, 0], dtype=torch.complex128)
     variances = torch.full((5,), 0.1, dtype=torch.float64)
-    model = PopulationModel(SHARED, reference, variances, MILD, case.keep_scale, device)
+    model = PopulationModel(SHARED, reference, variances, MILD, case.keep_scale, device, layout)
     return Problem(tuple(blocks), count, model)
 
 
@@ -120,7 +128,7 @@ def _rough_tuning(state):
     def proposal(hyper):
         root = 0.7 * torch.eye(hyper.shape[-1]) + 0.1 * torch.ones(hyper.shape[-1], 1).tril(-1)
         root = root.tril().double().expand(*hyper.shape[1:], -1)
-        return Proposal(0.5 + 0 * hyper[0], root, -0.5 + 0 * hyper[0, ..., 0])
+        return Proposal(0.5 + 0 * hyper[0], root, -0.15 + 0 * hyper[0, ..., 0])
 
     population = state.population and proposal(state.population.hyper)
     return Tuning(tuple(proposal(shapes.hyper) for shapes in state.blocks), population)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from inference.invariance import worst_drift
-from inference.joint import draw_joint, on_device
+from inference.joint import CASES, draw_joint, on_device
 from inference.move_table import MOVES, SWEEPS, make_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -45,13 +45,20 @@ class StaysOnDevice(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("case", ["traces", "oriented", "mixed groups"])
+@pytest.mark.parametrize("case", ["traces", "oriented", "mixed groups", "replicates"])
 def test_sweeps_and_warm_up_stay_on_the_device(case):
     joint, rows = draw_joint(case, 2), torch.zeros(3, 10, dtype=torch.float64, device="meta")
-    problem, recorder = on_device(joint, case, "meta", chain=0), Recorder(2, 5, rows, rows, rows[0])
+    problem, recorder = (
+        on_device(joint, case, "meta", chain=0),
+        Recorder(2, 5, rows, rows, rows[0], rows[0, : max(CASES[case].groups, 1)]),
+    )
     state, tuning = map_tensors(lambda x: x.to("meta"), (joint.state, joint.tuning))
-    if case == "mixed groups":  # made once, before the first sweep, from values that meta lacks
-        chunks = members.Chunks(joint.problem.blocks[0].shared_precision, torch.device("meta"))
+    if case in (
+        "mixed groups",
+        "replicates",
+    ):  # made once, before the first sweep, from values that meta lacks
+        block = joint.problem.blocks[0]
+        chunks = members.Chunks(block.shared_precision, block.spread_class, torch.device("meta"))
         members.CHUNKS[problem.blocks[0]] = chunks
     kernel = make_kernel(problem, device="meta")
     kernel.sweep(state, tuning)  # a block's constants are copied to the device at their first use

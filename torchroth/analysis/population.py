@@ -117,7 +117,7 @@ class Population:
         mean = (weights[:, None] * means).sum(-2).mean(0)
         apart = as_real((means - mean)[..., 1:] * weights.sqrt()[:, None]).flatten(0, 1)
         rows = as_real(self._curves("new_member")[..., 1:]).flatten(0, 1)
-        within = rows.T @ rows / len(rows)
+        within = rows.T @ rows / len(rows) * (self._spreads**2 @ weights).mean()
         if "member_covariance" in self._posterior:  # format 1, where it has a closed form
             within = torch.tensor(self._posterior["member_covariance"].values[2:, 2:])
         covariance = apart.T @ apart / len(means) + within
@@ -152,6 +152,13 @@ class Population:
     def _membership(self) -> Tensor:
         return torch.tensor(self._posterior["group_index"].values)
 
+    @cached_property
+    def _spreads(self) -> Tensor:
+        """`(draws, groups)` each one's sd, as a multiple of `new_member`'s."""
+        if "group_spread" in self._posterior:
+            return self._draws("group_spread")
+        return torch.ones_like(self._draws("group_central")[..., 0, 0])
+
     def _group_means(self, group: str | None) -> tuple[Tensor, Tensor]:
         """`(draws, groups, 2K + 1)` curves, and the chance that a new shape is of each group."""
         chosen = self._membership if group is None else torch.tensor([self._index(group)])
@@ -162,8 +169,9 @@ class Population:
         generator = torch.Generator().manual_seed(seed)
         means, weights = self._group_means(group)
         draw = torch.randint(len(means), (count,), generator=generator)
-        mean = means[draw, torch.multinomial(weights, count, True, generator=generator)]
+        chosen = torch.multinomial(weights, count, True, generator=generator)
+        mean, spread = means[draw, chosen], self._spreads[draw, chosen, None]
         # Independent normal draws, mixed with weights of norm one, are another such draw.
         rows = self._curves("new_member")
         weights = torch.randn(count, rows.shape[1], 1, generator=generator)
-        return mean + (weights / weights.norm(dim=1, keepdim=True) * rows[draw]).sum(1)
+        return mean + spread * (weights / weights.norm(dim=1, keepdim=True) * rows[draw]).sum(1)

@@ -182,13 +182,15 @@ def _with_tracers(posterior: xr.Dataset, plan: Plan) -> xr.Dataset:
 
 def _with_population(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
     frame, each = plan.frame, ("chain", "draw")
-    assert frame is not None
+    assert frame is not None and plan.study is not None
 
     def curve(values: Tensor, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
         return (*each, *dims, "harmonic", "xy"), torch.view_as_real(values).numpy()
 
-    offsets = (frame.group_design + 0j) @ draws["effects"]
-    probed = draws["central_offset"][:, :, None] + frame.group_design @ draws["effect_offset"]
+    rows, classes = plan.study.group_rows, plan.study.group_classes
+    offsets = (rows + 0j) @ draws["effects"]
+    probed = rows[:, : plan.study.design.fixed] @ draws["effect_offset"]
+    probed = probed + draws["central_offset"][:, :, None]
     central, new, loadings = (draws[k].flatten(0, 1) for k in ("central", "new_member", "loadings"))
     sds = boundary_sds(central, new, loadings, frame.degrees)
     posterior = posterior.assign_coords(
@@ -212,10 +214,8 @@ def _with_population(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Data
         normal_scale=((*each, "degree"), frame.unit * draws["normal_scale"].numpy()),
         tangential_scale=((*each, "degree"), frame.unit * draws["tangential_scale"].numpy()),
         strength=(each, draws["strength"].numpy()),
-        group_scale=(
-            each,
-            (draws["effect_variance"] * len(plan.groups) / len(plan.members)).sqrt().numpy(),
-        ),
+        group_scale=(each, np.full(draws["strength"].shape, plan.priors.effect_sd)),
+        group_spread=((*each, "group"), draws["spread"][..., classes].sqrt().numpy()),
         noise_rate=(each, ((posterior["noise"] / posterior["size"]) ** 2).mean("shape").values),
     )
     posterior.attrs |= {"unit": frame.unit, "keep_scale": int(plan.model.scale == "keep")}

@@ -27,6 +27,7 @@ class Recorder:
     """Attributes:
     harmonics, hyperparameters: The most that a shape has in any process. Others are padded.
     probes, patterns, reference: A population's; see `Frame`.
+    class_shares: The share of its members that have each spread.
     """
 
     harmonics: int
@@ -34,6 +35,7 @@ class Recorder:
     probes: Tensor | None = None
     patterns: Tensor | None = None
     reference: Tensor | None = None
+    class_shares: Tensor | None = None
 
     @property
     def shape_bytes(self) -> int:
@@ -59,7 +61,7 @@ class Recorder:
     def _population(self, state: State, kernel: Kernel) -> dict[str, Tensor]:
         model, population = kernel.problem.population, state.population
         assert model and population and self.probes is not None and self.patterns is not None
-        assert self.reference is not None
+        assert self.reference is not None and self.class_shares is not None
         factor = cholesky(population.precision)
         rows = (torch.cat([self.probes, self.patterns]) @ model.basis).expand(len(factor), -1, -1)
         white = torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
@@ -74,20 +76,25 @@ class Recorder:
         new, loadings = (
             as_complex(both @ model.basis.T).to(torch.complex64).tensor_split([NEW_MEMBERS], 1)
         )
-        normal, tangential, strength, variance = model.hyperparameters(population.hyper)
+        normal, tangential, strength = model.hyperparameters(population.hyper)
         central, effects = model.curves(population.central), population.effects @ model.basis.T
+        spreads = pad(population.spread, (1, 0), value=1.0)
+        # What is reported of the covariance is that of a member whose group is not known.
+        typical = (spreads @ self.class_shares)[:, None]
+        new, loadings = (part * typical[..., None].sqrt().float() for part in (new, loadings))
         return {
             "central": as_complex(central),
             "effects": as_complex(effects),
             "new_member": new,
             "loadings": loadings,
             "central_offset": (central - self.reference) @ self.probes.T,
-            "effect_offset": effects @ self.probes.T,
-            "boundary_variance": (probes**2).sum(-1),
+            "effect_offset": effects[:, : model.design.fixed] @ self.probes.T,
+            "boundary_variance": typical * (probes**2).sum(-1),
             "normal_scale": normal.sqrt(),
             "tangential_scale": tangential.sqrt(),
             "strength": strength,
-            "effect_variance": variance,
+            "effect_variance": model.effect_variances(population.replicate)[:, -1:],
+            "spread": spreads / typical,
         }
 
 

@@ -4,8 +4,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torchroth.inference.metropolis import LEAPFROG_ACCEPTANCE, WALK_ACCEPTANCE, StepInfo, adapt
+from torchroth.inference.moments import member_sums
 from torchroth.inference.moves.central import interweave_central, update_central
-from torchroth.inference.moves.covariance import Moments, draw_covariance, update_hyperparameters
+from torchroth.inference.moves.covariance import (
+    draw_covariance,
+    update_hyperparameters,
+    update_replicate_variance,
+)
+from torchroth.inference.moves.groups import interweave_effect, update_spreads
 from torchroth.inference.moves.independent import update_lone_clouds, update_lone_traces
 from torchroth.inference.moves.members import update_member_clouds, update_member_traces
 from torchroth.inference.randomness import Random
@@ -62,21 +68,30 @@ class Kernel:
     def _update_population(
         self, state: State, proposal: Proposal, info: dict[str, StepInfo]
     ) -> State:
-        model, random, moments = (
-            self.problem.population,
-            self.common,
-            Moments.of(state.blocks, self.problem),
-        )
+        problem, model, random = self.problem, self.problem.population, self.common
+        assert model is not None and state.population is not None
+        population, sums = state.population, member_sums(state, problem)
+        if model.design.replicates:
+            population, info["replicate"] = update_replicate_variance(
+                population, model, sums, self.steps, random
+            )
+        state = replace(state, population=population)
+        moments = sums.moments(model.effect_variances(population.replicate))
         if self.interweave:
             state, moments, info["interweave"] = interweave_central(
                 state, self.problem, moments, random
             )
-        assert model is not None and state.population is not None
+        assert state.population is not None
         population, info["central"] = update_central(state.population, model, moments, random)
         population, info["scales"] = update_hyperparameters(
             population, model, moments, proposal, self.steps, random
         )
-        return replace(state, population=draw_covariance(population, model, moments, random))
+        state = replace(state, population=draw_covariance(population, model, moments, random))
+        if model.design.spreads > 1:
+            state = update_spreads(state, problem, random)
+        if model.design.fixed and self.interweave:
+            state = interweave_effect(state, problem, random)
+        return state
 
     def tune(self, tuning: Tuning, state: State, info: SweepInfo, number: int) -> Tuning:
         """After warm-up sweep `number`. Nothing adapts after warm-up."""

@@ -23,7 +23,8 @@ def from_sites(sites: dict[str, Tensor], problem: Problem) -> State:
     blocks = tuple(Shapes(as_complex(sites[f"{i}.curve"]), sites[f"{i}.hyper"]) for i in indices)
     if problem.population is None:
         return State(blocks, None)
-    sites = {"effects": torch.zeros_like(sites["precision"][..., :0, :])} | sites
+    none = torch.zeros_like(sites["precision"][..., :0, :])
+    sites = {"effects": none, "replicate": none[..., 0], "spread": none[..., 0]} | sites
     return State(
         blocks, PopulationState(**{k: sites[k][:, 0] for k in PopulationState.__annotations__})
     )

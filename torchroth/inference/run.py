@@ -12,9 +12,11 @@ from torchroth.inference.diagnostics import ess, rhat
 from torchroth.inference.draws import Draws, Recorder
 from torchroth.inference.kernel import Kernel
 from torchroth.inference.metropolis import laplace
-from torchroth.inference.moves.covariance import Moments, draw_covariance, hyper_likelihood
+from torchroth.inference.moments import member_sums
+from torchroth.inference.moves.covariance import draw_covariance, hyper_likelihood
 from torchroth.inference.state import PopulationState, Proposal, Shapes, State, Tuning, map_tensors
 from torchroth.model.clouds import Clouds
+from torchroth.model.population import PopulationModel
 from torchroth.model.traces import Traces
 from torchroth.settings import Sampler
 
@@ -133,16 +135,21 @@ def _modes(state: State, kernel: Kernel) -> tuple[State, Tuning]:
     model = problem.population
     if model is None:
         return State(blocks, None), Tuning(proposals, None)
-    moments = Moments.of(blocks, problem)
-    start = (
-        torch.zeros_like(model.hyper_mean)[None]
-        if state.population is None
-        else state.population.hyper
-    )
-    found = laplace(start, hyper_likelihood(model, moments.mean, moments))
-    population = PopulationState(moments.mean, moments.effects, moments.residual, found.mean)
+    population = state.population or _first_population(model)
+    sums = member_sums(State(blocks, population), problem)
+    moments = sums.moments(model.effect_variances(population.replicate))
+    found = laplace(population.hyper, hyper_likelihood(model, moments.mean, moments))
+    population = replace(population, central=moments.mean, hyper=found.mean)
     population = draw_covariance(population, model, moments, kernel.common)
     return State(blocks, population), Tuning(proposals, map_tensors(lambda x: x[0], found))
+
+
+def _first_population(model: PopulationModel) -> PopulationState:
+    """Its effects and precision are drawn before they are read."""
+    zeros, design = model.origin.new_zeros, model.design
+    hyper, replicate = zeros(1, len(model.hyper_mean)), zeros(1, min(design.replicates, 1))
+    central, spread = zeros(1, model.dimension), 1 + zeros(1, design.spreads - 1)
+    return PopulationState(central, zeros(0), zeros(0), hyper, replicate, spread)
 
 
 def _block_mode(shapes: Shapes, block: Traces | Clouds) -> Proposal:

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchroth.model.clouds import Clouds
+from torchroth.model.design import Design
 from torchroth.model.population import PopulationModel
 from torchroth.model.traces import Traces
 
@@ -35,15 +37,24 @@ class PopulationState:
 
     Attributes:
         central: The mean of all members.
-        effects: `(contrasts, dimension)` what the design adds to it.
+        effects: `(columns, dimension)` what the design adds to it.
         precision: The inverse of the members' covariance.
         hyper: Standard normals; see `PopulationModel.hyperparameters`.
+        replicate: One standard normal if there are replicates; see `effect_variances` there.
+        spread: The multiple of the covariance that each class but the first has.
     """
 
     central: Tensor
     effects: Tensor
     precision: Tensor
     hyper: Tensor
+    replicate: Tensor
+    spread: Tensor
+
+    @property
+    def spreads(self) -> Tensor | None:
+        """Of every class, or None if there is only one."""
+        return pad(self.spread, (1, 0), value=1.0) if self.spread.shape[-1] else None
 
 
 @dataclass(frozen=True)
@@ -69,11 +80,24 @@ class Tuning:
 
 
 class MemberPrior(NamedTuple):
-    """Member i's real curve is normal about `central + design[i] @ effects`."""
+    """Member i's real curve is normal about `central + design[i] @ effects`. Its precision is
+    `precision`, over its class's entry in any `spreads`, plus `pose_precision`."""
 
     central: Tensor
     effects: Tensor
     precision: Tensor
+    pose_precision: Tensor
+    spreads: Tensor | None
+
+    def to(self, device: torch.device) -> "MemberPrior":
+        return self._make(map_tensors(lambda x: x.to(device), tuple(self)))
+
+    def precisions(self, classes: Tensor | None) -> Tensor:
+        """`(chains, classes or 1, 4K + 2, 4K + 2)`."""
+        each = self.precision[:, None]
+        if self.spreads is not None:
+            each = each / self.spreads[:, classes, None, None]
+        return each + self.pose_precision
 
 
 def _alone(part: Tensor) -> Tensor:
@@ -104,12 +128,21 @@ class Problem:
     def design(self) -> Tensor:
         return torch.cat([block.design for block in self.blocks if block.design is not None])
 
+    @cached_property
+    def classes(self) -> Tensor:
+        return torch.cat([b.spread_class for b in self.blocks if b.spread_class is not None])
+
+    @property
+    def layout(self) -> Design:
+        return self.population.design if self.population else Design()
+
     def member_prior(self, state: PopulationState | None) -> MemberPrior | None:
         model = self.population
         if model is None or state is None:
             return self.held
-        precision = model.basis @ state.precision @ model.basis.T + model.pose_precision
-        return MemberPrior(model.curves(state.central), state.effects @ model.basis.T, precision)
+        means = model.curves(state.central), state.effects @ model.basis.T
+        precision = model.basis @ state.precision @ model.basis.T
+        return MemberPrior(*means, precision, model.pose_precision, state.spreads)
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:

@@ -1,6 +1,6 @@
 """What a batch of traces and a batch of clouds have in common."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -22,7 +22,8 @@ class Block:
     Attributes:
         harmonics: How many the chains hold. A population's members share these.
         error_prior: `(shapes, 2, ERRORS)` the mean, then the sd, of each error's log size.
-        design: `(shapes, contrasts)` for a population's members, and None for lone shapes.
+        design: `(shapes, columns)` for a population's members, and None for lone shapes.
+        spread_class: `(shapes,)` likewise. See `Design`.
     """
 
     levels: Levels
@@ -30,6 +31,7 @@ class Block:
     harmonics: int
     error_prior: Tensor
     design: Tensor | None
+    spread_class: Tensor | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.error_prior)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchroth._util.linalg import as_complex, as_real, cholesky, half_log_det, turn
+from torchroth.model.design import Design
 from torchroth.model.levels import levels_of
 from torchroth.model.priors import Priors
 
@@ -44,6 +45,7 @@ class PopulationModel:
         priors: Priors,
         keep_scale: bool = False,
         device: torch.device | str = "cpu",
+        design: Design | None = None,
     ) -> None:
         levels = levels_of(tuple(degrees))
         self.degrees, self.harmonics, orders = levels.degrees, levels.harmonics, levels.orders
@@ -56,7 +58,9 @@ class PopulationModel:
             2 * math.pi * torch.arange(4 * self.harmonics + 4).double() / (4 * self.harmonics + 4)
         )
         lags = torch.arange(-2 * self.harmonics, 2 * self.harmonics + 1)
-        self._least_tangential = priors.least_tangential
+        self._least_tangential, self.design = priors.least_tangential, design or Design()
+        self.effect_variance, self._replicate_sd = priors.effect_sd**2, priors.replicate_sd
+        self.spread_prior = priors.spread(device)
         self.basis, self.origin = basis.to(device), origin.to(device)
         self.pose_precision = pose_precision.to(device)
         self.central_precision = ((basis.T * precision) @ basis).to(device)
@@ -82,12 +86,22 @@ class PopulationModel:
     def curves(self, coordinates: Tensor) -> Tensor:
         return self.origin + coordinates @ self.basis.T
 
-    def hyperparameters(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The levels' normal and tangential variances, the strength, and the effects' variance."""
+    def hyperparameters(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The levels' normal and tangential variances, and the strength."""
         values = (self.hyper_mean + standard @ self.hyper_root.T).exp()
-        normal, tangential = (values[..., :-2] ** 2).tensor_split(2, -1)
+        normal, tangential = (values[..., :-1] ** 2).tensor_split(2, -1)
         tangential = tangential + self._least_tangential * normal
-        return normal, tangential, values[..., -2] + LEAST_STRENGTH, values[..., -1]
+        return normal, tangential, values[..., -1] + LEAST_STRENGTH
+
+    def effect_variances(self, replicate: Tensor) -> Tensor:
+        """`(..., columns)` multiples of the covariance. `replicate` is one standard normal, if
+        there are replicates."""
+        (median, sd), batch = self._replicate_sd, replicate.shape[:-1]
+        fixed = replicate.new_full((*batch, self.design.fixed), self.effect_variance)
+        if not self.design.replicates:
+            return fixed
+        shared = median**2 * (2 * sd * replicate).exp()
+        return torch.cat([fixed, shared.expand(*batch, self.design.replicates)], -1)
 
     def orientation(self, central: Tensor) -> Tensor:
         """`(..., 2, levels, 4K + 1)` all that the orienting matrices do to the covariance.
@@ -132,7 +146,9 @@ class PopulationModel:
         gradient = ((1j * turning * velocity) @ self._waves.mH * self._slopes.conj()).sum(-2)
         return as_real(gradient) @ self.basis
 
-    def log_scatter(self, process: Tensor, strength: Tensor, scatter: Tensor, count: int) -> Tensor:
+    def log_scatter(
+        self, process: Tensor, strength: Tensor, scatter: Tensor, count: float
+    ) -> Tensor:
         """The log density of `count` deviations with this scatter matrix, with the covariance
         summed out: a matrix t (Gelman et al. 2013, section 3.6), less its constant."""
         scale, freedom = strength[..., None, None] * process, strength + self.dimension + 1
@@ -157,9 +173,3 @@ def tangent_space(
     pose, basis = both[:, : len(motions)], both[:, len(motions) :].contiguous()
     sds = pose.new_tensor([priors.centre_sd] * 2 + [priors.pose_sd] * (len(motions) - 2))
     return basis, pose, (pose / sds**2) @ pose.T
-
-
-def group_contrasts(groups: Tensor) -> Tensor:
-    """`(groups, groups - 1)` a design that is orthonormal over the members, and sums to zero."""
-    roots = torch.bincount(groups).double().sqrt()
-    return torch.linalg.qr(roots[:, None], mode="complete").Q[:, 1:] / roots[:, None]

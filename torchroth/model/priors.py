@@ -27,7 +27,9 @@ class Priors:
         least_tangential: The share of the normal variance that the tangential one has at least.
             With less, the central shape would bend to suit the direction of the deformations.
         strength: How many shapes' worth of weight the process has in a population's covariance.
-        effect_variance: Of the contrasts among groups, as a multiple of their sampling variance.
+        effect_sd: Of a group's or a covariate's effect, as a multiple of the members' own.
+        replicate_sd: Likewise of a replicate's.
+        spread_freedom: How firmly groups are taken to vary alike.
         pose_sd: Of what a member's rotation and log scale add to their Procrustes estimates.
         gap_feature, gap_freedom: The Student t height of what a gap may hide, as a share of its
             length: for a lone shape, and for a member.
@@ -53,7 +55,9 @@ class Priors:
     log_tangential_sd: float = 0.7
     least_tangential: float = 0.4
     strength: tuple[float, float] = (20.0, 1.5)
-    effect_variance: tuple[float, float] = (2.0, 2.0)
+    effect_sd: float = 2.0
+    replicate_sd: tuple[float, float] = (0.4, 1.0)
+    spread_freedom: float = 6.0
     pose_sd: float = 0.3
     gap_feature: tuple[float, float] = (0.08, 0.012)
     gap_tip: tuple[float, float] = (0.27, 0.04)
@@ -72,16 +76,21 @@ class Priors:
 
     def population(self, degrees: Sequence[int]) -> tuple[Tensor, Tensor]:
         """The same for a population: its log normal scales, its log tangential scales, and the
-        logs of `strength` and `effect_variance`."""
+        log of `strength`."""
         mean, covariance = self._power_law(degrees)
         mean += math.log(self.variation_share)
         # All levels may be larger or smaller together.
         root = torch.linalg.cholesky(covariance + self.log_scale_drift**2)
         own = self.log_tangential_sd * torch.eye(len(mean))
         scales = torch.cat([torch.cat([root, 0 * root], 1), torch.cat([root, own], 1)])
-        medians, sds = mean.new_tensor([self.strength, self.effect_variance]).T
+        medians, sds = mean.new_tensor([self.strength]).T
         means = [mean, mean + math.log(self.tangential_share), medians.log()]
         return torch.cat(means), torch.block_diag(scales, sds.diag())
+
+    def spread(self, device: torch.device | str) -> torch.distributions.Gamma:
+        """Of a class's precision, as a multiple of the population's."""
+        half = torch.tensor(self.spread_freedom / 2, dtype=torch.float64, device=device)
+        return torch.distributions.Gamma(half, half, validate_args=False)
 
     def _power_law(self, degrees: Sequence[int]) -> tuple[Tensor, Tensor]:
         logs = torch.tensor(degrees).double().log()

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchroth import geometry
 from torchroth.errors import TorchrothError
+from torchroth.model.design import Design
 from torchroth.model.levels import Levels
-from torchroth.model.population import PopulationModel, group_contrasts
+from torchroth.model.population import PopulationModel
 from torchroth.model.priors import Priors
 from torchroth.model.pyro.hierarchy import Hierarchy
 from torchroth.model.traces import Traces
@@ -111,15 +112,18 @@ def _blank_model(
     errors = one(shapes, 1, 2) * levels.orders.new_tensor(
         [[math.log(priors.noise[0])], [priors.noise[1]]]
     )
+    layout = Design(groups * (groups > 1))
     if groups:
-        group = torch.arange(shapes) % groups
-        design = group_contrasts(group)[group].to(device)
+        design = torch.eye(groups).double()[torch.arange(shapes) % groups, : layout.fixed]
+        design = (design - design.mean(0)).to(device)
     data = 0j * one(shapes, len(levels.orders)), one(shapes, 3, len(levels.sizes))
-    block = Traces(levels, priors, levels.harmonics, errors, design, *data)
+    block = Traces(
+        levels, priors, levels.harmonics, errors, design, *data, spread_class=0 * one(shapes).long()
+    )
     if not groups:
         return Hierarchy([block], None, generative=True)
     variances = levels.each(block.prior_variances(0 * one(block.dimension))).cpu()
     circle = (levels.orders.cpu() == -1).to(torch.complex128)
     return Hierarchy(
-        [block], PopulationModel(degrees, circle, variances, priors, False, device), True
+        [block], PopulationModel(degrees, circle, variances, priors, False, device, layout), True
     )

@@ -17,6 +17,7 @@ from torchroth.inference.init.members import Member, follow_templates
 from torchroth.inference.init.templates import match_template
 from torchroth.inference.setup.frame import Frame
 from torchroth.inference.setup.plan import Plan
+from torchroth.inference.setup.study import held_study
 from torchroth.inference.state import MemberPrior
 from torchroth.model.levels import resized
 from torchroth.model.population import tangent_space
@@ -46,15 +47,20 @@ def join_population(
     reference = means.mean(0)
     pose = tangent_space(reference, lone.priors, model.scale == "keep")[1]
     covariance = covariance + lone.priors.pose_sd**2 * pose @ pose.T
-    held = MemberPrior(
-        0 * as_real(reference)[None], as_real(means)[None], torch.linalg.inv(covariance)[None]
-    )
+    precision, spreads = torch.linalg.inv(covariance)[None], None
+    if "group_spread" in posterior:
+        spreads = torch.tensor(posterior["group_spread"].values).flatten(0, 1).mean(0)[None] ** 2
+    centres = 0 * as_real(reference)[None], as_real(means)[None]
+    held = MemberPrior(*centres, precision, 0 * precision[0], spreads)
     degrees, names = (
         tuple(map(int, posterior["degree"].values)),
         tuple(map(str, posterior["group"].values)),
     )
-    frame = Frame(degrees, reference, reference.abs(), torch.eye(len(means)).double(), pose.T, unit)
-    return replace(lone, members=members, groups=names, frame=frame, held=held).laid_out(device)
+    frame = Frame(degrees, reference, reference.abs(), pose.T, unit)
+    study = held_study(groups, len(means))
+    return replace(
+        lone, members=members, groups=names, frame=frame, study=study, held=held
+    ).laid_out(device)
 
 
 def _predictive(posterior: xr.Dataset) -> tuple[Tensor, Tensor]:

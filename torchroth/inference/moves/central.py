@@ -10,14 +10,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import as_complex, as_real, cholesky, colour, inverse, times, whiten
+from torchroth._util.linalg import as_complex, cholesky, colour, inverse, times, whiten
 from torchroth.inference.metropolis import LogDensity, StepInfo, pick
-from torchroth.inference.moves.covariance import Moments
+from torchroth.inference.moments import Moments
+from torchroth.inference.moves.groups import pooled_information
 from torchroth.inference.randomness import Random
-from torchroth.inference.state import PopulationState, Problem, Shapes, State
-from torchroth.model.clouds import Clouds
+from torchroth.inference.state import PopulationState, Problem, State
 from torchroth.model.population import PopulationModel
-from torchroth.model.traces import Traces
 
 # Shares of a fresh draw: the shorter step serves where the linearisation is poor.
 STEPS = (1.0, 0.7)
@@ -27,26 +26,26 @@ def update_central(
     state: PopulationState, model: PopulationModel, moments: Moments, random: Random
 ) -> tuple[PopulationState, StepInfo]:
     """Given the members. The linearisation is about their mean, so it is the same both ways."""
-    normal, tangential, strength, variance = model.hyperparameters(state.hyper)
+    normal, tangential, strength = model.hyperparameters(state.hyper)
     count, mean, freedom = moments.size, moments.mean, strength + model.dimension + 1
     scale = strength[:, None, None] * model.process_covariance(
         model.orientation(mean), normal, tangential
     )
-    before, after = (inverse(cholesky(m)) for m in (scale, scale + moments.scatter(mean, variance)))
+    before, after = (inverse(cholesky(m)) for m in (scale, scale + moments.scatter(mean)))
     weights = freedom[:, None, None] * before - (freedom + count)[:, None, None] * after
     slope = strength[:, None] / 2 * model.orientation_gradient(mean, normal, tangential, weights)
 
     def rate(central: Tensor) -> Tensor:
-        return (1 + count * (times(after, central - mean) * (central - mean)).sum(-1)) / 2
+        return (1 + moments.weight * (times(after, central - mean) * (central - mean)).sum(-1)) / 2
 
     def log_error(central: Tensor) -> Tensor:
         process = model.process_covariance(model.orientation(central), normal, tangential)
-        exact = model.log_scatter(process, strength, moments.scatter(central, variance), count)
+        exact = model.log_scatter(process, strength, moments.scatter(central), count)
         return exact + (freedom + count) / 2 * rate(central).log() - (slope * central).sum(-1)
 
     # The approximate conditional is a Student t, which is Gaussian given its mixing weight.
     weight = random.gamma((freedom + count) / 2, rate(state.central))
-    precision = count * weight[:, None, None] * after
+    precision = (moments.weight * weight)[:, None, None] * after
     score = times(precision, mean) + slope
     central, info = _correct(state.central, model, precision, score, log_error, STEPS, random)
     return replace(state, central=central), info
@@ -59,37 +58,22 @@ def interweave_central(
     harmonic, members and central shape pin one another, and only move together."""
     model, population = problem.population, state.population
     assert model is not None and population is not None
-    parts = [_pooled_information(*pair) for pair in zip(state.blocks, problem.blocks)]
-    both = problem.total(torch.stack(parts).sum(0)) @ model.basis
-    precision = model.basis.T @ both[:, 1:]
-    normal, tangential, strength, variance = model.hyperparameters(population.hyper)
-    scatter = moments.scatter(population.central, variance)
+    ones = tuple(torch.ones_like(shapes.hyper[..., 0]) for shapes in state.blocks)
+    gradient, precision = pooled_information(state, problem, ones)
+    normal, tangential, strength = model.hyperparameters(population.hyper)
+    scatter = moments.scatter(population.central)
 
     def log_error(central: Tensor) -> Tensor:
         process = model.process_covariance(model.orientation(central), normal, tangential)
         return model.log_scatter(process, strength, scatter, moments.size)
 
-    score = both[:, 0] + times(precision, population.central)
+    score = gradient + times(precision, population.central)
     central, info = _correct(population.central, model, precision, score, log_error, (1.0,), random)
     shift = central - population.central
     moved = as_complex(shift @ model.basis.T)[:, None]
     blocks = tuple(replace(shapes, curve=shapes.curve + moved) for shapes in state.blocks)
     state = State(blocks, replace(population, central=central))
     return state, moments._replace(mean=moments.mean + shift), info
-
-
-def _pooled_information(shapes: Shapes, block: Traces | Clouds) -> Tensor:
-    """The gradient of the block's log likelihood in a common shift, and below it the precision."""
-    x = as_real(shapes.curve)
-    if isinstance(block, Traces):
-        gradient = (block.shared_precision * (block.shared_observed - x)).sum(1)
-        matrix = block.shared_precision.sum(0).diag().expand(len(x), -1, -1)
-    else:
-        (gram, score, _), weights = block.regression, 1 / block.error_variances(shapes.hyper)
-        misses = score - torch.einsum("nkij,cnj->cnki", gram, x)
-        gradient = (weights[..., None] * misses).sum((1, 2))
-        matrix = torch.tensordot(weights, gram, 2)
-    return torch.cat([gradient[:, None], matrix], 1)
 
 
 def _correct(

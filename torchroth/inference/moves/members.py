@@ -3,6 +3,7 @@
 from functools import partial
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,7 +28,7 @@ def update_member_clouds(
     random: Random,
 ) -> tuple[Shapes, StepInfo]:
     matrix, score = block.information(shapes.hyper)
-    factor = cholesky(matrix.add_(prior.precision[:, None]))
+    factor = cholesky(matrix.add_(prior.precisions(block.spread_class)))
     white = whiten(factor, score + _prior_score(block, prior))
     curve = as_complex(colour(factor, white + random.normal(white.shape)))
     log_errors = partial(block.log_errors, squares=block.residual_squares(curve))
@@ -46,7 +47,7 @@ def update_member_traces(
     """Pseudo-data drawn about the present curves top each trace's precision up to the highest in
     its chunk (Tanner and Wong 1987). One factorisation then serves the whole chunk."""
     chunks = chunks_of(block)
-    factor = cholesky(prior.precision[:, None] + torch.diag_embed(chunks.precision))
+    factor = cholesky(prior.precisions(chunks.classes) + torch.diag_embed(chunks.precision))
     score = chunks.spread(
         _prior_score(block, prior) + block.shared_precision * block.shared_observed
     )
@@ -62,20 +63,25 @@ def update_member_traces(
 
 def _prior_score(block: Traces | Clouds, prior: MemberPrior) -> Tensor:
     assert block.design is not None
-    scores = torch.cat([prior.central[:, None], prior.effects], 1) @ prior.precision
-    return scores[:, :1] + block.design @ scores[:, 1:]
+    means = torch.cat([prior.central[:, None], prior.effects], 1)
+    scores, posed = means @ prior.precision, prior.central[:, None] @ prior.pose_precision
+    scores = scores[:, :1] + block.design @ scores[:, 1:]
+    if prior.spreads is not None:
+        scores = scores / prior.spreads[:, block.spread_class, None]
+    return scores + posed
 
 
 class Chunks:
-    """Traces of like precision, padded to `(chunks, size)`."""
+    """Traces of one class and of like precision, padded to `(chunks, size)`."""
 
-    def __init__(self, precision: Tensor, device: torch.device) -> None:
+    def __init__(self, precision: Tensor, classes: Tensor, device: torch.device) -> None:
         runs: list[list[int]] = []
-        low = high = precision[0]
-        for index in precision[:, 0].argsort(stable=True).tolist():
-            low, high = low.minimum(precision[index]), high.maximum(precision[index])
-            if not runs or (high / low).max() > MOST_RATIO:
-                low = high = precision[index]
+        rows, labels = precision[:, ::2].numpy(), classes.numpy()
+        low = high = rows[0]
+        for index in np.lexsort((rows[:, 0], labels)).tolist():
+            low, high = np.minimum(low, rows[index]), np.maximum(high, rows[index])
+            if not runs or (high / low).max() > MOST_RATIO or labels[index] != labels[runs[-1][0]]:
+                low = high = rows[index]
                 runs.append([])
             runs[-1].append(index)
         size = -(-len(precision) // len(runs))
@@ -86,7 +92,7 @@ class Chunks:
             places[part] = number * size + torch.arange(len(part))
         highest = precision[members].amax(1)
         self.members, self.places = members.to(device), places.to(device)
-        self.precision = highest.to(device)
+        self.precision, self.classes = highest.to(device), classes[members[:, 0]].to(device)
         self.missing = (highest[:, None] - precision[members]).to(device)
         self.missing_root = self.missing.sqrt()
 
@@ -100,5 +106,8 @@ CHUNKS: WeakKeyDictionary[Traces, Chunks] = WeakKeyDictionary()
 def chunks_of(block: Traces) -> Chunks:
     """Made at the first call, which reads the precisions on the host."""
     if block not in CHUNKS:
-        CHUNKS[block] = Chunks(block.shared_precision.cpu(), block.observed.device)
+        assert block.spread_class is not None
+        CHUNKS[block] = Chunks(
+            block.shared_precision.cpu(), block.spread_class.cpu(), block.observed.device
+        )
     return CHUNKS[block]

@@ -1,4 +1,4 @@
-"""A population's frame: its members' poses, its reference outline, its degrees and its design."""
+"""A population's frame: its members' poses, its reference outline and its degrees."""
 
 from dataclasses import dataclass, replace
 
@@ -8,11 +8,10 @@ from torch import Tensor
 
 from torchroth._util.linalg import as_real, turn
 from torchroth.geometry import harmonic_orders
-from torchroth.inference.init.alignment import align_outlines
+from torchroth.inference.init.alignment import FEWEST_MEMBERS, align_outlines
 from torchroth.inference.init.clouds import needed_degree
 from torchroth.inference.init.members import Member
 from torchroth.model.levels import degrees_up_to, highest_harmonic, resized, with_centre
-from torchroth.model.population import group_contrasts
 from torchroth.model.pose import align, pose_factors
 from torchroth.settings import Model
 
@@ -28,14 +27,12 @@ class Frame:
 
     Attributes:
         central_variances: The prior of the central shape's harmonics.
-        group_design: `(groups, groups - 1)` contrasts, orthonormal over the members.
         patterns: `(rank, 4K + 2)` the directions in which the pilot fits vary most.
     """
 
     degrees: tuple[int, ...]
     reference: Tensor
     central_variances: Tensor
-    group_design: Tensor
     patterns: Tensor
     unit: float
 
@@ -73,9 +70,7 @@ def make_frame(members: list[Member], model: Model) -> tuple[Frame, list[Member]
     variances = 2 * power.flip(0).cummax(0).values.flip(0)
     rank = min(model.rank or 3, 2 * len(mean) - 4)
     patterns = torch.linalg.eigh(as_real(laid).T.cov(correction=0))[1].flip(1).T[:rank]
-    frame = Frame(
-        degrees, mean, variances, group_contrasts(groups), patterns, float(log_sizes.mean().exp())
-    )
+    frame = Frame(degrees, mean, variances, patterns, float(log_sizes.mean().exp()))
     each = zip(members, pose.tolist(), mirrored.tolist(), certainty.tolist())
     return frame, [replace(m, pose=tuple(p), mirrored=flip, certainty=c) for m, p, flip, c in each]
 
@@ -87,8 +82,8 @@ def _shared_degrees(
     if model.degrees:
         return tuple(degree for degree in model.degrees if degree <= MOST_SHARED_DEGREE)
     needed = 0
-    for group in groups.unique():
-        own = laid[groups == group]
+    large = [laid[groups == g] for g in groups.unique() if (groups == g).sum() >= FEWEST_MEMBERS]
+    for own in large or [laid]:
         floor = 9 * own.var(0, correction=0) / len(own) + LEAST_HARMONIC**2
         needed = max(
             needed, int(((own.mean(0).abs() ** 2 > floor) * torch.arange(len(floor))).max())

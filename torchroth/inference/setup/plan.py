@@ -22,6 +22,7 @@ from torchroth.inference.randomness import Random
 from torchroth.inference.runtime.processes import ProcessGroup
 from torchroth.inference.setup.assemble import HELD_HARMONICS, aligned, bucket, make_block
 from torchroth.inference.setup.frame import MOST_SHARED_DEGREE, Frame, make_frame, probe_rows
+from torchroth.inference.setup.study import Study, make_study
 from torchroth.inference.state import MemberPrior, Problem, Shapes, State, map_tensors
 from torchroth.model.block import ERRORS
 from torchroth.model.clouds import Clouds
@@ -55,6 +56,7 @@ class Plan:
     tracing: TracingError | None
     groups: tuple[str, ...] = ()
     frame: Frame | None = None
+    study: Study | None = None
     held: MemberPrior | None = None
     buckets: tuple[list[int], ...] = ()
     owners: tuple[int, ...] = ()
@@ -84,12 +86,13 @@ class Plan:
         return replace(self, members=members, buckets=buckets, owners=owners)
 
     def block(self, indices: list[int], device: torch.device) -> Traces | Clouds:
-        members, design = [self.members[i] for i in indices], None
-        if self.frame is not None:
-            design = self.frame.group_design[[member.group for member in members]].to(device)
-        return make_block(
-            members, Levels(members[0].degrees, device), self.priors, self.shared, design
-        )
+        members, design, classes = [self.members[i] for i in indices], None, None
+        if self.study is not None:
+            design = self.study.rows[indices].to(device)
+            classes = self.study.group_classes[[member.group for member in members]].to(device)
+        levels = Levels(members[0].degrees, device)
+        block = make_block(members, levels, self.priors, self.shared, design)
+        return replace(block, spread_class=classes)
 
     def build(
         self,
@@ -102,10 +105,12 @@ class Plan:
         peers, frame, population = peers or ProcessGroup(), self.frame, None
         own = [indices for indices, owner in zip(self.buckets, self.owners) if owner == peers.rank]
         blocks = tuple(self.block(indices, device) for indices in own)
-        if frame is not None and self.held is None:
+        if frame is not None and self.study is not None and self.held is None:
             parts = frame.degrees, frame.reference, frame.central_variances, self.priors
-            population = PopulationModel(*parts, self.model.scale == "keep", device)
-        held = self.held and MemberPrior(*(part.to(device) for part in self.held))
+            population = PopulationModel(
+                *parts, self.model.scale == "keep", device, self.study.design
+            )
+        held = self.held and self.held.to(device)
         problem = Problem(blocks, len(self.members), population, held, peers.total)
         seeds = np.random.SeedSequence(seed).generate_state(peers.size + 1).tolist()
         common = Random(seeds.pop(1), device)
@@ -125,12 +130,12 @@ class Plan:
             for m in self.members
         ]
         sizes = self.shared or int(max(held)), ERRORS + max(len(m.degrees) for m in self.members)
-        if self.frame is None:
+        if (frame := self.frame) is None or self.study is None:
             return Recorder(*sizes)
-        frame = self.frame
-        return Recorder(
-            *sizes, probe_rows(frame.reference), frame.patterns, as_real(frame.reference)
-        )
+        classes = self.study.group_classes[[member.group for member in self.members]]
+        shares = classes.bincount(minlength=self.study.design.spreads).double() / len(classes)
+        reference = frame.reference
+        return Recorder(*sizes, probe_rows(reference), frame.patterns, as_real(reference), shares)
 
 
 def usable_clouds(batch: PointBatch) -> tuple[list[Cloud], list[Standard], dict[str, str]]:
@@ -167,12 +172,13 @@ def make_plan(
     if model.noise == "shared":
         members = _with_shared_noise(members)
     groups: tuple[str, ...] = ()
-    frame = None
+    frame = study = None
     if model.kind == "population" and len(clouds) > 1:
         labels = [cloud.group or NO_GROUP for cloud in clouds]
         index = {label: number for number, label in enumerate(dict.fromkeys(labels))}
         members = [replace(member, group=index[label]) for member, label in zip(members, labels)]
         frame, members = make_frame(fill_from_population(members, model, priors), model)
+        study = make_study(np.array([member.group for member in members]), priors.effect_sd**2)
         groups = (ONE_GROUP,) if list(index) == [NO_GROUP] else tuple(index)
         if NO_GROUP in groups:
             notices.append(
@@ -184,7 +190,9 @@ def make_plan(
                 "very mixed shapes do not. The central shape keeps only what all their plausible "
                 "alignments share, and their rotations are one choice among several."
             )
-    plan = Plan(clouds, members, refused, model, priors, tuple(notices), tracing, groups, frame)
+    plan = Plan(
+        clouds, members, refused, model, priors, tuple(notices), tracing, groups, frame, study
+    )
     return plan.laid_out(device, processes)
 
 

@@ -10,6 +10,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchroth._util.linalg import as_complex, as_real, times
 from torchroth.model.clouds import Clouds
@@ -44,8 +45,11 @@ class Hierarchy:
                     variances = block.levels.each(block.prior_variances(hyper), block.harmonics)
                     prior = _normal(0 * variances + 0j, variances)
                 else:
-                    central, effects, precision = shared
+                    central, effects, precision, spreads = shared
                     mean = central + (block.design[..., None] * effects).sum(-2)
+                    own = (spreads * _one_hot(block.spread_class, spreads)).sum(-1)
+                    assert self.population is not None
+                    precision = precision / own[..., None, None] + self.population.pose_precision
                     prior = dist.MultivariateNormal(mean, precision_matrix=precision)
                 curve = as_complex(pyro.sample(name + "curve", prior))
                 if isinstance(block, Traces):
@@ -55,9 +59,9 @@ class Hierarchy:
                 else:
                     self._member_cloud(name, block, hyper, curve)
 
-    def _population(self, model: PopulationModel) -> tuple[Tensor, Tensor, Tensor]:
+    def _population(self, model: PopulationModel) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         hyper = self._standard("hyper", len(model.hyper_mean))
-        normal, tangential, strength, variance = model.hyperparameters(hyper)
+        normal, tangential, strength = model.hyperparameters(hyper)
         mean = torch.linalg.solve(model.central_precision, model.central_score)
         central = pyro.sample(
             "central", dist.MultivariateNormal(mean, precision_matrix=model.central_precision)
@@ -68,16 +72,20 @@ class Hierarchy:
         wishart = dist.Wishart(
             strength + model.dimension + 1, precision_matrix=(scale + scale.mT) / 2
         )  # type: ignore[attr-defined]
-        precision, design = pyro.sample("precision", wishart), self.blocks[0].design
-        assert design is not None
-        effects = self.zeros(design.shape[-1], model.dimension)
-        if len(effects):
-            each = (precision / variance[..., None, None])[..., None, :, :]
+        precision, design = pyro.sample("precision", wishart), model.design
+        effects, spread = self.zeros(design.columns, model.dimension), self.zeros(0)
+        if design.columns:
+            replicate = self._standard("replicate", 1) if design.replicates else self.zeros(0)
+            each = precision[..., None, :, :] / model.effect_variances(replicate)[..., None, None]
             effects = pyro.sample(
                 "effects", dist.MultivariateNormal(effects, precision_matrix=each).to_event(1)
             )
-        whole = model.basis @ precision @ model.basis.T + model.pose_precision
-        return model.curves(central), effects @ model.basis.T, (whole + whole.mT) / 2
+            pyro.factor("restricted", -design.freedom / 2 * precision.logdet())
+        if design.spreads > 1:
+            prior = dist.InverseGamma(model.spread_prior.concentration, model.spread_prior.rate)
+            spread = pyro.sample("spread", prior.expand([design.spreads - 1]).to_event(1))
+        whole, spreads = model.basis @ precision @ model.basis.T, pad(spread, (1, 0), value=1.0)
+        return model.curves(central), effects @ model.basis.T, (whole + whole.mT) / 2, spreads
 
     def _trace(self, name: str, block: Traces, hyper: Tensor, curve: Tensor) -> None:
         """Harmonics past those that the chains hold are summed out."""
@@ -85,7 +93,7 @@ class Hierarchy:
         total = block.noise(hyper) + block.prior_variances(hyper)
         noise = levels.each(block.noise(hyper if block.design is None else 0 * hyper))
         variances = torch.cat([noise[..., :held], levels.each(total)[..., held:]], -1)
-        mean = torch.nn.functional.pad(curve, (0, variances.shape[-1] - held))
+        mean = pad(curve, (0, variances.shape[-1] - held))
         self._observe(name, _normal(mean, variances), as_real(block.observed))
         pyro.factor(name + "tied", block.priors.tied * total.log() @ (levels.sizes * block.own))
 
@@ -111,7 +119,7 @@ class Hierarchy:
         variances = (
             errors[..., None].where(block.present.repeat_interleave(2, -1) > 0, 1.0).flatten(-2)
         )
-        slides = torch.nn.functional.pad(slides, (0, variances.shape[-1] - slides.shape[-1]))
+        slides = pad(slides, (0, variances.shape[-1] - slides.shape[-1]))
         mean = times(design, as_real(curve)[..., None, :]).flatten(-2)
         normal = dist.LowRankMultivariateNormal(
             mean, slides.mT * errors[..., :1, None].sqrt(), variances
@@ -124,6 +132,11 @@ class Hierarchy:
 
     def _standard(self, name: str, size: int) -> Tensor:
         return pyro.sample(name, dist.Normal(self.zeros(size), 1.0).to_event(1))
+
+
+def _one_hot(classes: Tensor | None, like: Tensor) -> Tensor:
+    assert classes is not None
+    return classes[:, None] == torch.arange(like.shape[-1], device=like.device)
 
 
 def _normal(mean: Tensor, variances: Tensor) -> dist.TorchDistribution:
