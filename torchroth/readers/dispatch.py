@@ -26,12 +26,12 @@ from torchroth.readers.pictures.pages import PICTURE_STARTS, pictures_from_array
 from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.sources import PICTURE_SUFFIXES, Item, find_files, is_path, list_members
 from torchroth.readers.tables.cells import (
-    Cells,
     grid_from_frame,
     grid_from_text,
     grid_from_workbook,
 )
 from torchroth.readers.tables.clouds import read_samples
+from torchroth.readers.tables.grid import Cells
 from torchroth.readers.tables.headings import names_coordinates
 
 # Shapes, the pages of a picture that are still to be searched, or further items.

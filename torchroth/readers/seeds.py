@@ -82,7 +82,7 @@ def _from_array(source: Any) -> list[Cloud]:
 def _from_table(source: Any, where: str, options: ReadOptions, notices: list[str]) -> list[Cloud]:
     table = find_table(dispatch.load_grid(source, where, options, notices), options, notices)
     for column in headings.possible_shape_columns(table.header):
-        if len(set(zip(table.cells("image"), table.column(column)))) == len(table.points):
+        if len(set(zip(table.cells("image"), table.grid.column(column)))) == len(table.points):
             table.roles.setdefault("shape", column)
     faults = {
         row: f"{where}, {reason or table.grid.place(row) + ': x and y are missing'}"
@@ -91,7 +91,7 @@ def _from_table(source: Any, where: str, options: ReadOptions, notices: list[str
     if len(faults) == len(table.points):
         raise TorchrothError(f"{faults[0]}.")
     others = set(range(len(table.header))) - set(table.roles.values())
-    columns = [(table.header[n], table.column(n)) for n in sorted(others)]
+    columns = [(table.header[n], table.grid.column(n).tolist()) for n in sorted(others)]
     attributes = as_attributes(columns, len(table.points), table.mark)
     rows = enumerate(zip(table.cells("shape"), table.cells("group"), table.cells("image")))
     return [

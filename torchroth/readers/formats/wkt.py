@@ -13,7 +13,7 @@ from torchroth.data.batch import Cloud
 from torchroth.readers.formats.geojson import rings
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.polygons import polygon_cloud, unusable
-from torchroth.readers.tables.cells import Cells
+from torchroth.readers.tables.grid import Cells
 from torchroth.readers.tables.records import describe_records
 
 _KEYWORD = (
@@ -42,7 +42,7 @@ def read_wkt(text: str, where: str, notices: list[str]) -> list[Cloud]:
 
 def wkt_column(grid: Cells) -> int | None:
     """The first column that has a polygon among its first rows."""
-    cells = (pair for row in grid.rows[:200] for pair in enumerate(row[:1000]))
+    cells = (pair for row in grid.top(200) for pair in enumerate(row[:1000]))
     return next(
         (n for n, cell in cells if WKT_START.match(cell) and WKT_POLYGON.search(cell)), None
     )
@@ -52,17 +52,16 @@ def read_wkt_table(
     grid: Cells, column: int, options: ReadOptions, notices: list[str]
 ) -> list[Cloud]:
     """A row for each shape, whose other cells give its name, group and attributes."""
-    cells = [row[column] if column < len(row) else "" for row in grid.rows]
-    limits.check_limit(sum(c.count(",") for c in cells), limits.MAX_POINTS, "points", grid.where)
-    first = next(n for n, cell in enumerate(cells) if WKT_START.match(cell))
+    first = next(n for n, cell in enumerate(grid.column(column)) if WKT_START.match(cell))
     # Titles are narrower than the table, and rows between the header and this one are faulty.
-    start = next((n + 1 for n in range(first) if len(grid.rows[n]) >= len(grid.rows[first])), first)
-    header = grid.rows[start - 1] if start else []
-    kept = [n for n in range(start, len(cells)) if grid.rows[n] != header]
+    start = next((n + 1 for n in range(first) if grid.widths[n] >= grid.widths[first]), first)
+    header = grid.row(start - 1) if start else []
+    body = grid.below(start - 1) if start else grid
+    cells = body.column(column).tolist()
+    limits.check_limit(sum(c.count(",") for c in cells), limits.MAX_POINTS, "points", grid.where)
     others = ["" if n == column else heading for n, heading in enumerate(header)]
-    blanks = describe_records(others, [grid.rows[n] for n in kept], grid.where, options)
-    places = [grid.place(n) for n in kept]
-    return _clouds([cells[n] for n in kept], blanks, places, grid.where, notices)
+    blanks = describe_records(others, body.top(len(body)), grid.where, options)
+    return _clouds(cells, blanks, [body.place(n) for n in range(len(body))], grid.where, notices)
 
 
 def _clouds(

@@ -6,7 +6,6 @@ import itertools
 import re
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,26 +14,13 @@ from torchroth._util.text import decoding, listing
 from torchroth.errors import TorchrothError
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.storage import open_zip, read_bytes
+from torchroth.readers.tables.grid import Cells, collect
 from torchroth.readers.tables.headings import HEADER_SEARCH_ROWS, names_coordinates
 from torchroth.readers.tables.numerals import is_number
 
 # The comma comes last, since beside any other delimiter it is a decimal mark.
 _DELIMITERS = ("\t", ";", "|", " ", ",")
 _LONGEST_CELL_LINES = 20
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Rows that are not empty, each with its line or row number, and no trailing blank cells."""
-
-    where: str
-    rows: list[list[str]]
-    numbers: list[int]
-    delimiter: str | None = None
-    wide: bool = False  # whether the rows were made from several pairs of x and y columns
-
-    def place(self, index: int) -> str:
-        return f"{'line' if self.delimiter else 'row'} {self.numbers[index]}"
 
 
 def grid_from_text(text: str, where: str, options: ReadOptions) -> Cells:
@@ -49,7 +35,7 @@ def grid_from_text(text: str, where: str, options: ReadOptions) -> Cells:
         delimiter = next((each for each in "\t;|" if each in above), ",")
     else:
         delimiter = _find_delimiter(text, where, options)
-    return _collect(_split(text, delimiter, where), where, delimiter)
+    return collect(_split(text, delimiter, where), where, delimiter)
 
 
 def grid_from_workbook(path: Path, options: ReadOptions, notices: list[str]) -> Cells:
@@ -68,15 +54,15 @@ def grid_from_workbook(path: Path, options: ReadOptions, notices: list[str]) -> 
             ]
             if not sheets:
                 raise TorchrothError(f"{path}: no sheet={options.sheet} among {listing(titles)}.")
-        chosen = Cells(str(path), [], [])
+        chosen = collect([], str(path))
         for sheet in sheets:
             sheet.reset_dimensions()  # some writers state them wrongly
             rows = (_as_cells(row) for row in sheet.iter_rows(values_only=True))
-            grid = _collect(enumerate(rows, 1), f"{path}, sheet {sheet.title}")
-            if _has_header(grid.rows, options):
+            grid = collect(enumerate(rows, 1), f"{path}, sheet {sheet.title}")
+            if _has_header(grid.top(HEADER_SEARCH_ROWS), options):
                 chosen = grid
                 break
-            chosen = chosen if chosen.rows else grid
+            chosen = chosen or grid
     if len(sheets) > 1:
         notices.append(f"{chosen.where}: was read; `sheet` chooses among {listing(titles)}.")
     return chosen
@@ -91,32 +77,32 @@ def grid_from_frame(frame: Any, where: str) -> Cells:
     headings = [str(name) for name in frame.columns]
     if headings == [str(number) for number in range(len(headings))]:
         headings = []
-    values = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-    return _collect(enumerate(itertools.chain([headings], map(_as_cells, values)), -1), where)
+    blocks = (frame.iloc[start : start + 50_000] for start in range(0, len(frame), 50_000))
+    values = (
+        row
+        for block in blocks
+        for row in block.astype(object).where(block.notna(), None).values.tolist()
+    )
+    return collect(enumerate(map(_as_cells, itertools.chain([headings], values)), -1), where)
 
 
 def _as_cells(values: Iterable[Any]) -> list[str]:
-    return ["" if value is None else str(value) for value in values]
+    cells = ["" if value is None else str(value) for value in values]
+    # Half of a surrogate pair could be stored nowhere.
+    return [cell if cell.isascii() else cell.encode(errors="replace").decode() for cell in cells]
 
 
-def _collect(
-    numbered: Iterable[tuple[int, list[str]]], where: str, delimiter: str | None = None
-) -> Cells:
-    grid, cell_count = Cells(where, [], [], delimiter), 0
-    for number, cells in numbered:
-        cell_count += len(cells) or 1
-        limits.check_limit(cell_count, limits.MAX_TABLE_CELLS, "cells", where)
-        row = [cell.strip() for cell in cells]
-        while row and not row[-1]:
-            row.pop()
-        if row:
-            grid.rows.append(row)
-            grid.numbers.append(number)
-    return grid
+def _lines(text: str) -> Iterator[str]:
+    """A piece at a time, since StringIO takes four bytes a character."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + 2**20) + 1 or len(text)
+        yield from io.StringIO(text[start:end])
+        start = end
 
 
 def _split(text: str, delimiter: str, where: str) -> Iterator[tuple[int, list[str]]]:
-    lines: Iterable[str] = io.StringIO(text)
+    lines: Iterable[str] = _lines(text)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip().removeprefix("# ") + "\n" for line in lines)
     line = 1
@@ -145,7 +131,7 @@ def _find_delimiter(text: str, where: str, options: ReadOptions) -> str:
 
     def merit(delimiter: str) -> tuple[bool, bool, int]:
         try:
-            rows = _collect(_split(sample, delimiter, where), where).rows
+            rows = collect(_split(sample, delimiter, where), where).top(400)
         except TorchrothError:
             rows = [line.split(delimiter) for line in sample.split("\n")]
         numeric = sum(sum(map(is_number, row[:100])) >= 2 for row in rows)

@@ -1,6 +1,7 @@
 """A table's other columns: carried with each shape, or named where leaving them out matters."""
 
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from torchroth._util.text import listing, quoted
 from torchroth.errors import TorchrothError
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.tables import headings
-from torchroth.readers.tables.numerals import MISSING, parse_numbers
+from torchroth.readers.tables.numerals import MISSING
 from torchroth.readers.tables.records import Attributes, as_attributes
 from torchroth.readers.tables.table import Table
 from torchroth.readers.tables.wide import axis_pairs
@@ -17,7 +18,7 @@ TILTED = "its z varies, so only its shadow on x and y is measured"
 
 
 def carried(
-    table: Table, shapes: dict[str, list[int]], options: ReadOptions, notices: list[str]
+    table: Table, shapes: dict[str, np.ndarray], options: ReadOptions, notices: list[str]
 ) -> list[Attributes]:
     """Each shape's value in every column that holds one value a shape."""
     taken = {table.roles.get(role) for role in ("x", "y", "angle", "tracer", "group")}
@@ -53,11 +54,11 @@ def carried(
     return as_attributes(columns, len(shapes), table.mark)
 
 
-def tilted(table: Table, shapes: dict[str, list[int]], notices: list[str]) -> set[str]:
+def tilted(table: Table, shapes: dict[str, np.ndarray], notices: list[str]) -> set[str]:
     """The shapes that do not lie in one plane of z."""
     names: set[str] = set()
     for column in set(headings.depth_columns(table.header)) - set(table.roles.values()):
-        depth = parse_numbers(table.column(column), table.mark)
+        depth = table.grid.numbers(column, table.mark)
         depth[~np.isfinite(depth)] = np.nan
         varied = []
         for name, rows in shapes.items():
@@ -91,7 +92,8 @@ def mention_other_pairs(table: Table, kept: Sequence[str], notices: list[str]) -
         )
 
 
-def _distinct(cells: list[str], rows: list[int]) -> list[str]:
-    """A value may be typed on a shape's first row alone."""
-    values = list(dict.fromkeys(cells[row] for row in rows))
-    return [value for value in values if value.casefold() not in MISSING] or [max(values)]
+def _distinct(cells: np.ndarray, rows: np.ndarray) -> list[str]:
+    """A shape's first few values. One may be typed on a shape's first row alone."""
+    values = list(dict.fromkeys(cells[rows].tolist()))
+    given = (value for value in values if value.casefold() not in MISSING)
+    return list(islice(given, 3)) or [max(values)]

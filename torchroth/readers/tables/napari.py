@@ -30,8 +30,8 @@ def drawn_cloud(name: str, kind: str, vertices: np.ndarray) -> Cloud:
 
 
 def keep_areas(
-    shapes: dict[str, list[int]], kinds: list[str], where: str, notices: list[str]
-) -> dict[str, list[int]]:
+    shapes: dict[str, np.ndarray], kinds: np.ndarray, where: str, notices: list[str]
+) -> dict[str, np.ndarray]:
     lines = {name for name, rows in shapes.items() if kinds[rows[0]].casefold() in _WITHOUT_AREA}
     if skipped := [f"{name} ({kinds[rows[0]]})" for name, rows in shapes.items() if name in lines]:
         notices.append(

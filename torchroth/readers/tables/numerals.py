@@ -63,9 +63,9 @@ def decimal_mark(
 
 def parse_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
     """Float64 values, with NaN for each cell that is not a number."""
-    if mark == "." and not any("_" in cell for cell in cells):
+    if mark == "." and "_" not in "".join(cells):
         try:
-            return np.array([float(cell) for cell in cells], dtype=float)
+            return np.fromiter(map(float, cells), float)
         except ValueError:
             pass
     pattern = _PATTERNS[mark]

@@ -1,8 +1,6 @@
 """Which rows of a table are one shape."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -11,9 +9,11 @@ from torchroth._util.text import listing, quoted
 from torchroth.readers.loops import are_separate_loops
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.tables import headings
+from torchroth.readers.tables.grid import divide
 from torchroth.readers.tables.table import Table
 
-Shapes = dict[tuple[str, ...], list[int]]
+Shapes = dict[tuple[str, ...], np.ndarray]
+Parted = list[list[np.ndarray]]
 
 _FEWEST_CORNERS = 3
 _FEWEST_TO_MENTION = 8
@@ -22,23 +22,28 @@ _MOST_JUDGED = 40  # shapes; a column means the same for the rest
 
 def rows_by_shape(
     table: Table, default: str, options: ReadOptions, notices: list[str]
-) -> dict[str, list[int]]:
+) -> dict[str, np.ndarray]:
     """Rows that share a name, split by any column, or any break, that parts them into loops."""
     listed = (options.columns or {}).get("shape")
     if is_exact := isinstance(listed, list | tuple) or table.grid.wide:
         chosen = None if table.grid.wide else options.columns
-        naming = headings.columns_for("shape", table.header or table.grid.rows[0], chosen)
-        keys: Iterable[tuple[str, ...]] = zip(*(table.labels(column) for column in naming))
+        naming = headings.columns_for("shape", table.header or table.grid.row(0), chosen)
+        names = [table.labels(column) for column in naming]
     else:
-        keys = _names(table, notices)
-    shapes: Shapes = _divide(range(len(table.points)), list(keys))
-    limits.check_limit(len(shapes), limits.MAX_SHAPES, "shapes", table.grid.where)
+        names = _names(table, notices)
+    shapes: Shapes = {(): np.arange(len(table.points))}
+    for labels in names:
+        limits.check_limit(len(set(labels)), limits.MAX_SHAPES, "shapes", table.grid.where)
+        shapes = {
+            (*key, value): part
+            for key, rows in shapes.items()
+            for value, part in divide(rows, labels).items()
+        }
     if not is_exact:
-        shapes = _split_at_breaks(
-            table, _split_by_columns(table, shapes, options, notices), default, notices
-        )
-        limits.check_limit(len(shapes), limits.MAX_SHAPES, "shapes", table.grid.where)
-    named: dict[str, list[int]] = {}
+        shapes = _split_by_columns(table, shapes, options, notices)
+        shapes = _split_at_breaks(table, shapes, default, notices)
+    limits.check_limit(len(shapes), limits.MAX_SHAPES, "shapes", table.grid.where)
+    named: dict[str, np.ndarray] = {}
     for key, rows in sorted(shapes.items(), key=lambda item: item[1][0]):
         name = "/".join(key) if key else default
         while name in named:  # a/b with c, and a with b/c
@@ -47,47 +52,36 @@ def rows_by_shape(
     return named
 
 
-def _names(table: Table, notices: list[str]) -> list[tuple[str, ...]]:
+def _names(table: Table, notices: list[str]) -> list[np.ndarray]:
+    """The one column of names, if there is one."""
     if "shape" not in table.roles:
         _adopt_shape_column(table, notices)
-    names = table.labels(table.roles.get("shape"))
-    if not any(names):
-        return [()] * len(names)
-    names = [name[2:-1] if name[:2] == '="' and name[-1] == '"' else name for name in names]
-    given = [name for name in names if name]
-    if names[0] and len(set(given)) == len(given) <= len(names) / 3:
+    if (names := table.role("shape")) is None:
+        return []
+    if formulas := {name: name[2:-1] for name in set(names) if name[:2] + name[-1:] == '=""'}:
+        names = np.array([formulas.get(name, name) for name in names], object)
+    is_given = names != ""
+    if is_given[0] and len(set(names[is_given])) == is_given.sum() <= len(names) / 3:
         notices.append(
             f"{table.grid.where}: each shape's name was carried down over the empty cells below."
         )
-        for row in range(1, len(names)):
-            names[row] = names[row] or names[row - 1]
-    return [(name,) for name in names]
+        names = names[is_given][is_given.cumsum() - 1]
+    return [names]
 
 
 def _adopt_shape_column(table: Table, notices: list[str]) -> None:
     """Let a heading such as `specimen` or `id` name the shapes, if its values recur."""
     merit = {}
     for column in headings.possible_shape_columns(table.header):
-        cells = table.column(column)
-        if (
-            all(cells)
-            and 1 < len(set(cells)) <= len(cells) / 3
-            and not _numbers_points(table, cells)
-        ):
-            merit[column] = len(set(cells))
+        texts, rows = table.grid.distinct(column)
+        if all(texts) and 1 < len(texts) <= len(rows) / 3 and _point_numbers(table, column) is None:
+            merit[column] = len(texts)
     if merit:
         column = table.roles["shape"] = max(merit, key=merit.__getitem__)
         notices.append(
             f"{table.grid.where}: column {quoted(table.header[column])} names the shapes. "
             "`columns` chooses another."
         )
-
-
-def _divide(rows: Iterable[int], keys: Sequence[Hashable]) -> dict:
-    parts = defaultdict(list)
-    for row in rows:
-        parts[keys[row]].append(row)
-    return parts
 
 
 def _split_by_columns(
@@ -99,7 +93,7 @@ def _split_by_columns(
     sure += headings.columns_named(options.replicate or "replicate", table.header)
     taken = {roles.get(role) for role in ("shape", "x", "y", "angle", "tracer")}
     columns = [n for n in dict.fromkeys([*sure, *range(len(table.header))]) if n not in taken]
-    tracers, unused = table.labels(roles.get("tracer")), []
+    tracers, unused = table.role("tracer"), {}
     for column in columns:
         values = table.labels(column)
         # Tracers of one object may well differ in date or file, but not in group.
@@ -107,7 +101,7 @@ def _split_by_columns(
         if _usual_size(parted) < _FEWEST_CORNERS:
             continue
         heading = quoted(table.header[column]) if table.header else str(column)
-        if (column in sure and all(values)) or _are_loops(table, parted[:_MOST_JUDGED]):
+        if (column in sure and all(values)) or _are_loops(table, parted):
             notices.append(
                 f"{where}: column {heading} splits rows into several shapes, so its value starts "
                 "each name. columns.shape=[...] lists the columns that name a shape."
@@ -115,13 +109,12 @@ def _split_by_columns(
             shapes = {
                 (value or "(blank)", *key) if all(key) else key: part
                 for key, rows in shapes.items()
-                for value, part in (_divide(rows, values) if all(key) else {"": rows}).items()
+                for value, part in (divide(rows, values) if all(key) else {"": rows}).items()
             }
         else:
-            unused.append((heading, values))
-    if names := [
-        h for h, v in unused if _usual_size(_parted(shapes, v, tracers)) >= _FEWEST_TO_MENTION
-    ]:
+            unused[heading] = values
+    sizes = {name: _usual_size(_parted(shapes, values, tracers)) for name, values in unused.items()}
+    if names := [name for name, size in sizes.items() if size >= _FEWEST_TO_MENTION]:
         notices.append(
             f"{where}: column {listing(names)} varies within a shape, and was not used. If it "
             "tells shapes apart, list it in columns.shape=[...] with any other that does."
@@ -129,62 +122,62 @@ def _split_by_columns(
     return shapes
 
 
-def _parted(shapes: Shapes, values: list[str], tracers: list[str] | None) -> list[list[list[int]]]:
-    """The parts of each tracing that has several values."""
-    tracings = list(shapes.values())
-    if tracers and any(tracers):
-        tracings = [own for rows in tracings for own in _divide(rows, tracers).values()]
-    divided = (list(_divide(rows, values).values()) for rows in tracings)
-    return [parts for parts in divided if len(parts) > 1]
+def _parted(shapes: Shapes, values: np.ndarray, tracers: np.ndarray | None) -> Parted:
+    """The parts of the first tracings that have several values."""
+    tracings = iter(shapes.values())
+    if tracers is not None:
+        tracings = (own for rows in shapes.values() for own in divide(rows, tracers).values())
+    divided = (list(divide(rows, values).values()) for rows in tracings)
+    return list(islice((parts for parts in divided if len(parts) > 1), _MOST_JUDGED))
 
 
-def _usual_size(parted: list[list[list[int]]]) -> int:
+def _usual_size(parted: Parted) -> int:
     """The lower quartile, so that a slip of the pen in one row splits nothing."""
     sizes = sorted(len(part) for parts in parted for part in parts)
     return sizes[(len(sizes) - 1) // 4] if sizes else 0
 
 
-def _are_loops(table: Table, parted: list[list[list[int]]]) -> bool:
+def _are_loops(table: Table, parted: Parted) -> bool:
     """Whether most of these shapes fall into several outlines."""
     votes = []
-    for parts in parted:
-        parts = sorted(parts)[:_MOST_JUDGED]
+    for parts in (parts[:_MOST_JUDGED] for parts in parted):
         is_in_turn = all(first[-1] < second[0] for first, second in pairwise(parts))
         votes.append(are_separate_loops([table.usable_points(part) for part in parts], is_in_turn))
     return bool(np.mean(votes) > 0.5)
 
 
-def _numbers_points(table: Table, cells: list[str]) -> bool:
-    """Whether a column counts the points along outlines, one after another."""
-    if not all(map(str.isdecimal, cells)) or max(map(len, cells)) > 9:
-        return False
-    rises = np.diff([int(cell) for cell in cells]) == 1
-    runs = np.split(np.arange(len(cells)), np.flatnonzero(~rises) + 1)
-    if len(runs) < 2 or np.mean(rises) < 0.6:
-        return False
-    parts = [run.tolist() for run in runs[:_MOST_JUDGED]]
-    return min(map(len, parts)) >= 5 and _are_loops(table, [parts])
+def _point_numbers(table: Table, column: int) -> np.ndarray | None:
+    """The column, if it counts the points along outlines, one after another."""
+    texts, index = table.grid.distinct(column)
+    if not all(text.isdecimal() and len(text) < 10 for text in texts):
+        return None
+    numbers = np.array(list(map(int, texts)))[index]
+    ends = np.flatnonzero(np.diff(numbers) != 1) + 1
+    if not 0 < len(ends) <= 0.4 * len(numbers):
+        return None
+    parts = np.split(np.arange(len(numbers)), ends[:_MOST_JUDGED])[:_MOST_JUDGED]
+    return numbers if min(map(len, parts)) >= 5 and _are_loops(table, [parts]) else None
 
 
 def _split_at_breaks(table: Table, shapes: Shapes, default: str, notices: list[str]) -> Shapes:
     """Split at blank lines, at rows with no point, and where a count of the points starts again."""
-    grid, tracers = table.grid, table.labels(table.roles.get("tracer"))
-    numbers = np.array(grid.numbers)
-    is_point = (np.abs(table.points) < limits.MAX_COORDINATE).all(axis=1)
-    breaks = np.append(False, (np.diff(numbers) > np.median(np.diff(numbers[:1000], prepend=0))))
-    blank = breaks.copy()
-    breaks[1:] |= ~is_point[:-1] & is_point[1:]
+    grid, tracers = table.grid, table.role("tracer")
+    blank = np.append(False, np.diff(grid.lines) > np.median(np.diff(grid.lines[:1000], prepend=0)))
+    breaks = blank.copy()
+    breaks[1:] |= ~table.is_point[:-1] & table.is_point[1:]
     for column in set(range(len(table.header))) - set(table.roles.values()):
-        if _numbers_points(table, cells := table.column(column)):
-            breaks[1:] |= np.diff([int(cell) for cell in cells]) < 0
+        if (numbers := _point_numbers(table, column)) is not None:
+            breaks[1:] |= np.diff(numbers) < 0
     result: Shapes = {}
     used, unused = [], []
     for key, rows in shapes.items():
-        starts = np.flatnonzero(breaks[rows[1:]] | (np.diff(rows) > 1)) + 1
+        starts = np.flatnonzero(breaks[rows[1:]] | (rows[1:] > rows[:-1] + 1)) + 1
         result[key] = rows
-        if not len(starts) or 3 * len(starts) >= len(rows) or len({tracers[n] for n in rows}) > 1:
+        if not 0 < 3 * len(starts) < len(rows) or (
+            tracers is not None and len({*tracers[rows]}) > 1
+        ):
             continue
-        parts = [part.tolist() for part in np.split(np.array(rows), starts)]
+        parts = np.split(rows, starts)
         if all(key) and _are_loops(table, [parts]):
             del result[key]
             *outer, name = key or (default,)

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,8 +12,8 @@ from torchroth.errors import TorchrothError
 from torchroth.limits import MAX_COORDINATE
 from torchroth.readers.options import ROLES, ReadOptions
 from torchroth.readers.tables import headings
-from torchroth.readers.tables.cells import Cells
-from torchroth.readers.tables.numerals import MISSING, decimal_mark, is_number, parse_numbers
+from torchroth.readers.tables.grid import Cells
+from torchroth.readers.tables.numerals import MISSING, is_number
 
 _PLACEHOLDER = re.compile(r"(v|var|col|column|field)\d+|")
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
@@ -30,55 +29,60 @@ class Table:
     roles: dict[str, int]
     mark: str = "."
     points: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    is_point: np.ndarray = field(default_factory=lambda: np.empty(0, bool))
 
-    def column(self, number: int) -> list[str]:
-        return [row[number] if number < len(row) else "" for row in self.grid.rows]
-
-    def cells(self, role: str) -> list[str]:
+    def cells(self, role: str) -> np.ndarray:
         """The column with this role, or blanks if there is none."""
-        return self.column(self.roles[role]) if role in self.roles else [""] * len(self.grid.rows)
+        return (
+            self.grid.column(self.roles[role])
+            if role in self.roles
+            else np.full(len(self.grid), "", object)
+        )
 
-    def labels(self, number: int | None) -> list[str]:
+    def labels(self, column: int) -> np.ndarray:
         """A column in which cells that differ invisibly, in spaces or accents, are spelt alike."""
-        cells = [""] * len(self.grid.rows) if number is None else self.column(number)
+        texts, index = self.grid.distinct(column)
         first: dict[str, str] = {}
-        spelling = {
-            cell: first.setdefault(" ".join(unicodedata.normalize("NFC", cell).split()), cell)
-            for cell in dict.fromkeys(cells)
-        }
-        return [spelling[cell] for cell in cells]
+        alike = [
+            first.setdefault(" ".join(unicodedata.normalize("NFC", t).split()), t) for t in texts
+        ]
+        return np.array(alike, object)[index]
 
-    def usable_points(self, rows: Sequence[int]) -> np.ndarray:
-        points = self.points[rows]
-        return points[(np.abs(points) < MAX_COORDINATE).all(axis=1)]
+    def role(self, role: str) -> np.ndarray | None:
+        """The labels with this role, if there are any."""
+        labels = self.labels(self.roles[role]) if role in self.roles else None
+        return labels if labels is not None and any(labels) else None
+
+    def usable_points(self, rows: np.ndarray) -> np.ndarray:
+        return self.points[rows[self.is_point[rows]]]
 
     def faults(self) -> dict[int, str]:
         """Why each row that gives no point fails; an empty reason if it is marked as missing."""
-        faults = {}
-        unusable = ~(np.abs(self.points) < MAX_COORDINATE)
-        cells = self.cells("x"), self.cells("y")
-        for row in np.flatnonzero(unusable.any(axis=1)).tolist():
-            axis = int(unusable[row].argmax())
-            value = cells[axis][row]
-            cause = f"is {quoted(value)}, not a usable number" if value else "is empty"
-            missing = all(column[row].casefold() in MISSING for column in cells)
-            faults[row] = "" if missing else f"{self.grid.place(row)}: {'xy'[axis]} {cause}"
-        if self.grid.delimiter in (",", " "):
-            width = len(self.header) or _usual_width(self.grid.rows)
-            for row, values in enumerate(self.grid.rows):
-                if len(values) > width:
-                    faults[row] = (
-                        f"{self.grid.place(row)}: {len(values)} cells in a table of {width} "
-                        f"columns; a name or number with {self.grid.delimiter!r} in it needs quotes"
-                    )
+        grid, faults = self.grid, {}
+        rows = np.flatnonzero(~self.is_point)
+        pairs = zip(*(grid.select(rows).column(self.roles[axis]) for axis in "xy"))
+        for row, pair in zip(rows.tolist(), pairs):
+            axis = int(abs(self.points[row, 0]) < MAX_COORDINATE)
+            cause = f"is {quoted(pair[axis])}, not a usable number" if pair[axis] else "is empty"
+            missing = all(cell.casefold() in MISSING for cell in pair)
+            faults[row] = "" if missing else f"{grid.place(row)}: {'xy'[axis]} {cause}"
+        if grid.delimiter in (",", " "):
+            width = len(self.header) or _usual_width(grid.widths)
+            for row in np.flatnonzero(grid.widths > width).tolist():
+                faults[row] = (
+                    f"{grid.place(row)}: {grid.widths[row]} cells in a table of {width} "
+                    f"columns; a name or number with {grid.delimiter!r} in it needs quotes"
+                )
         return faults
 
 
 def find_table(grid: Cells, options: ReadOptions, notices: list[str]) -> Table:
-    if not grid.rows:
+    if not grid:
         raise TorchrothError(f"{grid.where}: holds no rows.")
-    top = grid.rows[: headings.HEADER_SEARCH_ROWS]
-    first_data = next((n for n in range(len(top)) if _starts_data(top, n)), len(top))
+    top = grid.top(headings.HEADER_SEARCH_ROWS)
+    width = _usual_width(grid.widths[: len(top)])
+    numeric = (n for n, row in enumerate(top) if sum(map(is_number, row[:1000])) >= 2)
+    first_data = next((n for n in numeric if len(top[n]) >= width), len(top))
     headers = [n for n, row in enumerate(top) if headings.names_coordinates(row, options.columns)]
     if headers:
         # A title may mention x and y too, so the header is the last one above the data.
@@ -90,33 +94,23 @@ def find_table(grid: Cells, options: ReadOptions, notices: list[str]) -> Table:
         table = _with_header(grid, start, options)
     else:
         table = _without_header(grid, first_data, options, notices)
+    axes = [table.roles["x"], table.roles["y"]]
+    table.mark = table.grid.mark(axes, options.decimal)
+    table.points = np.stack([table.grid.numbers(axis, table.mark) for axis in axes], axis=1)
+    table.is_point = (np.abs(table.points) < MAX_COORDINATE).all(axis=1)
     _drop_remarks(table, notices)
-    if not table.grid.rows:
+    if not table.grid:
         raise TorchrothError(f"{grid.where}: has a header but no rows of points.")
-    x, y = table.cells("x"), table.cells("y")
-    table.mark = decimal_mark(x + y, options.decimal, grid.where, grid.delimiter)
-    table.points = np.stack([parse_numbers(axis, table.mark) for axis in (x, y)], axis=1)
     return table
 
 
-def _starts_data(rows: list[list[str]], index: int) -> bool:
-    return sum(map(is_number, rows[index][:1000])) >= 2 and len(rows[index]) >= _usual_width(rows)
-
-
-def _usual_width(rows: list[list[str]]) -> int:
-    return Counter(map(len, rows)).most_common(1)[0][0]
-
-
-def _select(grid: Cells, indices: range | list[int]) -> Cells:
-    rows, numbers = [grid.rows[n] for n in indices], [grid.numbers[n] for n in indices]
-    return replace(grid, rows=rows, numbers=numbers)
+def _usual_width(widths: np.ndarray) -> int:
+    return Counter(widths[:10_000].tolist()).most_common(1)[0][0]
 
 
 def _with_header(grid: Cells, start: int, options: ReadOptions) -> Table:
-    header = grid.rows[start]
-    body = _select(grid, [n for n in range(start + 1, len(grid.rows)) if grid.rows[n] != header])
-    is_wider = all(len(row) == len(header) + 1 for row in body.rows)
-    if is_wider and headings.counts_rows([row[0] for row in body.rows]):
+    header, body = grid.row(start), grid.below(start)
+    if (body.widths == len(header) + 1).all() and headings.counts_rows(body.column(0).tolist()):
         header = ["", *header]  # R and pandas print row numbers with no heading
     roles = {}
     for role in ROLES:
@@ -137,13 +131,13 @@ def _with_header(grid: Cells, start: int, options: ReadOptions) -> Table:
 
 
 def _without_header(grid: Cells, start: int, options: ReadOptions, notices: list[str]) -> Table:
-    if start >= min(len(grid.rows), headings.HEADER_SEARCH_ROWS):
+    if start >= min(len(grid), headings.HEADER_SEARCH_ROWS):
         raise TorchrothError(
             f"{grid.where}: no x and y columns, and no rows with two numbers; "
-            f"{grid.place(0)} is {quoted((grid.delimiter or ' ').join(grid.rows[0]))}."
+            f"{grid.place(0)} is {quoted((grid.delimiter or ' ').join(grid.row(0)))}."
         )
-    width = _usual_width(grid.rows[start:])
-    above = grid.rows[start - 1] if start else []
+    width = _usual_width(grid.widths[start:])
+    above = grid.row(start - 1) if start else []
     if len(above) == width and any(map(is_number, above)):
         start -= 1  # a first row with a bad number, not a title
     elif len(above) == width and not all(_PLACEHOLDER.fullmatch(headings.plain(c)) for c in above):
@@ -151,15 +145,15 @@ def _without_header(grid: Cells, start: int, options: ReadOptions, notices: list
             f"{grid.where}, {grid.place(start - 1)}: no x and y columns among "
             f"{listing(above, 12)}. {_NAME_COLUMNS}"
         )
-    if _is_pandas_header(grid.rows[start : start + 20]):
+    if _is_pandas_header(grid.top(start + 20)[start:]):
         notices.append(f"{grid.where}: {grid.place(start)} numbers the columns and was skipped.")
         start += 1
-    elif grid.rows[start] == ["0", "1"]:
+    elif grid.row(start) == ["0", "1"]:
         notices.append(
             f"{grid.where}: {grid.place(start)} was read as the point (0, 1). If it is a header, "
             "change it to x and y."
         )
-    table = Table(_select(grid, range(start, len(grid.rows))), [], {})
+    table = Table(grid.select(slice(start, None)), [], {})
     if options.columns:
         found = {k: headings.columns_for(k, [""] * width, options.columns) for k in options.columns}
         roles = {role: columns[0] for role, columns in found.items() if columns}
@@ -170,7 +164,8 @@ def _without_header(grid: Cells, start: int, options: ReadOptions, notices: list
             )
         table.roles = roles
         return table
-    guess = headings.guess_roles([table.column(n) for n in range(width)]) if width < 10 else None
+    some = table.grid.select(slice(100_000))
+    guess = headings.guess_roles([[*some.column(n)] for n in range(width)]) if width < 10 else None
     if guess is None:
         raise TorchrothError(
             f"{grid.where}: has no header, and it is unclear which of its {width} columns are "
@@ -193,25 +188,21 @@ def _is_pandas_header(rows: list[list[str]]) -> bool:
 
 def _drop_remarks(table: Table, notices: list[str]) -> None:
     """Leave out comments, a row of units under the header, totals and footers."""
-    grid, x, y = table.grid, table.cells("x"), table.cells("y")
-    names = table.cells("shape")
-    uses = Counter(names)
-    remarks = []
-    for index, row in enumerate(grid.rows):
-        if row[0].casefold().rstrip(":") in _SUMMARIES and uses[row[0]] < 2:
-            remarks.append(index)
+    grid, doubtful = table.grid, np.flatnonzero(~table.is_point)
+    texts, index = grid.distinct(0)
+    is_summary = np.array([text.casefold().rstrip(":") in _SUMMARIES for text in texts], bool)
+    totals = np.flatnonzero(is_summary[index])
+    uses = Counter(table.cells("shape") if len(totals) or len(doubtful) else ())
+    remarks = {row for row in totals.tolist() if uses[texts[index[row]]] < 2}
+    rest = replace(table, grid=grid.select(doubtful))
+    for row, x, y, name in zip(doubtful.tolist(), *map(rest.cells, ("x", "y", "shape"))):
+        if is_number(x) or is_number(y) or (name and uses[name] > 1):
             continue
-        if x[index][-1:].isdigit() and y[index][-1:].isdigit() and is_number(x[index]):
-            continue
-        if is_number(x[index]) or is_number(y[index]) or (names[index] and uses[names[index]] > 1):
-            continue
-        if (
-            index in (0, len(grid.rows) - 1)
-            or row[0].startswith("#")
-            or not (x[index] and y[index])
-        ):
-            remarks.append(index)
+        if row in (0, len(grid) - 1) or texts[index[row]].startswith("#") or not (x and y):
+            remarks.add(row)
     if remarks:
-        places = listing([grid.place(index) for index in remarks])
+        places = listing([grid.place(row) for row in sorted(remarks)])
         notices.append(f"{grid.where}: skipped {places}, which hold no point.")
-        table.grid = _select(grid, sorted(set(range(len(grid.rows))) - set(remarks)))
+        kept = np.delete(np.arange(len(grid)), list(remarks))
+        table.grid, table.points = grid.select(kept), table.points[kept]
+        table.is_point = table.is_point[kept]

@@ -1,6 +1,9 @@
 """Tables with several pairs of x and y columns: a shape for each pair, or for each row."""
 
 import re
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -9,8 +12,8 @@ from torchroth.limits import MAX_COORDINATE
 from torchroth.readers.loops import is_closed_walk, is_ring
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.tables import headings
-from torchroth.readers.tables.cells import Cells
-from torchroth.readers.tables.numerals import MISSING, decimal_mark, parse_numbers
+from torchroth.readers.tables.grid import Cells, collect
+from torchroth.readers.tables.numerals import MISSING
 
 _AXIS = re.compile(r"(?<![^\W\d_])[xy](?![^\W\d_])", re.IGNORECASE)
 _FEWEST_POINTS = 4
@@ -31,11 +34,11 @@ def axis_pairs(header: list[str]) -> list[tuple[str, int, int]]:
 
 def lengthen(grid: Cells, options: ReadOptions, notices: list[str]) -> Cells:
     """The same points with a row for each, if the table is wide; else the grid as it is."""
-    top = grid.rows[: headings.HEADER_SEARCH_ROWS]
+    top = grid.top(headings.HEADER_SEARCH_ROWS)
     start = next((n for n, row in enumerate(top) if len(axis_pairs(row)) > 1), None)
     if start is None or {"x", "y"} & set(options.columns or ()):
         return grid
-    header = grid.rows[start]
+    header = top[start]
     pairs = axis_pairs(header)
     if headings.names_coordinates(header, None):
         # Beside plain x and y, `x_um` or `x_error` is no other shape; `x.1` or x again is.
@@ -43,53 +46,50 @@ def lengthen(grid: Cells, options: ReadOptions, notices: list[str]) -> Cells:
         pairs = [(rest, x, y) for rest, x, y in pairs if x in own or rest.isdecimal()]
         if len(pairs) < 2 or headings.columns_for("shape", header, options.columns):
             return grid
-    body = [n for n in range(start + 1, len(grid.rows)) if grid.rows[n] != header]
-    rows = [grid.rows[n] + [""] * (len(header) - len(grid.rows[n])) for n in body]
-    cells = [row[column] for row in rows for pair in pairs for column in pair[1:]]
-    mark = decimal_mark(cells, options.decimal, grid.where, grid.delimiter)
-    points = parse_numbers(cells, mark).reshape(len(rows), len(pairs), 2)
-    down, along = _outline_share(points.swapaxes(0, 1)), _outline_share(points)
+    body = grid.below(start)
+    mark = body.mark([column for pair in pairs for column in pair[1:]], options.decimal)
+
+    def points(rows: Cells, chosen: list[tuple[str, int, int]]) -> np.ndarray:
+        return np.array([[rows.numbers(n, mark) for n in pair[1:]] for pair in chosen])
+
+    down = _outline_share(points(body, pairs[:_MOST_JUDGED]).transpose(0, 2, 1))
+    along = _outline_share(points(body.select(slice(_MOST_JUDGED)), pairs).transpose(2, 0, 1))
     if max(down, along) <= 0.5:
         return grid
     others = sorted(set(range(len(header))) - {n for pair in pairs for n in pair[1:]})
-    if along > down or (along == down and len(pairs) > len(rows)):
+    if along > down or (along == down and len(pairs) > len(body)):
         notices.append(f"{grid.where}: each row was read as a shape of {len(pairs)} points.")
         naming = headings.columns_for("shape", header, options.columns)
-        naming = naming or [n for n in others if len({row[n] for row in rows}) == len(rows)]
+        naming = naming or [n for n in others if len(body.distinct(n)[0]) == len(body)]
         others = [n for n in others if n not in naming[:1]]
-        long = [
+        rows = (body.row(n) + [""] * len(header) for n in range(len(body)))
+        long: Iterable[tuple[int, list[str]]] = (
             (
-                n,
-                [
-                    row[naming[0]] if naming else str(count),
-                    row[x],
-                    row[y],
-                    *(row[c] for c in others),
-                ],
+                line,
+                [row[naming[0]] if naming else str(n), row[x], row[y], *(row[c] for c in others)],
             )
-            for count, (n, row) in enumerate(zip(body, rows), 1)
+            for n, (line, row) in enumerate(zip(body.lines.tolist(), rows), 1)
             for _, x, y in pairs
-        ]
+        )
     else:
-        names = _pair_names(pairs, grid.rows[start - 1] if start else [])
+        names = _pair_names(pairs, top[start - 1] if start else [])
         notices.append(f"{grid.where}: each pair of x and y columns is a shape: {listing(names)}.")
         others = []
-        long = [
-            (n, [name, r[x], r[y]])
+        long = (
+            (line, [name, *pair])
             for name, (_, x, y) in zip(names, pairs)
-            for n, r in zip(body, rows)
-        ]
+            for line, *pair in zip(body.lines.tolist(), body.column(x), body.column(y))
+        )
     # Shorter outlines leave their last cells empty.
-    long = [(n, row) for n, row in long if not {row[1].casefold(), row[2].casefold()} <= MISSING]
-    first = (start, ["shape", "x", "y", *(header[n] for n in others)])
-    numbers = [grid.numbers[n] for n, _ in [first, *long]]
-    return Cells(grid.where, [row for _, row in [first, *long]], numbers, grid.delimiter, wide=True)
+    long = ((n, row) for n, row in long if not {row[1].casefold(), row[2].casefold()} <= MISSING)
+    first = (grid.lines[start], ["shape", "x", "y", *(header[n] for n in others)])
+    return replace(collect(chain([first], long), grid.where, grid.delimiter), wide=True)
 
 
 def _outline_share(shapes: np.ndarray) -> float:
     """How well the rows of `(S, N, 2)` pass for outlines; a walk is surer than a ring."""
     votes = [0.0] * (not len(shapes))
-    for points in shapes[:_MOST_JUDGED]:
+    for points in shapes:
         points = points[(np.abs(points) < MAX_COORDINATE).all(axis=1)]
         is_walk = len(points) >= _FEWEST_POINTS and is_closed_walk(points)
         votes.append(1.0 if is_walk else 0.9 * is_ring(points))
