@@ -9,6 +9,7 @@ import pytest
 import shapely
 from format_samples import BOX, TRIANGLE, WRITERS
 from PIL import Image
+from roifile import ImagejRoi
 
 from torchroth import limits
 from torchroth.errors import TorchrothError
@@ -229,3 +230,14 @@ def test_limits(sample, monkeypatch, name, limit):
     monkeypatch.setattr(limits, limit, 1)
     with pytest.raises(TorchrothError, match="past the limit of 1"):
         read(sample(name), page="all")
+
+
+def test_a_drawn_outline_keeps_its_plane_and_metadata(sample, tmp_path):
+    corners = [[0, 0], [9, 0], [0, 9]]
+    geometry = {"type": "Polygon", "coordinates": [corners], "plane": {"c": -1, "z": 2, "t": 5}}
+    properties = {"metadata": {"replicate": "m1"}}
+    feature = {"id": "PathAnnotationObject", "geometry": geometry, "properties": properties}
+    (cloud,) = read(sample("a.json", feature)).clouds
+    assert (cloud.name, cloud.attributes) == ("1", {"replicate": "m1", "frame": 5, "slice": 2})
+    ImagejRoi.frompoints(corners, z=2, t=5).tofile(tmp_path / "a.roi")
+    assert read(tmp_path / "a.roi").clouds[0].attributes == {"frame": 5, "slice": 2}

@@ -111,3 +111,9 @@ def test_a_photograph_keeps_its_colours_upright(tmp_path):
         picture = load_picture(tmp_path / name, ReadOptions(), [])
         np.testing.assert_array_equal(picture.colours, photo)
         np.testing.assert_allclose(picture.grey, photo.mean(axis=-1))
+
+
+@pytest.mark.parametrize("axis", [1, 3])
+def test_a_networks_stack_with_one_channel(axis):
+    batch = read(np.expand_dims(frames(3), axis), page="all")
+    assert [cloud.name for cloud in batch.clouds] == ["0/5", "0/9", "1/5", "2/5"]

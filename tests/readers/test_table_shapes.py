@@ -7,6 +7,7 @@ import shapely
 
 import torchroth
 from torchroth.readers.read import read
+from torchroth.readers.tables import grid
 from torchroth.readers.tables.columns import TILTED
 
 TURN = np.linspace(0, 2 * np.pi, 36, endpoint=False)
@@ -144,3 +145,27 @@ def test_columns_with_one_value_a_shape_reach_the_results_and_come_back(tmp_path
         assert each.shapes["code"].tolist() == ["007", "12"] and np.isnan(each.shapes["dose"][1])
         assert each.shapes["area_input"].tolist() == [3, 4]
     assert pd.read_csv(tmp_path / "shapes.csv")["'=note"].tolist() == ["'=1+1", "é<b>"]
+
+
+def test_outlines_that_follow_each_other_unmarked_are_named():
+    assert said(read(pd.concat([outline(2), outline(1, shift=30)])), "closes near row 36")
+    closed = pd.concat([outline(2), outline(2)[:2]])
+    assert not read(closed).notices and not read(closed.sample(frac=1, random_state=0)).notices
+
+
+def test_small_polygons_side_by_side_are_split():
+    square = np.array([[0, 0], [10, 0], [10, 10], [0, 10]])
+    rows = pd.DataFrame(np.r_[square, 2 * square + (20, 0)], columns=["x", "y"])
+    batch = read(rows.assign(plot=[*"aaaabbbb"]), kind="polygons")
+    assert [shapely.Polygon(cloud.points).area for cloud in batch.clouds] == [100, 400]
+
+
+def test_a_table_is_the_same_in_blocks_of_any_size(tmp_path, monkeypatch):
+    names = ["a name that is too long to be stored in place", "é", "3"]
+    parts = [outline(n + 1, shape=name, mass=f"1,25{n}.5") for n, name in enumerate(names)]
+    (tmp_path / "a.csv").write_text("\n".join(p.to_csv(index=False) for p in parts), "utf-8")
+    monkeypatch.setattr(grid, "_ROWS_AT_ONCE", 7)
+    clouds = read(tmp_path / "a.csv").clouds
+    for n, (cloud, name, part) in enumerate(zip(clouds, names, parts, strict=True)):
+        assert (cloud.name, cloud.attributes) == (name, {"mass": 1250.5 + n})
+        np.testing.assert_array_equal(cloud.points, part[["x", "y"]])

@@ -56,6 +56,8 @@ def as_array(value: Any, where: str) -> np.ndarray:
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)
+        if array.ndim == 4 and 1 in (array.shape[1], array.shape[3]):  # pages of one channel
+            array = array[:, 0] if array.shape[1] == 1 else array[..., 0]
         if array.dtype.kind == "c":
             return np.stack([array.real, array.imag], axis=-1)
         return array if array.dtype.kind in "biuf" else array.astype(float)

@@ -48,13 +48,35 @@ def are_separate_loops(parts: list[np.ndarray], is_in_turn: bool) -> bool:
         return False
     if max(map(len, parts)) < _FEWEST_SURE:
         # So few may close by chance: they must be polygons, and together not one loop.
-        are_simple = [is_closed_walk(part) and shapely.LinearRing(part).is_simple for part in parts]
-        return all(are_simple) and is_in_turn and not is_ring(np.vstack(parts))
+        if not is_in_turn or not all(is_closed_walk(p) and _is_simple(p) for p in parts):
+            return False
+        whole = np.vstack(parts)
+        are_apart = shapely.MultiPolygon([shapely.Polygon(part) for part in parts]).is_valid
+        return not is_ring(whole) or (are_apart and not _is_simple(whole))
     walks = [is_closed_walk(part) and not _jumps(part) for part in parts]
     if is_in_turn and np.mean(walks) >= _MOST:
         return True
     rings = [(walk and len(p) >= _FEWEST_SURE) or is_ring(p) for walk, p in zip(walks, parts)]
     return bool(np.mean(rings) >= _MOST) and _lie_apart(parts)
+
+
+def second_lap(points: np.ndarray) -> int | None:
+    """The row at which another outline starts, if the rows come back to their start before it."""
+    if len(points) < 2 * _FEWEST_SURE:
+        return None
+    distances, step = np.hypot(*(points - points[0]).T), np.hypot(*np.diff(points, axis=0).T)
+    reach = 2 * np.median(step)
+    is_back = (distances < reach) & (np.maximum.accumulate(distances) > 2 * reach)
+    if not is_back[:-_FEWEST_SURE].any():
+        return None
+    near = int(is_back.argmax())
+    start = near + 1 + int(step[near : near + 3].argmax())
+    is_new = is_closed_walk(points[:start]) and is_walk(points[start : 2 * start - 3])
+    return start if is_new and start >= _FEWEST_SURE else None
+
+
+def _is_simple(points: np.ndarray) -> bool:
+    return shapely.LinearRing(points).is_simple
 
 
 def _jumps(points: np.ndarray) -> bool:

@@ -64,8 +64,9 @@ def geojson_text(outlines: Outlines, groups: Sequence[str] = ()) -> str:
         if cloud.group and (name := " ".join(cloud.group.split())):
             properties["classification"] = {"name": name, "color": colours[cloud.group]}
         geometry = {"type": "Polygon", "coordinates": [[*ring, ring[0]]]}
-        features.append({"type": "Feature", "geometry": geometry, "properties": properties})
-    return json.dumps({"type": "FeatureCollection", "features": features}) + "\n"
+        feature = {"type": "Feature", "geometry": geometry, "properties": properties}
+        features.append(json.dumps(feature))  # at once, as lists of floats are far larger
+    return f'{{"type": "FeatureCollection", "features": [{", ".join(features)}]}}\n'
 
 
 def tps_text(outlines: Outlines) -> str:
@@ -78,7 +79,8 @@ def tps_text(outlines: Outlines) -> str:
     lines = []
     for cloud, outline in outlines:
         lines.append(f"LM={count}")
-        lines += [f"{_plain(x)} {_plain(y)}" for x, y in _with_points(outline, count).tolist()]
+        points = _with_points(outline, count).tolist()
+        lines.append("\r\n".join(f"{_plain(x)} {_plain(y)}" for x, y in points))
         lines.append(f"ID={' '.join(cloud.name.split())}")
         width, height = cloud.pixel_size
         if width != height:

@@ -1,5 +1,6 @@
 """GeoJSON, as QuPath and map programs write it."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -41,7 +42,10 @@ def read_geojson(features: list[Any], where: str, notices: list[str]) -> list[Cl
         if not found:
             skipped.append(f"{name} ({get(geometry, 'type') or 'no geometry'})")
             continue
-        attributes = scalars(properties, _NOT_CARRIED) | ({"parent": parent} if parent else {})
+        plane = get(geometry, "plane")
+        place = {"parent": parent, "frame": get(plane, "t"), "slice": get(plane, "z")}
+        attributes = scalars(properties, _NOT_CARRIED) | scalars(get(properties, "metadata"))
+        attributes |= scalars(place)
         attributes |= {"object_type": _object_type(feature)} if len(kinds) > 1 else {}
         cloud = polygon_cloud(name, found)
         clouds.append(replace(cloud, group=_group(properties), attributes=attributes))
@@ -95,7 +99,9 @@ def _object_type(feature: Any) -> str | None:
 
 
 def _name(feature: Any) -> str | None:
-    return label(get(get(feature, "properties"), "name")) or label(get(feature, "id"))
+    key = label(get(feature, "id"))
+    is_type = re.fullmatch(r"Path\w+Object", key or "")  # as QuPath 0.2 wrote
+    return label(get(get(feature, "properties"), "name")) or (None if is_type else key)
 
 
 def _group(properties: Any) -> str | None:

@@ -39,7 +39,7 @@ def read_roi_set(archive: ZipFile, where: str, notices: list[str]) -> list[Cloud
     if not entries:
         raise TorchrothError(f"{where}: holds no ImageJ .roi files. Unzip it and give the folder.")
     limits.check_limit(len(entries), limits.MAX_SHAPES, "shapes", where)
-    clouds, skipped = [], []
+    clouds, skipped, points = [], [], 0
     for entry in entries:
         name = PurePosixPath(entry.filename).stem
         try:
@@ -50,8 +50,10 @@ def read_roi_set(archive: ZipFile, where: str, notices: list[str]) -> list[Cloud
                     skipped.append(f"{name} ({kind})")
                 else:
                     clouds.append(_cloud(roi, name))
+                    points += len(clouds[-1].points)
         except TorchrothError as error:
             clouds.append(unusable(name, str(error).rstrip(".")))
+        limits.check_limit(points, limits.MAX_TOTAL_POINTS, "points so far", where)
     if skipped:
         notices.append(f"{where}: skipped {listing(skipped)}, which enclose no area.")
     return clouds
@@ -68,7 +70,10 @@ def _cloud(roi: ImagejRoi, name: str) -> Cloud:
         rings = _rings(roi)
         limits.check_limit(sum(map(len, rings)), limits.MAX_POINTS, "points", name)
         cloud = polygon_cloud(name, rings)
-    return replace(cloud, group=str(roi.group) if roi.group else None)
+    # ImageJ counts from 1, and 0 means every page.
+    place = {"frame": roi.t_position or roi.position, "slice": roi.z_position}
+    attributes = {heading: number - 1 for heading, number in place.items() if number > 0}
+    return replace(cloud, group=str(roi.group) if roi.group else None, attributes=attributes)
 
 
 def _rings(roi: ImagejRoi) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ from torchroth import limits
 from torchroth._util.text import decoding, listing
 from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
-from torchroth.readers.curves import ellipse
+from torchroth.readers.curves import RING_POINTS, ellipse
 from torchroth.readers.formats.coco import mask_cloud
 from torchroth.readers.formats.documents import MALFORMED, get, label, members, positions, scalars
 from torchroth.readers.pictures.pages import open_image
@@ -33,6 +33,8 @@ def read_labelme(document: Any, where: str, notices: list[str]) -> list[Cloud]:
     """
     shapes = members(document, "shapes")
     limits.check_limit(len(shapes), limits.MAX_SHAPES, "shapes", where)
+    circles = sum(get(shape, "shape_type") == "circle" for shape in shapes)
+    limits.check_limit(RING_POINTS * circles, limits.MAX_TOTAL_POINTS, "points", where)
     objects: dict[Any, tuple[int, list[Any]]] = {}
     skipped = []
     for number, shape in enumerate(shapes, 1):

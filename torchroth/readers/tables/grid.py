@@ -11,7 +11,7 @@ from torchroth import limits
 from torchroth.readers.tables.numerals import decimal_mark, parse_numbers
 
 _TEXT = np.dtypes.StringDType()
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 1024
 _MOST_JUDGED = 20_000  # cells, for the decimal mark
 
 

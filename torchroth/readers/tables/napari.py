@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchroth import limits
 from torchroth._util.text import listing
 from torchroth.data.batch import Cloud
-from torchroth.readers.curves import ellipse
+from torchroth.readers.curves import RING_POINTS, ellipse
 from torchroth.readers.polygons import polygon_cloud, unusable
 from torchroth.readers.tables.headings import plain
 from torchroth.readers.tables.table import Table
@@ -32,6 +33,8 @@ def drawn_cloud(name: str, kind: str, vertices: np.ndarray) -> Cloud:
 def keep_areas(
     shapes: dict[str, np.ndarray], kinds: np.ndarray, where: str, notices: list[str]
 ) -> dict[str, np.ndarray]:
+    ellipses = sum(kinds[rows[0]].casefold() == "ellipse" for rows in shapes.values())
+    limits.check_limit(RING_POINTS * ellipses, limits.MAX_TOTAL_POINTS, "points", where)
     lines = {name for name, rows in shapes.items() if kinds[rows[0]].casefold() in _WITHOUT_AREA}
     if skipped := [f"{name} ({kinds[rows[0]]})" for name, rows in shapes.items() if name in lines]:
         notices.append(

@@ -24,10 +24,11 @@ def typed(cells: Sequence[str], mark: str | None = None) -> list[str | float | N
     given = [cell for cell in dict.fromkeys(cells) if cell.casefold() not in MISSING]
     try:
         own = decimal_mark(given, None, "", ";" if mark == "," else None)
-    except TorchrothError:  # 1,250 is a fraction only beside coordinates with decimal commas
-        own = mark or "."
-    numbers = parse_numbers(given, own)
-    if not np.isfinite(numbers).all() or any(own == "." and "," in cell for cell in given):
+    except TorchrothError:
+        if mark != ",":  # 1,250 is surely a fraction only beside decimal commas
+            return [cell or None for cell in cells]
+        own = mark
+    if not np.isfinite(numbers := parse_numbers(given, own)).all():
         return [cell or None for cell in cells]
     is_code = any(_CODE.fullmatch(cell) and own not in cell for cell in given)
     if is_code or len(set(numbers.tolist())) < len(given):

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchroth import limits
 from torchroth._util.text import listing, quoted
-from torchroth.readers.loops import are_separate_loops
+from torchroth.readers.loops import are_separate_loops, second_lap
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.tables import headings
 from torchroth.readers.tables.grid import divide
@@ -16,7 +16,7 @@ Shapes = dict[tuple[str, ...], np.ndarray]
 Parted = list[list[np.ndarray]]
 
 _FEWEST_CORNERS = 3
-_FEWEST_TO_MENTION = 8
+_FEWEST_TO_MENTION = 4
 _MOST_JUDGED = 40  # shapes; a column means the same for the rest
 
 
@@ -49,7 +49,21 @@ def rows_by_shape(
         while name in named:  # a/b with c, and a with b/c
             name += "_"
         named[name] = rows
+    if "tracer" not in table.roles:
+        _mention_laps(table, named, notices)
     return named
+
+
+def _mention_laps(table: Table, shapes: dict[str, np.ndarray], notices: list[str]) -> None:
+    """Nothing says that these are two objects rather than one traced twice, so none is split."""
+    for name, rows in islice(shapes.items(), _MOST_JUDGED):
+        rows = rows[table.is_point[rows]]
+        if start := second_lap(table.points[rows]):
+            notices.append(
+                f"{table.grid.where}: shape {name} closes near {table.grid.place(rows[start])} and "
+                "goes on. If those rows are other outlines, a `shape` column must tell them apart."
+            )
+            return
 
 
 def _names(table: Table, notices: list[str]) -> list[np.ndarray]:
