@@ -105,6 +105,11 @@ def test_any_way_of_storing_a_mask_gives_the_drawn_objects_or_names_the_doubt(tm
     assert np.mean([check_drawn_mask(seed, tmp_path) for seed in range(200)]) > 0.97
 
 
+def test_a_tight_crop_may_lose_one_corner():
+    crop = LEAF[11:35, 14:60]
+    assert list(areas(read(255 * ~crop)).values()) == about([crop.sum()])
+
+
 def test_a_white_page_with_a_scale_bar_or_a_frame():
     page = np.uint8(255) * ~LEAF
     page[54:57, 5:35] = 128

@@ -117,3 +117,15 @@ def test_a_photograph_keeps_its_colours_upright(tmp_path):
 def test_a_networks_stack_with_one_channel(axis):
     batch = read(np.expand_dims(frames(3), axis), page="all")
     assert [cloud.name for cloud in batch.clouds] == ["0/5", "0/9", "1/5", "2/5"]
+
+
+def test_a_stack_that_is_cut_short_gets_a_notice_and_logs_nothing(tmp_path, caplog):
+    for frame in frames(5):
+        tifffile.imwrite(tmp_path / "a.tif", frame, append=True, metadata=None)
+    data = (tmp_path / "a.tif").read_bytes()
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        end = tiff.pages[3].offset
+    (tmp_path / "a.tif").write_bytes(data[:end])
+    batch = read(tmp_path / "a.tif", page="all")
+    assert len(batch.images) == 3 and not caplog.records
+    assert any("may be damaged" in notice for notice in batch.notices)

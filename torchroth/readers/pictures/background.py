@@ -89,13 +89,14 @@ def _named(picture: Picture, index: np.ndarray, empty: np.ndarray, wanted: float
 def _by_position(index: np.ndarray, edge: np.ndarray) -> int | None:
     """The value along most of the edge; or in a tight crop, the one that fills the corners."""
     corners = index[[0, 0, -1, -1], [0, -1, 0, -1]]
-    if (corners == corners[0]).all() and edge[corners[0]] < _MOST_OF_THE_RIM:
-        # Objects in all four corners would have their like in the middle too.
-        patches, _ = ndimage.label(index == corners[0])
+    usual = int(np.sort(corners)[1])
+    if np.sum(corners == usual) >= 3 and edge[usual] < _MOST_OF_THE_RIM:
+        # Objects in the corners would have their like in the middle too.
+        patches, _ = ndimage.label(index == usual)
         sizes = np.bincount(patches.ravel())
         sizes[0] = 0
         if sizes[np.unique(rim(patches))].sum() > 0.9 * sizes.sum():
-            return int(corners[0])
+            return usual
     return int(edge.argmax()) if edge.max() >= _MOST_OF_THE_RIM else None
 
 

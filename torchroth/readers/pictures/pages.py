@@ -1,5 +1,6 @@
 """The pages of a picture file or an array, one at a time."""
 
+import logging
 import math
 import warnings
 from collections.abc import Generator, Iterator
@@ -11,7 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchroth import limits
-from torchroth._util.text import decoding
+from torchroth._util.text import decoding, printable
 from torchroth.errors import TorchrothError
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.pictures.calibration import from_dots_per_inch
@@ -40,7 +41,7 @@ def read_pictures(path: Path, options: ReadOptions, notices: list[str]) -> Itera
         pages = _read_with_pillow(path, options, notices)
     with closing(pages):
         while True:
-            with _decoding_picture(str(path)):
+            with _decoding_picture(str(path), notices):
                 picture = next(pages, None)
             if picture is None:
                 return
@@ -49,7 +50,7 @@ def read_pictures(path: Path, options: ReadOptions, notices: list[str]) -> Itera
 
 def picture_size(path: Path) -> tuple[int, int]:
     """The width and height that a viewer shows."""
-    with _decoding_picture(str(path)), open_image(path, str(path), "TIFF") as image:
+    with _decoding_picture(str(path), []), open_image(path, str(path), "TIFF") as image:
         # Pillow turns a TIFF's size by itself.
         turned = image.format != "TIFF" and is_transposed(image.getexif().get(_ORIENTATION_TAG))
         return image.size[::-1] if turned else image.size
@@ -90,10 +91,19 @@ def open_image(file: Path | BinaryIO, where: str, *more_formats: str) -> Any:
 
 
 @contextmanager
-def _decoding_picture(where: str) -> Iterator[None]:
-    with decoding(where, "a picture"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about size, checked here, and metadata, not used
-        yield
+def _decoding_picture(where: str, notices: list[str]) -> Iterator[None]:
+    """tifffile logs each fault that it reads past; the first becomes a notice instead."""
+    faults: list[logging.LogRecord] = []
+    hold: Any = faults.append  # as a filter, its None drops the record
+    logging.getLogger("tifffile").addFilter(hold)
+    try:
+        with decoding(where, "a picture"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about size, checked here, and metadata, not used
+            yield
+    finally:
+        logging.getLogger("tifffile").removeFilter(hold)
+    for fault in [each for each in faults if each.levelno >= logging.WARNING][:1]:
+        notices.append(f"{where}: may be damaged ({printable(fault.getMessage(), 200)}).")
 
 
 def _has_mask_layers(array: np.ndarray) -> bool:
