@@ -18,6 +18,7 @@ MAX_JSON_VALUES = 40_000_000
 MAX_XML_TAGS = 1_000_000
 MAX_SVG_POINTS = 1_000_000
 MAX_DEGREE = 65_536
+MAX_CLUSTERS = 100
 # Areas and moments of larger coordinates would overflow.
 MAX_COORDINATE = 1e50
 

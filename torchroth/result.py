@@ -16,6 +16,7 @@ from torchroth.output.figures.plot import plot
 from torchroth.output.netcdf import read_netcdf
 from torchroth.output.save import save
 from torchroth.prediction.predictor import Predictor
+from torchroth.prediction.validation import CrossValidation
 from torchroth.settings import Sampler
 
 
@@ -26,6 +27,15 @@ class Result(FitRecord):
         """A row for each new shape: its `atypicality` in this population and, if that has
         groups, `predicted_group`, its `probability`, and `probability_NAME` for each group."""
         return self._predictor.classify(source)
+
+    def cross_validate(self) -> CrossValidation:
+        """How often `classify` is right about shapes that it has not seen: `accuracy`, `scores`
+        for each group, a `confusion` table and each of the `shapes`. Replicates are held out whole.
+
+        Raises:
+            TorchrothError: If there are too few groups, replicates or shapes to hold any out.
+        """
+        return self._predictor.cross_validate()
 
     def predict(
         self,

@@ -7,7 +7,7 @@ from itertools import pairwise
 from numbers import Integral
 
 from torchroth.errors import TorchrothError
-from torchroth.limits import MAX_DEGREE
+from torchroth.limits import MAX_CLUSTERS, MAX_DEGREE
 
 BOUNDARIES = ("rising", "falling", "bright_ridge", "dark_ridge")
 
@@ -27,6 +27,8 @@ class Model:
             as `loadings` and as the low-rank part of the variation. If None, it is 3.
         gaps: The most missing arcs that a shape may have.
         max_points: A larger cloud is thinned evenly to this many points. Traces never are.
+        clusters: The number of kinds of shape to find, or "auto" to choose it. They become the
+            population's groups.
     """
 
     kind: str = "population"
@@ -38,6 +40,7 @@ class Model:
     rank: int | None = None
     gaps: int = 3
     max_points: int = 5000
+    clusters: int | str | None = None
 
     def __post_init__(self) -> None:
         _one_of("model.kind", self.kind, "population", "independent")
@@ -48,6 +51,8 @@ class Model:
             _whole("model.rank", self.rank, 1, 50)
         _whole("model.gaps", self.gaps, 0, 20)
         _whole("model.max_points", self.max_points, 10, 1_000_000)
+        if self.clusters is not None:
+            object.__setattr__(self, "clusters", _clusters(self.clusters, self.kind))
         if self.grid is not None:
             _whole("model.grid", self.grid, 24, 16_384)
         if self.degrees is not None:
@@ -133,6 +138,15 @@ def _one_of(key: str, value: object, *choices: object) -> None:
 def _whole(key: str, value: object, least: int, most: int) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value <= most:  # type: ignore[operator]
         raise TorchrothError(f"{key} must be a whole number from {least} to {most}, not {value!r}")
+
+
+def _clusters(given: int | str, kind: str) -> int | str:
+    if kind == "independent":
+        raise TorchrothError("model.clusters needs a population, and model=independent has none.")
+    if given == "auto":
+        return given
+    _whole("model.clusters, if not auto,", given, 1, MAX_CLUSTERS)
+    return int(given)
 
 
 def _model_degrees(given: tuple[int, ...]) -> tuple[int, ...]:

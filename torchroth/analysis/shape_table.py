@@ -58,7 +58,6 @@ def shape_table(
         "group": [cloud.group or "" for cloud in batch.clouds],
     }
     table = pd.concat([pd.DataFrame(front), table.reset_index(drop=True)], axis=1)
-    if "read_as" in table:
-        table = table.fillna({"read_as": ""})
+    table = table.fillna({"read_as": "", "cluster": ""})
     carried = pd.DataFrame([dict(cloud.attributes) for cloud in batch.clouds])
     return table.join(carried.rename(columns=lambda name: name + "_input" * (name in table)))

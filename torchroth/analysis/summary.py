@@ -81,6 +81,11 @@ def summarise(draws: Draws, plan: Plan, batch: PointBatch, approximate: bool, se
     extra["read_as"] = ["trace" if member.trace else "points" for member in plan.members]
     if "central" in posterior:
         extra["alignment_probability"] = [member.certainty for member in plan.members]
+    if plan.memberships is not None:
+        posterior["cluster_probability"] = ("shape", "group"), plan.memberships
+        joined = posterior["group_index"].values
+        extra["cluster"] = [plan.groups[index] for index in joined]
+        extra["cluster_probability"] = plan.memberships[np.arange(len(joined)), joined]
     statuses = {cloud.name: each.status for cloud, each in zip(plan.clouds, found)} | plan.refused
     shapes = shape_table(posterior, statuses, extra, batch, approximate, plan.model.mirror)
     return Summary(posterior, shapes, table, _sample_stats(draws, back, posterior))

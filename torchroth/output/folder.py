@@ -22,6 +22,8 @@ _ALWAYS = (
     *("central.csv", "central_overall.csv", "quantiles.csv", "variation.csv"),
     *("modes.csv", "mode_scores.csv", "new_shapes.csv", "tracers.csv"),
     *("group_measures.csv", "group_regions.csv", "group_boundary.csv"),
+    *("accuracy.csv", "confusion.csv", "cross_validation.csv"),
+    *("clusters.csv", "cluster_probabilities.csv", "groups_by_cluster.csv"),
 )
 _EXPORTED = {
     "imagej": ("*RoiSet.zip",),

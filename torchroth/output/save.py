@@ -13,6 +13,7 @@ from torchroth.output.figures.drawing import bands_by_shape
 from torchroth.output.folder import FIGURES, Folder, formats_for
 from torchroth.output.netcdf import write_netcdf
 from torchroth.output.report import sections
+from torchroth.output.report.kind_sections import kind_sections
 from torchroth.output.report.page import Rendered, render, report_text
 from torchroth.output.report.section import Section
 from torchroth.output.report.study_sections import study_sections
@@ -45,6 +46,7 @@ def save(
     else:
         _write_sections(result, folder, "tracers", lambda: sections.tracing_sections(result), False)
         _write_sections(result, folder, "modes or groups", lambda: study_sections(result), False)
+        _write_sections(result, folder, "classes", lambda: kind_sections(result), False)
     return Exported(tuple(path / name for name in folder.written), tuple(folder.notices))
 
 
@@ -82,6 +84,7 @@ def _write_report(result: FitRecord, tables: PopulationTables | None, folder: Fo
     if tables:
         after += written("population", lambda: sections.population_sections(result, tables))
     after += written("modes or groups", lambda: study_sections(result))
+    after += written("classes", lambda: kind_sections(result))
     after += written("tracers", lambda: sections.tracing_sections(result))
     after += written("traces", lambda: [sections.convergence_section(result)])
     page = report_text(result, gallery, before, after, folder.notices)

@@ -1,4 +1,7 @@
-"""How near an arc comes to whole outlines: first rigidly, then with its points free to slide."""
+"""The nearest-neighbour rule, for classes that take several forms or have limbs that bend.
+
+How near an arc comes to whole outlines: first rigidly, then with its points free to slide.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +10,7 @@ from torch import Tensor
 
 from torchroth.geometry.polygons import interpolate
 from torchroth.geometry.procrustes import similarity
-from torchroth.prediction.arcs import (
+from torchroth.inference.init.arcs import (
     NOISE_FLOOR,
     SAMPLES,
     Arcs,
@@ -40,7 +43,7 @@ def rigid_matches(arcs: Arcs, outlines: Tensor, mirror: bool) -> Matches:
     found = Matches(blank, blank.clone(), torch.zeros(*size, SAMPLES), blank.bool())
     for closed in arcs.closed.unique().tolist():
         rows, places = arcs.closed == closed, stretch_places(closed)
-        sides = _with_headings(arcs.subset(rows).sides(mirror)).transpose(0, 1)
+        sides = _with_headings(arcs.subset(rows).sides(mirror)).transpose(0, 1).contiguous()
         for column, outline in enumerate(outlines):
             stretches, radii = normalised(read_places(outline, places))
             overlap = (sides @ _with_headings(stretches).mH).flatten(1)
@@ -53,9 +56,9 @@ def rigid_matches(arcs: Arcs, outlines: Tensor, mirror: bool) -> Matches:
     return found
 
 
-def nearness(arcs: Arcs, outlines: Tensor, mirror: bool, keep_scale: bool) -> tuple[Tensor, Tensor]:
-    """`(shapes, outlines)` log squared distances, and the share of each outline that is spanned."""
-    distances, covers = [], []
+def nearness(arcs: Arcs, outlines: Tensor, mirror: bool, keep_scale: bool) -> Tensor:
+    """`(shapes, outlines)` log squared distances."""
+    distances = []
     for rows in torch.arange(len(arcs.closed)).split(CHUNK):
         own = arcs.subset(rows)
         matches = rigid_matches(own, outlines, mirror)
@@ -66,8 +69,7 @@ def nearness(arcs: Arcs, outlines: Tensor, mirror: bool, keep_scale: bool) -> tu
         elastic = _elastic_squares(samples, outlines[near], matches.places[row, near])
         squares = matches.squares.scatter_reduce(1, near, elastic, "amin")
         distances.append((squares + sizes + NOISE_FLOOR**2).log())
-        covers.append((matches.places[..., 1] - matches.places[..., 0]) * SAMPLES)
-    return torch.cat(distances), torch.cat(covers)
+    return torch.cat(distances)
 
 
 def _headings(points: Tensor) -> Tensor:

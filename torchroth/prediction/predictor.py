@@ -22,8 +22,10 @@ from torchroth.data.digest import run_identity
 from torchroth.errors import FitWarning, TorchrothError
 from torchroth.inference.driver import sample
 from torchroth.inference.setup.plan import Plan
-from torchroth.prediction.classifier import Classifier, rough_plan
+from torchroth.prediction.classifier import Classifier
 from torchroth.prediction.conditioning import join_population
+from torchroth.prediction.holdout import rough_plan
+from torchroth.prediction.validation import CrossValidation, cross_validate
 from torchroth.readers.read import read
 from torchroth.settings import Model, Sampler, check_seed
 
@@ -38,7 +40,7 @@ class Predictor:
     def __init__(self, stored: FitRecord) -> None:
         if stored.population is None:
             raise TorchrothError(
-                "This result holds no population to set new shapes against. Only a fit of "
+                "This result holds no population to set shapes against. Only a fit of "
                 "several shapes with model=population has one."
             )
         self._population, self._posterior = stored.population, stored.posterior
@@ -60,6 +62,14 @@ class Predictor:
         )
         return _joined(front, plan, self._classifier(plan.members))
 
+    def cross_validate(self) -> CrossValidation:
+        if self._model.clusters:
+            raise TorchrothError(
+                "Clusters are found from the shapes themselves, so cross-validating them would "
+                "prove nothing. To cross-validate the input's groups, fit without model.clusters."
+            )
+        return cross_validate(self._classifier, self._posterior.sizes["shape"])
+
     def predict(
         self, source: Any, sampler: Sampler, seed: int, device: str | torch.device, progress: bool
     ) -> FitRecord:
@@ -74,7 +84,8 @@ class Predictor:
             draws = sample(*plan.build(sampler, int(seed), device), sampler, progress)[0]
         posterior, shapes, curves, stats = summarise(draws, plan, batch, quick, int(seed))
         shapes = _joined(shapes, plan, pd.concat([verdicts, self._scores(posterior)], axis=1))
-        if unknown := sorted({c.group for c in plan.clouds if c.group} - set(plan.groups)):
+        unknown = sorted({c.group for c in plan.clouds if c.group} - set(plan.groups))
+        if unknown and not self._model.clusters:
             notices += (f"The stored population has no group {listing(unknown)}.",)
         settings = self.settings(sampler, int(seed)) | {"device": str(device)}
         return FitRecord(shapes, curves, posterior, batch, settings, notices, stats)
@@ -101,7 +112,8 @@ class Predictor:
         names = self._population.groups
         only = next((name for name in names if name != NO_GROUP), NO_GROUP)
         guesses = verdicts.get("predicted_group", [only] * len(verdicts))
-        chosen = (c.group if c.group in names else g for c, g in zip(plan.clouds, guesses))
+        labels = () if self._model.clusters else names
+        chosen = (c.group if c.group in labels else g for c, g in zip(plan.clouds, guesses))
         return np.array([names.index(str(name)) for name in chosen])
 
     @cached_property

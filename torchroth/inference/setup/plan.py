@@ -12,6 +12,7 @@ from torchroth.data.batch import NO_GROUP, Cloud, PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.inference.draws import Recorder
 from torchroth.inference.init.clouds import needed_degree
+from torchroth.inference.init.clusters import find_clusters
 from torchroth.inference.init.members import Member, fill_from_population, lone_members
 from torchroth.inference.init.polygons import FEWEST_VERTICES
 from torchroth.inference.init.standardise import Standard, standardise
@@ -43,6 +44,7 @@ class Plan:
     refused: The reason for each of the others, by name.
     groups: The names of a population's groups. Empty, as `frame` is None, for lone shapes.
     held: A stored population, whose groups are its effects, to fit the shapes against.
+    memberships: `(members, groups)` probabilities, where the groups are clusters.
     buckets: Indices into `members`, a list for each block.
     owners: The process that holds each bucket, in rising order.
     """
@@ -58,6 +60,7 @@ class Plan:
     frame: Frame | None = None
     study: Study | None = None
     held: MemberPrior | None = None
+    memberships: np.ndarray | None = None
     buckets: tuple[list[int], ...] = ()
     owners: tuple[int, ...] = ()
 
@@ -173,9 +176,13 @@ def make_plan(
         members = _with_shared_noise(members)
     groups: tuple[str, ...] = ()
     frame = study = None
+    clusters = find_clusters(members, model, priors) if model.clusters else None
     if model.kind == "population" and len(clouds) > 1:
         labels = [cloud.group or NO_GROUP for cloud in clouds]
         index = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+        if clusters:
+            labels, index = clusters.labels, clusters.columns
+            notices += clusters.notices
         members = [replace(member, group=index[label]) for member, label in zip(members, labels)]
         frame, members = make_frame(fill_from_population(members, model, priors), model)
         study = make_study(np.array([member.group for member in members]), priors.effect_sd**2)
@@ -193,6 +200,7 @@ def make_plan(
     plan = Plan(
         clouds, members, refused, model, priors, tuple(notices), tracing, groups, frame, study
     )
+    plan = replace(plan, memberships=clusters.probabilities if clusters else None)
     return plan.laid_out(device, processes)
 
 

@@ -30,7 +30,10 @@ def study_sections(result: FitRecord) -> list[Section]:
     sections = []
     if result.posterior.sizes["shape"] >= FEWEST_FOR_MODES:
         sections.append(_modes(result, population))
-    if pairs := pairs_to_compare(population.groups):
+    # Clusters were chosen to differ, so a test of that would mislead.
+    if "cluster_probability" not in result.posterior and (
+        pairs := pairs_to_compare(population.groups)
+    ):
         sections.append(_groups(result, [population.compare(*pair) for pair in pairs]))
     return sections
 

@@ -11,15 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchroth.analysis.bands import trace
+from torchroth.geometry import harmonic_orders
 from torchroth.geometry.polygons import arc_shares, interpolate
 from torchroth.geometry.procrustes import radius
 from torchroth.inference.init.members import Member
+from torchroth.model.levels import resized
 
 SAMPLES = 32
 PATH_NODES = 512
 SHIFTS = 96
-BREAK = 1.4
+HARMONICS = 24
 NOISE_FLOOR = 0.01  # in radii
 COVERS = torch.linspace(0.37, 1, 10)  # the shares of a boundary that an open arc may span
 
@@ -30,12 +31,14 @@ class Arcs(NamedTuple):
     closed: Whether each goes all the way round.
     log_size: Of its physical radius.
     noise: The standard error of a sample, in radii.
+    outlines: `(shapes, 2 HARMONICS)` see `pilot_outlines`.
     """
 
     samples: Tensor
     closed: Tensor
     log_size: Tensor
     noise: Tensor
+    outlines: Tensor
 
     def subset(self, kept: Tensor) -> "Arcs":
         return Arcs(*(part[kept] for part in self))
@@ -46,34 +49,22 @@ class Arcs(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The seen part of a rough fit: nodes, their t, and their share of the way along it."""
+    """The seen part of a rough fit: nodes, and their share of the way along it."""
 
     points: np.ndarray
-    t: np.ndarray
     way: np.ndarray
     closed: bool
 
 
 def seen_path(member: Member) -> Path:
     """All but the widest missing arc. Narrower ones stay bridged by the fit."""
-    gaps = [] if member.cloud.complete else member.gaps or _break(member)
-    start, width = gaps[0] if gaps else (0.0, 0.0)
+    start, width = member.gaps[0] if member.gaps else (0.0, 0.0)
     t = start + np.linspace(width, 2 * math.pi, PATH_NODES)
-    polygon = trace(torch.from_numpy(member.pilot.curve), PATH_NODES)
-    points = interpolate(polygon, torch.from_numpy(t * PATH_NODES / (2 * math.pi))).numpy()
-    return Path(points, t, arc_shares(points), not gaps)
-
-
-def _break(member: Member) -> list[tuple[float, float]]:
-    """A step much longer than any other: a lost limb leaves only its narrow root open."""
-    pilot = member.pilot
-    kept = np.flatnonzero(pilot.inlier | (pilot.inlier.sum() < 3))
-    order = kept[pilot.t[kept].argsort(kind="stable")]
-    t, points = pilot.t[order], member.cloud.points[order]
-    steps = np.abs(np.diff(points, append=points[0]))
-    second, longest = steps.argsort()[-2:]
-    width = np.diff(t, append=t[0] + 2 * math.pi)[longest]
-    return [(t[longest], width)] if steps[longest] > BREAK * steps[second] else []
+    spectrum = np.zeros(PATH_NODES, complex)
+    spectrum[harmonic_orders(len(member.pilot.curve) // 2).numpy()] = member.pilot.curve
+    nodes = np.arange(PATH_NODES) * 2 * math.pi / PATH_NODES
+    points = np.interp(t, nodes, np.fft.ifft(spectrum, norm="forward"), period=2 * math.pi)
+    return Path(points, arc_shares(points), not member.gaps)
 
 
 def seen_arcs(members: list[Member], cuts: np.ndarray | None = None) -> Arcs:
@@ -87,7 +78,14 @@ def seen_arcs(members: list[Member], cuts: np.ndarray | None = None) -> Arcs:
         noise.append(member.pilot.noise * math.sqrt(SAMPLES / (share * len(member.cloud.points))))
     samples, size = normalised(torch.tensor(np.array(rows), dtype=torch.complex64))
     log_size = size.log() + torch.tensor([math.log(member.cloud.size) for member in members])
-    return Arcs(samples, torch.tensor(closed), log_size, torch.tensor(noise).float() / size)
+    errors = torch.tensor(noise).float() / size
+    return Arcs(samples, torch.tensor(closed), log_size, errors, pilot_outlines(members))
+
+
+def pilot_outlines(members: list[Member], harmonics: int = HARMONICS) -> Tensor:
+    """`(shapes, 2 harmonics)` the coefficients of the rough fits, in physical units."""
+    curves = (torch.from_numpy(member.pilot.curve * member.cloud.size) for member in members)
+    return torch.stack([resized(curve, harmonics)[1:] for curve in curves]).to(torch.complex64)
 
 
 def normalised(points: Tensor) -> tuple[Tensor, Tensor]:
