@@ -1,7 +1,7 @@
 """Hydra configuration groups.
 
-The keys and defaults under `model`, `sampler` and `image` come from the dataclasses that `fit`
-and `read` take. Hydra imports this package to find its files, and so always has them.
+The keys and defaults under `model`, `priors`, `sampler` and `image` come from the dataclasses that
+`fit` and `read` take. Hydra imports this package to find its files, and so always has them.
 """
 
 import os
@@ -18,7 +18,6 @@ def _folder(chosen: object, otherwise: str) -> str:
 
 
 OmegaConf.register_new_resolver("torchroth.folder", _folder, replace=True)
-ConfigStore.instance().store(
-    "library_defaults",
-    {"model": asdict(Model()), "sampler": asdict(Sampler()), "image": asdict(ImageSettings())},
-)
+_MODEL = asdict(Model()) | {"symmetry": {"mirror": False, "radial": 1}}
+_GROUPS = {"priors": _MODEL.pop("priors"), "model": _MODEL, "sampler": asdict(Sampler())}
+ConfigStore.instance().store("library_defaults", _GROUPS | {"image": asdict(ImageSettings())})

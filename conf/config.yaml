@@ -1,7 +1,8 @@
 defaults:
   - _self_
-  - library_defaults # model.*, sampler.* and image.*, registered in __init__.py
+  - library_defaults # model.*, priors.*, sampler.* and image.*, registered in __init__.py
   - model: population
+  - priors: default
   - sampler: gibbs
   - experiment: null
   - override hydra/help: torchroth

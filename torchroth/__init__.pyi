@@ -4,6 +4,7 @@ from .data.batch import PointBatch as PointBatch
 from .errors import FitWarning as FitWarning
 from .errors import TorchrothError as TorchrothError
 from .fitting import fit as fit
+from .priors import Priors as Priors
 from .process.shape_process import ShapeProcess as ShapeProcess
 from .readers.read import read as read
 from .result import Result as Result

@@ -22,6 +22,7 @@ from torchroth.inference.runtime.checkpoint import Checkpoint
 from torchroth.inference.runtime.checkpoint_files import CheckpointFiles
 from torchroth.inference.runtime.processes import ProcessGroup, join, own_device
 from torchroth.inference.setup.plan import make_plan
+from torchroth.inference.setup.process import with_process_read
 from torchroth.legacy.checkpoint import as_read, stored_run, upgraded
 from torchroth.legacy.summary import summarise as summarise_format_1
 from torchroth.readers.read import read
@@ -69,7 +70,7 @@ def fit(
     Warns:
         FitWarning: For each of `Result.warnings`, such as chains that have not converged.
     """
-    model = model if isinstance(model, Model) else Model(model)
+    model = with_process_read(model if isinstance(model, Model) else Model(model))
     sampler = sampler if isinstance(sampler, Sampler) else Sampler(sampler)
     check_seed(seed)
     if not isinstance(checkpoint, str | os.PathLike | None):

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
+from torchroth.analysis.multiscale import level_table
 from torchroth.analysis.record import FitRecord
 from torchroth.output.exports.write import Exported
 from torchroth.output.figures.plot import plot
@@ -81,6 +82,17 @@ class Result(FitRecord):
         """
         return save(self, Path(folder).expanduser(), export, report, overwrite)
 
+    def levels(
+        self, shapes: str | Sequence[str] | None = None, degrees: Sequence[int] | None = None
+    ) -> pd.DataFrame:
+        """The multiscale description: a row for each `shape`, `degree` and control `point`, with
+        its `x, y` and the `tangential` and `normal` deformation that took it there.
+
+        By default the levels are those that were sampled under a shape process, and else 1, 4,
+        16 and 64, each holding as much of the mean outline as it comfortably can.
+        """
+        return level_table(self, shapes, degrees)
+
     def plot(
         self,
         kind: str | None = None,
@@ -91,9 +103,9 @@ class Result(FitRecord):
         """Draw one of the report's figures with pyplot.
 
         Args:
-            kind: "fits", "overlay" or "traces"; for a population also "aligned", "quantiles" or
-                "variation". By default the overlay if there is a picture, else the fits.
-            shapes: The names to show in "fits". By default the first 48, flagged shapes first.
+            kind: "fits", "overlay", "levels" or "traces"; for a population also "aligned",
+                "quantiles" or "variation". By default the overlay of a picture, else the fits.
+            shapes: The names to show in "fits" or "levels". By default, the first few.
             image: The picture to show in "overlay". By default the first.
         """
         return plot(self, kind, shapes, image)

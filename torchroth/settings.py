@@ -1,13 +1,15 @@
 """What a fit can be told. The Hydra groups `model`, `sampler` and `image` hold the same keys."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from numbers import Integral
+from typing import Any
 
 from torchroth.errors import TorchrothError
-from torchroth.limits import MAX_CLUSTERS, MAX_DEGREE
+from torchroth.limits import MAX_CLUSTERS, MAX_DEGREE, MAX_PROCESS_DEGREE
+from torchroth.priors import Priors
 
 BOUNDARIES = ("rising", "falling", "bright_ridge", "dark_ridge")
 
@@ -17,7 +19,8 @@ class Model:
     """What to fit.
 
     Attributes:
-        kind: "population" fits the shapes jointly; "independent" fits each alone.
+        kind: "population" fits the shapes jointly; "independent" fits each alone; "paper" is
+            the population of the paper's section 6.
         degrees: The degree of each level, rising from 1. Chosen from the data if None.
         grid: Has no effect, as t is continuous.
         noise: "per_shape", or "shared" for one value in the input's units.
@@ -29,6 +32,8 @@ class Model:
         max_points: A larger cloud is thinned evenly to this many points. Traces never are.
         clusters: The number of kinds of shape to find, or "auto" to choose it. They become the
             population's groups.
+        priors: A `Priors`, a mapping of its keys, or a `ShapeProcess`.
+        symmetry: That the shapes nearly have: `{"mirror": True}`, `{"radial": 5}`, or both.
     """
 
     kind: str = "population"
@@ -41,9 +46,11 @@ class Model:
     gaps: int = 3
     max_points: int = 5000
     clusters: int | str | None = None
+    priors: Any = field(default_factory=Priors)
+    symmetry: Any = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
-        _one_of("model.kind", self.kind, "population", "independent")
+        _one_of("model.kind", self.kind, "population", "independent", "paper")
         _one_of("model.noise", self.noise, "per_shape", "shared")
         _one_of("model.scale", self.scale, "align", "keep")
         _one_of("model.mirror", self.mirror, False, True)
@@ -57,6 +64,15 @@ class Model:
             _whole("model.grid", self.grid, 24, 16_384)
         if self.degrees is not None:
             object.__setattr__(self, "degrees", _model_degrees(self.degrees))
+        object.__setattr__(self, "priors", Priors.of(self.priors))
+        object.__setattr__(self, "symmetry", _symmetry(self.symmetry))
+        if self.symmetry and (self.kind == "paper" or self.priors.process is not None):
+            raise TorchrothError(
+                "model.symmetry does not go with model=paper or priors.process. Give the process "
+                "a symmetry of its own, as docs/priors.md shows."
+            )
+        if self.kind == "paper" and self.degrees and self.degrees[-1] > MAX_PROCESS_DEGREE:
+            raise TorchrothError(f"model.degrees: model=paper takes up to {MAX_PROCESS_DEGREE}.")
 
 
 @dataclass(frozen=True)
@@ -158,6 +174,20 @@ def _model_degrees(given: tuple[int, ...]) -> tuple[int, ...]:
         return checked_degrees(given if given[0] == 1 else (1, *given))
     except TorchrothError as error:
         raise TorchrothError(f"model.degrees: {error}") from None
+
+
+def _symmetry(given: Any) -> dict[str, Any] | None:
+    if given is None:
+        return None
+    keys = vars(given) if hasattr(given, "radial") else given
+    if not isinstance(keys, Mapping) or set(keys) - {"mirror", "radial"}:
+        raise TorchrothError(
+            f"model.symmetry must be such as {{mirror:true}} or {{radial:5}}, not {given!r}"
+        )
+    mirror, radial = keys.get("mirror", False), keys.get("radial", 1)
+    _one_of("model.symmetry.mirror", mirror, False, True)
+    _whole("model.symmetry.radial", radial, 1, 24)
+    return {"mirror": bool(mirror), "radial": int(radial)} if mirror or radial > 1 else None
 
 
 def _image_number(key: str, value: object, low: float, high: float, wanted: str) -> None:

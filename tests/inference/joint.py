@@ -10,17 +10,20 @@ from functools import cache
 import pyro
 import torch
 
+from torchroth import ShapeProcess
 from torchroth._util.linalg import as_complex, turn
-from torchroth.inference.pyro_sites import from_sites, to_sites
+from torchroth.inference.pyro_sites import from_sites, hierarchy, to_sites
+from torchroth.inference.setup.assemble import made_symmetric
 from torchroth.inference.state import Problem, Proposal, State, Tuning
 from torchroth.model.clouds import Clouds
 from torchroth.model.design import Design
 from torchroth.model.levels import Levels
 from torchroth.model.population import PopulationModel
 from torchroth.model.priors import Priors
-from torchroth.model.pyro.hierarchy import Hierarchy
+from torchroth.model.process import Moments, ProcessModel
 from torchroth.model.simulate import simulate
 from torchroth.model.traces import Traces
+from torchroth.process.covariance import NormalTangential
 
 MILD = Priors(
     centre_sd=0.6,
@@ -28,16 +31,13 @@ MILD = Priors(
     log_scale_drift=0.2,
     noise_floor=0.05,
     variation_share=1.5,
-    tangential_share=0.2,
-    log_tangential_sd=0.4,
+    tangential_share=(0.1, 0.4),
     least_tangential=0.01,
-    strength=(150.0, 0.5),
+    strength=(300.0, 0.5),
     effect_sd=0.8,
-    replicate_sd=(0.8, 0.5),
-    tangential_noise=2.0,
-    tied=0.03,
+    evenness=10_000,
 )
-SHARED = (1, 2)
+SHARED, PROCESS = (1, 2), (1, 2, 3)
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,8 @@ class Case:
     groups: int = 0
     keep_scale: bool = False
     replicates: int = 0
+    process: str = ""
+    symmetry: dict | None = None
 
 
 CASES = {
@@ -57,6 +59,9 @@ CASES = {
     "traced population": Case((("traces", 3),), 1),
     "mixed groups": Case((("traces", 2), ("oriented", 2)), 2),
     "replicates": Case((("traces", 5),), 2, replicates=3),
+    "symmetric": Case((("clouds", 2),), symmetry={"mirror": True, "radial": 2}),
+    "given process": Case((("clouds", 2),), 1, process="given"),
+    "learnt process": Case((("clouds", 1), ("traces", 2)), 2, process="learnt"),
     "kept scale": Case((("clouds", 2),), 1, keep_scale=True),
 }
 
@@ -77,25 +82,45 @@ def blank_problem(case, device="cpu"):
 
     group = torch.arange(count) % max(case.groups, 1)
     layout = Design(case.groups * (case.groups > 1), case.replicates, max(case.groups, 1))
-    layout = replace(layout, freedom=0.3 * bool(layout.fixed))
+    layout = replace(
+        layout,
+        freedom=0.3 * bool(layout.fixed) / (1 + 9 * bool(case.process)),
+        replicate_variance=0.5,
+    )
     rows = [group[:, None] == torch.arange(layout.fixed), uniform(count, layout.replicates) < 0.5]
     rows = torch.cat(rows, 1).double() - 0.3
     designs, classes = (x.to(device).split([n for _, n in case.blocks]) for x in (rows, group))
     for (kind, size), design, spread_class in zip(case.blocks, designs, classes):
         prior = torch.stack([(0.15 + 0.1 * uniform(size, 2)).log(), 0.4 + 0 * uniform(size, 2)], 1)
-        levels = Levels((1, 2, 4) if kind == "traces" else SHARED, device)
-        first = levels, MILD, 2, prior.to(device), design if case.groups else None
+        prior[:, 0] -= 1.0 * bool(case.process)  # close data make the linearisation matter
+        shared = PROCESS if case.process else SHARED
+        levels = Levels((1, 2, 4) if kind == "traces" else shared, device)
+        first = levels, MILD, shared[-1], prior.to(device), design if case.groups else None
         if kind == "traces":
             data = 0j * uniform(size, 9), 0.3 + uniform(size, 3, 5) * torch.tensor([[1], [1], [0]])
             data[1][:, 2] = 0.003
-            blocks.append(Traces(*first, *(x.to(device) for x in data), spread_class=spread_class))
+            blocks.append(
+                Traces(*first, *(x.to(device) for x in data), spread_class=spread_class, tied=0.03)
+            )
             continue
         present = (uniform(size, 1 + (kind == "oriented"), 5) < 0.8).double()
         slides, tangents = 2 * turn(7 * uniform(size, 2, 5)), turn(7 * uniform(size, 5))
         data = 7 * uniform(size, 5), 0j * present, present, slides, tangents
-        blocks.append(Clouds(*first, *(x.to(device) for x in data), spread_class=spread_class))
+        blocks.append(
+            Clouds(*first, *(x.to(device) for x in data), spread_class=spread_class, tied=0.03)
+        )
     if not case.groups:
-        return Problem(tuple(blocks), count)
+        return Problem(tuple(made_symmetric(block, case.symmetry) for block in blocks), count)
+    if case.process:
+        bean = torch.tensor([[0, 0], [1, 0], [0, 0.3], [0.15, 0], [0, 0.05]]).double()
+        given = ShapeProcess.around(
+            bean, PROCESS, [NormalTangential(0.9, sd) for sd in (0.7, 0.08, 0.15)]
+        )
+        priors = replace(MILD, strength=30.0, mean_weight=3.0)
+        model = ProcessModel(
+            Moments.of(given), priors, case.process == "learnt", False, device, layout
+        )
+        return Problem(tuple(blocks), count, process=model)
     reference = torch.tensor([0, 1, 0.3j, 0.1, 0], dtype=torch.complex128)
     variances = torch.full((5,), 0.1, dtype=torch.float64)
     model = PopulationModel(SHARED, reference, variances, MILD, case.keep_scale, device, layout)
@@ -105,7 +130,7 @@ def blank_problem(case, device="cpu"):
 @cache
 def draw_joint(name, chains, seed=0):
     problem = blank_problem(CASES[name])
-    model = Hierarchy(problem.blocks, problem.population, generative=True)
+    model = hierarchy(problem, generative=True)
     drawn = simulate(model, chains, torch.Generator().manual_seed(seed))
     blocks = [_with_data(block, drawn.sites[f"{i}.data"]) for i, block in enumerate(problem.blocks)]
     problem = replace(problem, blocks=tuple(blocks))
@@ -117,8 +142,8 @@ def _with_data(block, data):
     if isinstance(block, Traces):
         return replace(block, observed=as_complex(data))
     seen = as_complex(data).unflatten(-1, block.present.shape[1:])
-    if block.design is not None:
-        seen = torch.complex(seen.real * MILD.tangential_noise, seen.imag) * block.tangents[:, None]
+    if block.design is not None or hasattr(block, "asymmetric"):
+        seen = torch.complex(seen.real / block.along, seen.imag) * block.tangents[:, None]
     return replace(block, seen=seen)
 
 
@@ -130,14 +155,14 @@ def _rough_tuning(state):
         root = root.tril().double().expand(*hyper.shape[1:], -1)
         return Proposal(0.5 + 0 * hyper[0], root, -0.15 + 0 * hyper[0, ..., 0])
 
-    population = state.population and proposal(state.population.hyper)
+    population = state.population and proposal(state.population.hyper[:, None])
     return Tuning(tuple(proposal(shapes.hyper) for shapes in state.blocks), population)
 
 
 def log_densities(state, problem):
     """Each site's, for each chain."""
-    sites = {k: v if "." in k else v[:, None] for k, v in to_sites(state).items()}
-    model = pyro.condition(Hierarchy(problem.blocks, problem.population), sites)
+    sites = {k: v if "." in k else v[:, None] for k, v in to_sites(state, problem).items()}
+    model = pyro.condition(hierarchy(problem), sites)
     with pyro.plate("chains", len(state.blocks[0].curve), dim=-2), pyro.validation_enabled(False):
         trace = pyro.poutine.util.prune_subsample_sites(pyro.poutine.trace(model).get_trace())
         trace.compute_log_prob()

@@ -4,18 +4,23 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
+
 from torchroth.inference.kernel import Kernel
-from torchroth.inference.moments import member_sums
+from torchroth.inference.moments import member_moments
 from torchroth.inference.moves.central import interweave_central, update_central
 from torchroth.inference.moves.covariance import (
     draw_covariance,
     update_hyperparameters,
-    update_replicate_variance,
 )
+from torchroth.inference.moves.deformations import interweave_level, update_all_levels, update_level
 from torchroth.inference.moves.groups import interweave_effect, update_spreads
 from torchroth.inference.moves.independent import update_lone_clouds, update_lone_traces
 from torchroth.inference.moves.members import update_member_clouds, update_member_traces
+from torchroth.inference.moves.process import draw_process, interweave_mean
+from torchroth.inference.process_kernel import ProcessKernel
 from torchroth.inference.randomness import Random
+from torchroth.inference.state import Shapes
 
 
 class Move(NamedTuple):
@@ -30,7 +35,8 @@ class Move(NamedTuple):
 
 
 def make_kernel(problem, seed=0, device="cpu", **options):
-    return Kernel(problem, Random(2 * seed, device), Random(2 * seed + 1, device), **options)
+    kind = ProcessKernel if problem.process else Kernel
+    return kind(problem, Random(2 * seed, device), Random(2 * seed + 1, device), **options)
 
 
 def last_block(move):
@@ -44,11 +50,6 @@ def last_block(move):
     return apply
 
 
-def moments_of(state, problem):
-    variances = problem.population.effect_variances(state.population.replicate)
-    return member_sums(state, problem).moments(variances)
-
-
 def given_covariance(move):
     return lambda state, tuning, k: move(state, k.problem, k.common)
 
@@ -57,7 +58,7 @@ def collapsed(move):
     """A move with the covariance summed out is whole only once that has been drawn again."""
 
     def apply(state, tuning, k):
-        state, moments = move(state, moments_of(state, k.problem), tuning, k)
+        state, moments = move(state, member_moments(state, k.problem), tuning, k)
         drawn = draw_covariance(state.population, k.problem.population, moments, k.common)
         return replace(state, population=drawn)
 
@@ -81,11 +82,27 @@ def interweave(state, moments, tuning, k):
     return interweave_central(state, k.problem, moments, k.common)[:2]
 
 
-@collapsed
-def replicate(state, moments, tuning, k):
-    given = state.population, k.problem.population, member_sums(state, k.problem)
-    state = replace(state, population=update_replicate_variance(*given, 3, k.common)[0])
-    return state, moments_of(state, k.problem)
+def of_levels(move):
+    """`move(parts, cascade, priors, information, random)` on the last block's deformations."""
+
+    def apply(state, tuning, k):
+        shapes, block, cascade = state.blocks[-1], k.problem.blocks[-1], k.model.cascade
+        given = cascade, k.level_priors(block, state.process), block.information(shapes.hyper)
+        parts = move(cascade.split(shapes.deformations), *given, k.random)[0]
+        moved = Shapes(cascade.curve(cascade.grow(parts)), shapes.hyper, torch.cat(parts, -1))
+        return replace(state, blocks=(*state.blocks[:-1], moved))
+
+    return apply
+
+
+def level(index):
+    return of_levels(lambda parts, *rest: update_level(parts, index, *rest))
+
+
+def held_curve(index):
+    return of_levels(
+        lambda d, cascade, priors, _, random: interweave_level(d, index, cascade, priors, random)
+    )
 
 
 def sweep(**options):
@@ -94,22 +111,33 @@ def sweep(**options):
 
 JOINT = ("traced population", "mixed groups", "kept scale")
 GROUPED = ("mixed groups", "replicates")
+PROCESSES = ("given process", "learnt process")
 MOVES = {
     "lone traces": Move(last_block(update_lone_traces), "curve hyper", ("traces",)),
-    "lone clouds": Move(last_block(update_lone_clouds), "curve hyper", ("clouds", "oriented")),
+    "lone clouds": Move(
+        last_block(update_lone_clouds), "curve hyper", ("clouds", "oriented", "symmetric")
+    ),
     "member traces": Move(
         last_block(update_member_traces), "curve hyper", (JOINT[0], "replicates")
     ),
     "member clouds": Move(last_block(update_member_clouds), "curve hyper", JOINT[1:]),
     "covariance": Move(collapsed(lambda *given: given[:2]), "precision effects", GROUPED, False),
-    "replicate": Move(replicate, "replicate", GROUPED[1:]),
     "spreads": Move(given_covariance(update_spreads), "spread", GROUPED, False),
     "effect": Move(given_covariance(interweave_effect), "effects curve", GROUPED, False),
     "scales": Move(scales, "hyper", JOINT[:2]),
-    "central": Move(central, "central", ("replicates", *JOINT), repeats=8),
+    "central": Move(central, "central", (*JOINT, "replicates"), repeats=10),
     "interweave": Move(interweave, "central curve", JOINT[::-1], repeats=8),
+    "first level": Move(level(0), "deformations", PROCESSES, repeats=6),
+    "middle level": Move(level(1), "deformations", PROCESSES, repeats=6),
+    "last level": Move(level(2), "deformations", PROCESSES, False),
+    "all levels": Move(of_levels(update_all_levels), "deformations", PROCESSES),
+    "first level, curve held": Move(held_curve(0), "deformations", PROCESSES[::-1], repeats=4),
+    "middle level, curve held": Move(held_curve(1), "deformations", PROCESSES[1:]),
+    "process": Move(given_covariance(draw_process), "mean effects", PROCESSES[1:], False),
+    "mean": Move(given_covariance(interweave_mean), "mean deformations", PROCESSES[1:], False),
 }
 SWEEPS = {
+    "process sweep": Move(sweep(), "deformations hyper", PROCESSES, repeats=1),
     "default sweep": Move(sweep(), "curve central", GROUPED, repeats=2),
     "paper's sweep": Move(sweep(interweave=False), "curve central", JOINT[:1], repeats=2),
 }

@@ -8,7 +8,7 @@ from inference.move_table import MOVES, SWEEPS, make_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchroth.inference.draws import Recorder
+from torchroth.inference.draws import Recorder, View
 from torchroth.inference.moves import members
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import map_tensors, named_tensors
@@ -45,18 +45,16 @@ class StaysOnDevice(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("case", ["traces", "oriented", "mixed groups", "replicates"])
+@pytest.mark.parametrize("case", [name for name in CASES if name not in ("clouds", "kept scale")])
 def test_sweeps_and_warm_up_stay_on_the_device(case):
-    joint, rows = draw_joint(case, 2), torch.zeros(3, 10, dtype=torch.float64, device="meta")
-    problem, recorder = (
-        on_device(joint, case, "meta", chain=0),
-        Recorder(2, 5, rows, rows, rows[0], rows[0, : max(CASES[case].groups, 1)]),
-    )
+    joint = draw_joint(case, 2)
+    problem, width = on_device(joint, case, "meta", chain=0), joint.state.blocks[0].curve.shape[-1]
+    rows = torch.zeros(2 * width, 2 * width, dtype=torch.float64, device="meta")
+    view = View(rows[0], rows, rows, rows[:3], rows[0, : problem.layout.spreads], rows)
+    recorder = Recorder(width // 2, 6, view)
     state, tuning = map_tensors(lambda x: x.to("meta"), (joint.state, joint.tuning))
-    if case in (
-        "mixed groups",
-        "replicates",
-    ):  # made once, before the first sweep, from values that meta lacks
+    # Chunks are made once, before the first sweep, from values that meta lacks.
+    if state.population is not None:
         block = joint.problem.blocks[0]
         chunks = members.Chunks(block.shared_precision, block.spread_class, torch.device("meta"))
         members.CHUNKS[problem.blocks[0]] = chunks
@@ -66,7 +64,7 @@ def test_sweeps_and_warm_up_stay_on_the_device(case):
         state, info = kernel.sweep(state, tuning)
         tuning, kept = kernel.tune(tuning, state, info, 0), recorder(state, info, kernel)
     assert all(x.is_meta for x in [*named_tensors((state, tuning)).values(), *kept.values()])
-    assert watch.generators == ({0} if state.population is None else {0, 1})
+    assert watch.generators == ({0} if (state.population or state.process) is None else {0, 1})
 
 
 @pytest.mark.parametrize(

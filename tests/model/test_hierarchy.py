@@ -6,6 +6,8 @@ from inference.joint import CASES, blank_problem, draw_joint, log_densities
 
 from torchroth import TorchrothError, geometry
 from torchroth._util.linalg import as_complex, as_real
+from torchroth.inference.moments import member_moments
+from torchroth.inference.moves.covariance import hyper_likelihood
 from torchroth.inference.state import Shapes, State
 from torchroth.model.levels import Levels, degrees_up_to
 from torchroth.model.population import PopulationModel
@@ -47,7 +49,20 @@ def test_the_linearised_orienting_matrices_give_nearly_the_true_gradient():
     assert (found - central.grad).norm() < 0.03 * central.grad.norm()
 
 
-@pytest.mark.parametrize("case", ["traces", "clouds", "oriented"])
+def test_gradients_by_hand_are_autograds():
+    joint = draw_joint("replicates", 4)
+    model, state, block = joint.problem.population, joint.state, joint.problem.blocks[0]
+    central, moments = state.population.central, member_moments(state, joint.problem)
+    shared, own = (x.hyper.clone().requires_grad_() for x in (state.population, state.blocks[0]))
+    (
+        hyper_likelihood(model, central, moments)(shared).sum() + block.log_marginal(own).sum()
+    ).backward()
+    given = model.orientation(central), shared.detach(), moments.scatter(central), moments.size
+    torch.testing.assert_close(model.hyper_gradient(*given), shared.grad)
+    torch.testing.assert_close(block.log_marginal_gradient(own.detach()), own.grad)
+
+
+@pytest.mark.parametrize("case", ["traces", "clouds", "oriented", "symmetric"])
 def test_collapsed_densities_are_pyros_with_the_curve_summed_out(case):
     joint = draw_joint(case, 4)
     block, (shapes,) = joint.problem.blocks[0], joint.state.blocks

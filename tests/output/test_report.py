@@ -96,7 +96,11 @@ def test_a_section_shows_its_text_figure_and_table(pictured):
 def test_figures_are_written(population_folder, pictured_folder):
     drawn = {path.stem for path in (population_folder / "figures").iterdir()}
     assert {"fits", "aligned", "quantiles", "variation", "traces"} <= drawn
-    assert {p.stem for p in (pictured_folder / "figures").iterdir()} == {"fits", "overlay"}
+    assert {p.stem for p in (pictured_folder / "figures").iterdir()} == {
+        "fits",
+        "levels",
+        "overlay",
+    }
 
 
 @pytest.mark.parametrize("direction", [1, -1])

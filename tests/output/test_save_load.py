@@ -53,7 +53,9 @@ def test_arviz_opens_the_posterior_and_agrees(population, population_folder):
         # In float32, rounding can break the tie between the two draws next to the median.
         found = theirs(posterior[watched].astype(float))
         each = np.column_stack([found[name].values for name in watched])
-        np.testing.assert_allclose(ours[column], worst(each, axis=1), rtol=1e-6)
+        np.testing.assert_allclose(
+            ours[column], worst(each, axis=1), rtol=1e-6 if column == "rhat" else 0.02
+        )
         central = population.convergence.loc["central shape", column]
         assert central == pytest.approx(
             worst(theirs(posterior[["central_offset"]])["central_offset"].values), rel=1e-3

@@ -5,7 +5,7 @@ import torch
 from scipy.stats import ttest_ind
 
 import torchroth
-from torchroth.analysis.comparison import _regions
+from torchroth.analysis.comparison import regions as regions_of
 from torchroth.analysis.members import realigned
 from torchroth.experiments import groups_data as data
 from torchroth.experiments.groups_settings import quiet_fit
@@ -84,7 +84,7 @@ def test_groups_that_were_aligned_differently_are_brought_together():
 def test_a_region_may_run_past_the_last_row():
     difference = np.array([2.0, 0, -1, -1.5, 0, 0, 1, 3])
     boundary = pd.DataFrame({"difference": difference, "differs": difference != 0})
-    regions = _regions(boundary.assign(lo=difference - 0.5, hi=difference + 0.5))
+    regions = regions_of(boundary.assign(lo=difference - 0.5, hi=difference + 0.5))
     assert regions[["start", "end", "difference"]].values.tolist() == [[6, 0, 3], [2, 3, -1.5]]
 
 

@@ -68,6 +68,14 @@ def mean_outline(polygons: Tensor) -> tuple[Tensor, Tensor]:
     return outline + offset * outward(outline), start
 
 
+def without_pose(offsets: Tensor, outline: Tensor, rescale: bool) -> Tensor:
+    """`(draws, points)` normal offsets, less what moving, turning or resizing a draw would undo."""
+    arms = (outline - outline.mean()) / outline.std()
+    motions = torch.stack([1 + 0 * arms, 1j + 0 * arms, 1j * arms, arms][: 3 + rescale])
+    poses = (motions * outward(outline).conj()).real
+    return offsets - offsets @ torch.linalg.pinv(poses, rtol=0.02) @ poses
+
+
 def interval(draws: Tensor, level: float = LEVEL) -> tuple[Tensor, Tensor]:
     """The equal-tailed interval along the first axis."""
     ordered = np.sort(draws.movedim(0, -1).contiguous().numpy())

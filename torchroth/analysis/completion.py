@@ -12,11 +12,13 @@ from torch import Tensor
 from torchroth._util.linalg import turn
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.members import Member
+from torchroth.inference.init.symmetry import unseen_anywhere
 from torchroth.inference.randomness import Random
 from torchroth.inference.setup.assemble import aligned, detail_of, make_block
 from torchroth.inference.setup.plan import Plan
 from torchroth.model.levels import levels_of
 from torchroth.model.pose import place, pose_factors
+from torchroth.model.priors import GAP_MODES, gap_heights
 from torchroth.model.traces import Traces
 
 GAP_SAMPLES = 64
@@ -47,13 +49,17 @@ def whole_curves(
     if member.trace is not None and member.trace.bias_sd:
         normal = -orders * whole.mean(0) * (2 * math.pi / member.trace.length)
         whole += member.trace.bias_sd * random.normal((len(whole), 1), torch.float32) * normal
-    for start, width in member.gaps:
-        whole += _hidden_features(whole, start, width, plan, random)
+    symmetry = plan.model.symmetry
+    gaps = [(*gap, bool(symmetry or plan.frame)) for gap in member.gaps]
+    if gaps and symmetry and plan.frame is None:
+        gaps += [(*gap, False) for gap in unseen_anywhere(member, symmetry)]
+    for start, width, informed in gaps:
+        whole += _hidden_features(whole, start, width, informed, plan, random)
     return whole, errors
 
 
 def _hidden_features(
-    curves: Tensor, start: float, width: float, plan: Plan, random: Random
+    curves: Tensor, start: float, width: float, informed: bool, plan: Plan, random: Random
 ) -> Tensor:
     """A gap may hide a lobe or a notch unlike any that was seen: a heavy-tailed deformation along
     the normal, in proportion to the gap's length, that vanishes with its slope at both ends."""
@@ -62,17 +68,16 @@ def _hidden_features(
     share = (torch.arange(count) + 0.5) / count
     waves = turn((start + width * share)[:, None] * orders)
     velocity = waves @ (1j * orders * curves.mean(0))
-    modes = torch.arange(1, 4)[:, None]
-    bumps = (math.pi * share).sin() * (math.pi * modes * share).sin() / modes
-    basis = (bumps * 1j * velocity) @ waves.conj() * (width**2 / (2 * math.pi * count))
-    size = plan.priors.gap_feature[plan.frame is not None]
-    half = torch.full((len(curves), 1), plan.priors.gap_freedom / 2)
-    weights = size * random.normal((len(curves), len(modes))) * random.gamma(half, half).rsqrt()
+    # Alone, a short gap may be the neck of a long lobe, so the height grows slower than the width.
+    length = width if informed else math.sqrt(math.pi * width)
+    modes = torch.arange(1, GAP_MODES + 1)[:, None]
+    bumps = (math.pi * share).sin() * (math.pi * modes * share).sin()
+    basis = (bumps * 1j * velocity) @ waves.conj() * (width * length / (2 * math.pi * count))
+    heights = gap_heights(plan.priors, informed)
+    weights, reach = (random.student(each, len(curves)) for each in heights)
     # Where the gap turns right round, as at a tip, nothing seen says how far out it runs.
     turning = -float((velocity[1:] / velocity[:-1]).angle().sum()) / math.pi
     outward = 1j * velocity.sum().sgn() * velocity.abs().mean() * (math.pi * share).sin() ** 2
-    tip = outward @ waves.conj() * (width**2 / (2 * math.pi * count))
-    reach = random.normal(half.shape) * random.gamma(half, half).rsqrt()
-    reach = reach + plan.priors.gap_lean * (plan.frame is None)
-    reach = plan.priors.gap_tip[plan.frame is not None] * turning * min(abs(turning), 1) * reach
+    tip = outward @ waves.conj() * (width * length / (2 * math.pi * count))
+    reach = turning * min(abs(turning), 1) * reach
     return weights.to(torch.complex64) @ basis + reach.float() * tip

@@ -8,6 +8,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchroth.analysis.bands import OUTLINE_POINTS, interval, trace
+from torchroth.data.batch import Cloud
 from torchroth.geometry.polygons import outward
 from torchroth.inference.init.members import Member
 from torchroth.inference.init.traces import Trace
@@ -43,6 +44,18 @@ def outline_and_band(
     variance = ndimage.uniform_filter1d((offsets**2).mean(0).numpy(), count // 8, mode="wrap")
     reach = NORMAL_95 * torch.from_numpy(variance).double().clamp_min(0).sqrt()
     return outline, -reach, reach
+
+
+def outside_picture(outline: np.ndarray, cloud: Cloud, member: Member) -> np.ndarray:
+    """An arc that the border hides cannot run through what the picture shows of the object."""
+    t, rows = np.arange(len(outline)) * (2 * np.pi / len(outline)), np.array(cloud.breaks)
+    hidden = np.any([(t - start) % (2 * np.pi) < width for start, width in member.gaps], 0)
+    inside = hidden & shapely.contains_xy(shapely.Polygon(cloud.points), outline)
+    ends = np.stack([cloud.points[rows], cloud.points[(rows + 1) % len(cloud.points)]], 1)
+    ways = shapely.shortest_line(shapely.points(outline[inside]), shapely.multilinestrings(ends))
+    moved = outline.copy()
+    moved[inside] = shapely.get_coordinates(ways)[1::2]
+    return moved
 
 
 def _uncrossed(outline: np.ndarray, traced: Trace) -> np.ndarray:

@@ -16,16 +16,21 @@ from torchroth.analysis.bands import (
     mean_outline,
     normal_offsets,
     trace,
+    without_pose,
 )
-from torchroth.analysis.comparison import Comparison, Groups
+from torchroth.analysis.comparison import Comparison
+from torchroth.analysis.effects import Effect
+from torchroth.analysis.learnt_process import process_of
 from torchroth.analysis.members import thinned, thinned_curves
 from torchroth.analysis.modes import Modes, principal_modes
+from torchroth.analysis.study import Analysis
 from torchroth.errors import TorchrothError
 from torchroth.geometry import harmonic_orders
 from torchroth.geometry.polygons import outward
 from torchroth.geometry.procrustes import centred, similarity
 from torchroth.model.levels import with_centre
 from torchroth.model.pose import align, pose_factors
+from torchroth.process.shape_process import ShapeProcess
 
 PREDICTIVE_DRAWS = 1000
 
@@ -38,13 +43,19 @@ class Population:
         self._posterior = posterior
         self.groups: tuple[str, ...] = tuple(map(str, posterior["group"].values))
         self.degrees: tuple[int, ...] = tuple(map(int, posterior["degree"].values))
+        self.covariates: tuple[str, ...] = tuple(
+            map(str, np.asarray(posterior.get("covariate", [])))
+        )
         self._unit = float(posterior.attrs["unit"])
 
     def central(self, group: str | None = None) -> pd.DataFrame:
         """`x, y, lo, hi`: the central shape, with its 95% band along the outward normal."""
         polygons = trace(self._centrals(group))
         outline, start = mean_outline(polygons)
-        low, high = interval(normal_offsets(polygons, outline, start))
+        offsets = normal_offsets(polygons, outline, start)
+        if "member_covariance" not in self._posterior:  # format 1 keeps the band that it had
+            offsets = without_pose(offsets, outline, not self._posterior.attrs["keep_scale"])
+        low, high = interval(offsets)
         columns = {"x": outline.real, "y": outline.imag, "lo": low, "hi": high}
         return pd.DataFrame({name: self._unit * value.numpy() for name, value in columns.items()})
 
@@ -106,9 +117,36 @@ class Population:
         pair = self._index(first), self._index(second)
         if first == second:
             raise TorchrothError(f"A comparison needs two groups, and both are {first!r}.")
-        if not isinstance(level, float) or not 0 < level < 1:
-            raise TorchrothError(f"level must be a probability such as 0.95, not {level!r}")
-        return self._comparisons.compare(*pair, level)
+        return self._analysis.compare(*pair, _checked(level))
+
+    def effect(self, name: str, level: float = 0.95) -> Effect:
+        """How the outline and its measures change with one of `covariates`."""
+        if name not in self.covariates:
+            raise TorchrothError(
+                f"There is no covariate {name!r}; the fit had {list(self.covariates) or 'none'}. "
+                "Name them when reading, as in covariates=[dose,size]."
+            )
+        return self._analysis.effect(self.covariates.index(name), _checked(level))
+
+    def variance_shares(self) -> pd.DataFrame:
+        """For the outline and each `measure`: the share of the variance among shapes that is due
+        to `group`, `covariates`, `replicate`, the `shape` itself and its `tracing`."""
+        return self._analysis.variance_shares()
+
+    def asymmetry(self) -> pd.DataFrame:
+        """The central shape's asymmetry (`mean`, or directional) and the members' about it
+        (`random`, or fluctuating), with 95% intervals, as shares of the radius."""
+        if "population_asymmetry" not in self._posterior:
+            raise TorchrothError("asymmetry() needs a fit with model.symmetry.")
+        draws = self._draws("population_asymmetry")
+        columns = dict(zip(("asymmetry", "lo", "hi"), (draws.mean(0), *interval(draws))))
+        return pd.DataFrame(
+            {"kind": ["mean", "random"]} | {k: v.numpy() for k, v in columns.items()}
+        )
+
+    def process(self, group: str | None = None) -> ShapeProcess:
+        """A shape process like this population, for `Model(priors=...)`."""
+        return process_of(*self.gaussian(group))
 
     def gaussian(self, group: str | None = None) -> tuple[Tensor, Tensor]:
         """The mean `(2K + 1, 2)` Fourier coefficients of a new aligned shape, and the covariance
@@ -145,8 +183,8 @@ class Population:
         return self._curves("group_central")[:, self._index(group)]
 
     @cached_property
-    def _comparisons(self) -> Groups:
-        return Groups(self._posterior)
+    def _analysis(self) -> Analysis:
+        return Analysis(self._posterior)
 
     @cached_property
     def _membership(self) -> Tensor:
@@ -175,3 +213,9 @@ class Population:
         rows = self._curves("new_member")
         weights = torch.randn(count, rows.shape[1], 1, generator=generator)
         return mean + spread * (weights / weights.norm(dim=1, keepdim=True) * rows[draw]).sum(1)
+
+
+def _checked(level: float) -> float:
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise TorchrothError(f"level must be a probability such as 0.95, not {level!r}")
+    return level

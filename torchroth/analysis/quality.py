@@ -12,6 +12,7 @@ MISSED_SHARE = 0.02
 CROSSED_SHARE = 0.03  # of the area: a trace along pixels touches itself wherever it is thin
 NOISE_LIMIT = 0.2
 CLUTTER_LIMIT = 0.45
+MOSTLY_GUESSED = "mostly cut off by the border: over half of the outline is a guess"
 MOSTLY_CUT = "mostly cut off by the border: the measures are of the part in the picture"
 
 

@@ -55,6 +55,7 @@ class FitRecord:
         watched = {"central shape": "central_offset", "boundary variance": "boundary_variance"}
         if self.posterior.sizes.get("group", 1) > 1:
             watched["group means"] = "group_central_offset"
+        watched["effects of covariates"] = "effect_offset"
         for label, name in watched.items():
             if name in self.posterior and not self.approximate:
                 draws = self.posterior[name].values

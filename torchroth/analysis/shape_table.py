@@ -16,6 +16,7 @@ from torchroth.data.batch import PointBatch
 from torchroth.inference.diagnostics import ess, rhat
 
 ENDS = ("", "_lo", "_hi")
+POSE = ("rotation", "scale", "phase")
 
 
 def shape_table(
@@ -28,13 +29,16 @@ def shape_table(
 ) -> pd.DataFrame:
     """`extra` has further columns, with a value for each shape that was fitted."""
     columns: dict[str, Any] = {}
-    for name in (*MEASURES, "solidity", "noise", "observed_share", "rotation", "scale", "phase"):
+    gapped = torch.tensor(posterior["observed_share"].values[0, 0] < 1) & ("read_as" in extra)
+    for name in (*MEASURES, "solidity", "asymmetry", "noise", "observed_share", *POSE):
         if name == "solidity":  # a hull is costly, so the interval comes from a few draws' spread
             mean, reach = posterior[name].values.mean(0), NORMAL_95 * posterior[name].values.std(0)
             columns |= {name + e: (mean + s * reach).clip(0, 1) for e, s in zip(ENDS, (0, -1, 1))}
         elif name in posterior:
             values = torch.tensor(posterior[name].values).flatten(0, 1).double()
             ends = (values.mean(0), *interval(values))
+            if gapped.any():  # what a gap may hide has heavy tails, which would drag a mean
+                ends[0][gapped] = interval(values[:, gapped], 0.0)[0]
             if approximate and name in ("noise", "observed_share"):  # held fixed, so no interval
                 ends = (ends[0], ends[1] * torch.nan, ends[2] * torch.nan)
             columns |= {name + end: v.numpy() for end, v in zip(ENDS, ends)}

@@ -14,9 +14,9 @@ from torchroth.analysis import quality
 from torchroth.analysis.bands import trace
 from torchroth.analysis.completion import whole_curves
 from torchroth.analysis.measures import MEASURES, measure, solidity
-from torchroth.analysis.outline import outline_and_band
+from torchroth.analysis.outline import outline_and_band, outside_picture
 from torchroth.analysis.shape_table import shape_table
-from torchroth.analysis.variation import boundary_sds
+from torchroth.analysis.shared_draws import with_levels, with_population
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.data.rings import signed_area
 from torchroth.geometry import harmonic_orders
@@ -28,6 +28,7 @@ from torchroth.inference.randomness import Random
 from torchroth.inference.setup.frame import probe_rows
 from torchroth.inference.setup.plan import Plan
 from torchroth.model.levels import resized
+from torchroth.model.symmetry import asymmetry, best_axis
 
 HULL_DRAWS = 24
 EACH = ("chain", "draw", "shape")
@@ -72,13 +73,18 @@ def summarise(draws: Draws, plan: Plan, batch: PointBatch, approximate: bool, se
         ("hull_draw", "shape"),
         torch.stack([f.solidity for f in found], 1).numpy(),
     )
-    if plan.frame is not None and plan.held is None:
-        posterior = _with_population(posterior, draws, plan)
+    if plan.process is not None:
+        posterior = with_levels(posterior, draws, back, plan)
+    if "central" in draws:
+        posterior = with_population(posterior, draws, plan)
     outlines = [each.outline for each in found]
     table = pd.DataFrame(np.concatenate(outlines), columns=["x", "y", "lo", "hi"])
     table.insert(0, "shape", np.repeat(posterior["shape"].values, list(map(len, outlines))))
     extra: dict[str, Any] = {"points": [len(member.cloud.points) for member in plan.members]}
     extra["read_as"] = ["trace" if member.trace else "points" for member in plan.members]
+    if plan.model.symmetry and plan.model.symmetry["mirror"]:
+        means = torch.view_as_complex(torch.tensor(values["curve"].mean((0, 1))))
+        extra["axis_angle"] = (best_axis(means, plan.model.symmetry)[0].rad2deg() % 180).numpy()
     if "central" in posterior:
         extra["alignment_probability"] = [member.certainty for member in plan.members]
     if plan.memberships is not None:
@@ -119,14 +125,20 @@ def _shape(
         draws["angle_concentration"] = (0.25 * (member.pilot.speed / errors[:, 1]) ** 2).float()
     if plan.frame is not None:
         draws |= _pose(held[:, 1:], member, plan)
+    if symmetry := plan.model.symmetry:
+        draws["asymmetry"] = asymmetry(resized(curves, held.shape[-1] // 2), symmetry)
     outline, low, high = outline_and_band(curves, member, width / height)
     table = torch.stack([outline.real, outline.imag, low, high], -1).numpy() * size / width
     table[:, :2] += centre.real / width, centre.imag / height
     physical = torch.complex(outline.real, outline.imag * height / width).numpy()
     some = curves[torch.linspace(0, len(curves) - 1, HULL_DRAWS).long()].nan_to_num()
     hulls = solidity(trace(some, max(96, 2 * curves.shape[-1])))
-    cut = plan.model.gaps > 0 and bool(cloud.breaks) and is_mostly_cut(cloud)
-    status = quality.MOSTLY_CUT if cut else quality.status(physical, member, float(noise.mean()))
+    status = quality.status(physical, member, float(noise.mean()))
+    if cloud.breaks and member.gaps:
+        table[:, :2] = outside_picture(table[:, :2], cloud, member)
+        status = quality.MOSTLY_GUESSED if draws["observed_share"].median() < 0.5 else status
+    elif cloud.breaks and plan.model.gaps and is_mostly_cut(cloud):
+        status = quality.MOSTLY_CUT
     return ShapeSummary(draws, hulls, table, status)
 
 
@@ -182,48 +194,6 @@ def _with_tracers(posterior: xr.Dataset, plan: Plan) -> xr.Dataset:
         posterior["tracer_bias"] = ("tracer", list(tracing.biases.values()))
         names = ("size", "reach", "bias_sd", "share", "objects")
         posterior.attrs |= {f"tracing_{name}": getattr(tracing, name) for name in names}
-    return posterior
-
-
-def _with_population(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
-    frame, each = plan.frame, ("chain", "draw")
-    assert frame is not None and plan.study is not None
-
-    def curve(values: Tensor, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
-        return (*each, *dims, "harmonic", "xy"), torch.view_as_real(values).numpy()
-
-    rows, classes = plan.study.group_rows, plan.study.group_classes
-    offsets = (rows + 0j) @ draws["effects"]
-    probed = rows[:, : plan.study.design.fixed] @ draws["effect_offset"]
-    probed = probed + draws["central_offset"][:, :, None]
-    central, new, loadings = (draws[k].flatten(0, 1) for k in ("central", "new_member", "loadings"))
-    sds = boundary_sds(central, new, loadings, frame.degrees)
-    posterior = posterior.assign_coords(
-        group=np.array(plan.groups, object),
-        degree=list(frame.degrees),
-        group_index=("shape", [member.group for member in plan.members]),
-        source=np.array(list(sds), object),
-    ).assign(
-        mirrored=posterior["mirrored"].astype(np.int8),
-        central=curve(draws["central"]),
-        parent=curve(draws["central"]),
-        group_offset=curve(offsets, "group"),
-        group_central=curve(draws["central"][:, :, None] + offsets, "group"),
-        loadings=curve(draws["loadings"], "factor"),
-        new_member=curve(draws["new_member"], "member"),
-        boundary_sd=(("source", "place"), frame.unit * torch.stack(list(sds.values())).numpy()),
-        central_offset=((*each, "probe"), frame.unit * draws["central_offset"].numpy()),
-        group_central_offset=((*each, "group", "probe"), frame.unit * probed.numpy()),
-        boundary_variance=((*each, "probe"), frame.unit**2 * draws["boundary_variance"].numpy()),
-        variation=((*each, "term"), draws["normal_scale"].log().numpy()),
-        normal_scale=((*each, "degree"), frame.unit * draws["normal_scale"].numpy()),
-        tangential_scale=((*each, "degree"), frame.unit * draws["tangential_scale"].numpy()),
-        strength=(each, draws["strength"].numpy()),
-        group_scale=(each, np.full(draws["strength"].shape, plan.priors.effect_sd)),
-        group_spread=((*each, "group"), draws["spread"][..., classes].sqrt().numpy()),
-        noise_rate=(each, ((posterior["noise"] / posterior["size"]) ** 2).mean("shape").values),
-    )
-    posterior.attrs |= {"unit": frame.unit, "keep_scale": int(plan.model.scale == "keep")}
     return posterior
 
 

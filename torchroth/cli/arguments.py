@@ -6,7 +6,15 @@ from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-PATH_KEYS = ("input", "output", "centres", "labels", "population", "experiment.data")
+PATH_KEYS = (
+    "input",
+    "output",
+    "centres",
+    "labels",
+    "population",
+    "experiment.data",
+    "priors.process",
+)
 _SWEEP_FLAGS = ("-m", "--multirun")
 _OVERRIDE = re.compile(r"~[A-Za-z_][\w.]*$|[+~]{0,2}[A-Za-z_][\w./@-]*=")
 _QUOTED_OR_LIST = re.compile(r"""'.*'|".*"|\[.*\]|null|""")
@@ -43,6 +51,8 @@ def _is_bare(argument: str) -> bool:
 
 
 def _with_quotes(argument: str, sweep: bool) -> str:
+    # Hydra refuses to add a key that exists, but `+priors.KEY` is how one would try to set these.
+    argument = "+" * argument.startswith("+priors.") + argument
     key, _, value = argument.partition("=")
     if key.lstrip("+") not in PATH_KEYS:
         return argument

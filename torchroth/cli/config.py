@@ -7,13 +7,14 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchroth.cli.errors import unknown_key
 from torchroth.errors import TorchrothError
+from torchroth.priors import Priors
 from torchroth.settings import ImageSettings, Model, Sampler
 
 READ_KEYS = (
     *("kind", "centres", "labels", "pixel_size", "noise", "channel", "page"),
     *("background", "covariates", "columns", "sheet", "encoding", "decimal"),
 )
-Settings = TypeVar("Settings", Model, Sampler, ImageSettings)
+Settings = TypeVar("Settings", Model, Priors, Sampler, ImageSettings)
 
 
 def plain(cfg: DictConfig, key: str) -> Any:
@@ -38,7 +39,7 @@ def read_arguments(cfg: DictConfig) -> dict[str, Any]:
 
 def fit_arguments(cfg: DictConfig) -> dict[str, Any]:
     return {
-        "model": _settings(Model, cfg, "model"),
+        "model": _settings(Model, cfg, "model", priors=_settings(Priors, cfg, "priors")),
         "sampler": _settings(Sampler, cfg, "sampler"),
         "seed": cfg.seed,
         "device": cfg.device,
@@ -46,8 +47,11 @@ def fit_arguments(cfg: DictConfig) -> dict[str, Any]:
     }
 
 
-def _settings(kind: type[Settings], cfg: DictConfig, group: str) -> Settings:
-    given, known = plain(cfg, group), [f"{group}.{field.name}" for field in fields(kind)]
+def _settings(kind: type[Settings], cfg: DictConfig, group: str, **more: Any) -> Settings:
+    given, known = (
+        plain(cfg, group),
+        [f"{group}.{field.name}" for field in fields(kind) if field.name not in more],
+    )
     if not isinstance(given, dict):
         raise TorchrothError(
             f"{group} holds the keys {', '.join(known)}. A file to fit is given as input=PATH."
@@ -55,4 +59,4 @@ def _settings(kind: type[Settings], cfg: DictConfig, group: str) -> Settings:
     for key in given:
         if f"{group}.{key}" not in known:
             raise TorchrothError(unknown_key(f"{group}.{key}", known))
-    return kind(**given)
+    return kind(**given, **more)

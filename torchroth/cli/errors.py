@@ -14,7 +14,7 @@ from torchroth.errors import TorchrothError
 
 MISREAD = (HydraException, OmegaConfBaseException)
 EXPLAINED = (TorchrothError, OSError, MemoryError, *MISREAD)
-_GROUPS = ("model", "sampler", "experiment", "hydra/launcher")
+_GROUPS = ("model", "priors", "sampler", "experiment", "hydra/launcher")
 _OTHER_WORDS = {
     "centers": "centres",
     "out": "output",

@@ -67,10 +67,12 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
     from torchroth.cli.summary import closing_summary
     from torchroth.data.digest import run_identity
     from torchroth.inference.runtime.processes import launched, own_device
+    from torchroth.inference.setup.process import with_process_read
     from torchroth.output.exports.write import check_formats
     from torchroth.output.folder import check_folder, formats_for
     from torchroth.readers.read import read
 
+    fitting["model"] = with_process_read(fitting["model"])
     formats = check_formats(plain(cfg, "export"))
     settings = {key: asdict(fitting[key]) for key in ("model", "sampler")} | {"seed": cfg.seed}
     given = {"input": plain(cfg, "input"), **reading, "image": asdict(reading["image"])}

@@ -18,6 +18,7 @@ def fingerprint(batch: PointBatch, settings: Mapping[str, Any]) -> dict[str, Any
     found = {"input": _digest(batch), "seed": settings["seed"]}
     for group in ("model", "sampler"):
         found |= {f"{group}.{key}": value for key, value in settings[group].items()}
+    found |= {f"priors.{key}": value for key, value in found.pop("model.priors", {}).items()}
     del found["sampler.checkpoint_seconds"]
     return found
 

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchroth._util.linalg import as_complex, cholesky
 from torchroth.errors import TorchrothError
-from torchroth.inference.kernel import Kernel, SweepInfo
+from torchroth.inference.kernel import Kernel, Snapshot, SweepInfo
 from torchroth.inference.state import Shapes, State
 from torchroth.model.clouds import Clouds
 from torchroth.model.levels import resized
@@ -23,23 +23,36 @@ SUMMARY_BYTES = 200  # of each draw of a shape: its measures and the rest, besid
 
 
 @dataclass(frozen=True)
-class Recorder:
-    """Attributes:
-    harmonics, hyperparameters: The most that a shape has in any process. Others are padded.
-    probes, patterns, reference: A population's; see `Frame`.
-    class_shares: The share of its members that have each spread.
+class View:
+    """How a population is looked at. All are real curves; see `Frame`.
+
+    Attributes:
+        projection: What takes pose out of a change of the reference.
+        class_shares: The share of the members that have each spread.
+        asymmetry: What takes a curve to its asymmetric part, if a symmetry is expected.
     """
+
+    reference: Tensor
+    projection: Tensor
+    probes: Tensor
+    patterns: Tensor
+    class_shares: Tensor
+    asymmetry: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Recorder:
+    """The most harmonics, hyperparameters and deformations that a shape has in any process. Other
+    shapes are padded."""
 
     harmonics: int
     hyperparameters: int
-    probes: Tensor | None = None
-    patterns: Tensor | None = None
-    reference: Tensor | None = None
-    class_shares: Tensor | None = None
+    view: View | None = None
+    deformations: int = 0
 
     @property
     def shape_bytes(self) -> int:
-        return 16 * self.harmonics + SUMMARY_BYTES
+        return 16 * self.harmonics + 4 * self.deformations + SUMMARY_BYTES
 
     def __call__(self, state: State, info: SweepInfo, kernel: Kernel) -> dict[str, Tensor]:
         """`(chains, ...)` tensors."""
@@ -56,45 +69,39 @@ class Recorder:
         kept = {f"shape.{name}": torch.cat(parts, 1) for name, parts in each.items()}
         for name, step in info.population.items():
             kept |= {f"acceptance.{name}": step.acceptance.float(), f"failed.{name}": step.failed}
-        return kept if state.population is None else kept | self._population(state, kernel)
+        if moves := [s.deformations.float() for s in state.blocks if s.deformations is not None]:
+            kept["shape.deformations"] = torch.cat(moves, 1)
+        snapshot = kernel.snapshot(state)
+        return kept if snapshot is None else kept | self._population(snapshot, kernel)
 
-    def _population(self, state: State, kernel: Kernel) -> dict[str, Tensor]:
-        model, population = kernel.problem.population, state.population
-        assert model and population and self.probes is not None and self.patterns is not None
-        assert self.reference is not None and self.class_shares is not None
-        factor = cholesky(population.precision)
-        rows = (torch.cat([self.probes, self.patterns]) @ model.basis).expand(len(factor), -1, -1)
-        white = torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
-        probes, patterns = white.tensor_split([len(self.probes)], 1)
+    def _population(self, snapshot: Snapshot, kernel: Kernel) -> dict[str, Tensor]:
+        view = self.view
+        assert view is not None
+        # What is reported of the covariance is that of a member whose group is not known.
+        typical = (snapshot.spreads @ view.class_shares)[:, None]
+        root = snapshot.root @ view.projection * typical[..., None].sqrt()
+        patterns = view.patterns @ root.mT
         overlap = patterns @ patterns.mT
         overlap.diagonal(dim1=-2, dim2=-1).add_(1e-14)
         patterns = torch.linalg.solve_triangular(cholesky(overlap), patterns, upper=False)
-        noise = kernel.common.normal((len(factor), NEW_MEMBERS, model.dimension))
-        both = torch.linalg.solve_triangular(
-            factor, torch.cat([noise, patterns], 1), upper=False, left=False
-        )
-        new, loadings = (
-            as_complex(both @ model.basis.T).to(torch.complex64).tensor_split([NEW_MEMBERS], 1)
-        )
-        normal, tangential, strength = model.hyperparameters(population.hyper)
-        central, effects = model.curves(population.central), population.effects @ model.basis.T
-        spreads = pad(population.spread, (1, 0), value=1.0)
-        # What is reported of the covariance is that of a member whose group is not known.
-        typical = (spreads @ self.class_shares)[:, None]
-        new, loadings = (part * typical[..., None].sqrt().float() for part in (new, loadings))
-        return {
-            "central": as_complex(central),
+        noise = kernel.common.normal((len(root), NEW_MEMBERS, root.shape[1]))
+        both = as_complex(torch.cat([noise, patterns], 1) @ root).to(torch.complex64)
+        apart, effects = (snapshot.central - view.reference) @ view.projection, snapshot.effects
+        effects = effects[:, : kernel.problem.layout.fixed] @ view.projection
+        more = dict(snapshot.more)
+        if view.asymmetry is not None:
+            mean, random = (view.reference + apart)[:, None] @ view.asymmetry, root @ view.asymmetry
+            sizes = torch.stack([part.norm(dim=(1, 2)) for part in (mean, random)], -1)
+            more["population_asymmetry"] = sizes / view.reference.norm()
+        return more | {
+            "central": as_complex(view.reference + apart),
             "effects": as_complex(effects),
-            "new_member": new,
-            "loadings": loadings,
-            "central_offset": (central - self.reference) @ self.probes.T,
-            "effect_offset": effects[:, : model.design.fixed] @ self.probes.T,
-            "boundary_variance": typical * (probes**2).sum(-1),
-            "normal_scale": normal.sqrt(),
-            "tangential_scale": tangential.sqrt(),
-            "strength": strength,
-            "effect_variance": model.effect_variances(population.replicate)[:, -1:],
-            "spread": spreads / typical,
+            "new_member": both[:, :NEW_MEMBERS],
+            "loadings": both[:, NEW_MEMBERS:],
+            "central_offset": apart @ view.probes.T,
+            "effect_offset": effects @ view.probes.T,
+            "boundary_variance": ((root @ view.probes.T) ** 2).sum(1),
+            "spread": snapshot.spreads / typical,
         }
 
 

@@ -3,19 +3,39 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from torchroth.inference.metropolis import LEAPFROG_ACCEPTANCE, WALK_ACCEPTANCE, StepInfo, adapt
-from torchroth.inference.moments import member_sums
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchroth._util.linalg import cholesky
+from torchroth.inference.metropolis import (
+    LEAPFROG_ACCEPTANCE,
+    WALK_ACCEPTANCE,
+    StepInfo,
+    adapt,
+    adapt_step,
+    laplace,
+)
+from torchroth.inference.moments import member_moments
 from torchroth.inference.moves.central import interweave_central, update_central
 from torchroth.inference.moves.covariance import (
     draw_covariance,
+    hyper_likelihood,
     update_hyperparameters,
-    update_replicate_variance,
 )
 from torchroth.inference.moves.groups import interweave_effect, update_spreads
 from torchroth.inference.moves.independent import update_lone_clouds, update_lone_traces
 from torchroth.inference.moves.members import update_member_clouds, update_member_traces
 from torchroth.inference.randomness import Random
-from torchroth.inference.state import MemberPrior, Problem, Proposal, Shapes, State, Tuning
+from torchroth.inference.state import (
+    MemberPrior,
+    PopulationState,
+    Problem,
+    Proposal,
+    Shapes,
+    State,
+    Tuning,
+)
 from torchroth.model.clouds import Clouds
 from torchroth.model.traces import Traces
 
@@ -25,6 +45,22 @@ class SweepInfo(NamedTuple):
 
     blocks: tuple[StepInfo, ...]
     population: dict[str, StepInfo]
+
+
+class Snapshot(NamedTuple):
+    """A population, as real curves with a first axis of chains.
+
+    Attributes:
+        root: Standard normals times its rows are how a member of the first class deviates.
+        spreads: Each class's multiple of that variance.
+        more: Whatever else is kept.
+    """
+
+    central: Tensor
+    effects: Tensor
+    root: Tensor
+    spreads: Tensor
+    more: dict[str, Tensor]
 
 
 @dataclass(frozen=True)
@@ -70,13 +106,7 @@ class Kernel:
     ) -> State:
         problem, model, random = self.problem, self.problem.population, self.common
         assert model is not None and state.population is not None
-        population, sums = state.population, member_sums(state, problem)
-        if model.design.replicates:
-            population, info["replicate"] = update_replicate_variance(
-                population, model, sums, self.steps, random
-            )
-        state = replace(state, population=population)
-        moments = sums.moments(model.effect_variances(population.replicate))
+        moments = member_moments(state, problem)
         if self.interweave:
             state, moments, info["interweave"] = interweave_central(
                 state, self.problem, moments, random
@@ -93,6 +123,32 @@ class Kernel:
             state = interweave_effect(state, problem, random)
         return state
 
+    def at_mode(self, state: State) -> tuple[State, Proposal | None]:
+        """One chain's population at its hyperparameters' mode, and the Gaussian there."""
+        if (model := self.problem.population) is None:
+            return state, None
+        zeros, design = model.origin.new_zeros, model.design
+        population = state.population or PopulationState(
+            *(zeros(1, model.dimension), zeros(0), zeros(0), zeros(1, len(model.hyper_mean))),
+            1 + zeros(1, design.spreads - 1),
+        )
+        moments = member_moments(State(state.blocks, population), self.problem)
+        found = laplace(population.hyper, hyper_likelihood(model, moments.mean, moments))
+        population = replace(population, central=moments.mean, hyper=found.mean)
+        return State(state.blocks, draw_covariance(population, model, moments, self.common)), found
+
+    def snapshot(self, state: State) -> Snapshot | None:
+        model, population = self.problem.population, state.population
+        if model is None or population is None:
+            return None
+        factor = cholesky(population.precision)
+        root = torch.linalg.solve_triangular(factor, model.basis.T, upper=False)
+        normal, tangential, strength = model.hyperparameters(population.hyper)
+        more = {"normal_scale": normal.sqrt(), "tangential_scale": tangential.sqrt()}
+        more |= {"strength": strength}
+        means = model.curves(population.central), population.effects @ model.basis.T
+        return Snapshot(*means, root, pad(population.spread, (1, 0), value=1.0), more)
+
     def tune(self, tuning: Tuning, state: State, info: SweepInfo, number: int) -> Tuning:
         """After warm-up sweep `number`. Nothing adapts after warm-up."""
         targets = (
@@ -103,7 +159,8 @@ class Kernel:
             adapt(old, shapes.hyper, step.acceptance - target, number)
             for old, shapes, step, target in zip(tuning.blocks, state.blocks, info.blocks, targets)
         )
-        if tuning.population is None or state.population is None:
+        if tuning.population is None:
             return Tuning(blocks, None)
-        surplus = info.population["scales"].acceptance - WALK_ACCEPTANCE
-        return Tuning(blocks, adapt(tuning.population, state.population.hyper, surplus, number))
+        # Its metric stays that of the conditional, which is far narrower than the chains' spread.
+        surplus = info.population["scales"].acceptance[:, None] - LEAPFROG_ACCEPTANCE
+        return Tuning(blocks, adapt_step(tuning.population, surplus, number))

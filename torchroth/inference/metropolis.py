@@ -94,9 +94,13 @@ def adapt(proposal: Proposal, value: Tensor, surplus: Tensor, number: int) -> Pr
     `surplus` is the acceptance probability less its target."""
     rate, apart = 1 / (25 + number / 2), (value - proposal.mean).movedim(0, -1)
     covariance = (proposal.root @ proposal.root.mT).lerp(apart @ apart.mT / len(value), rate)
-    log_step = proposal.log_step + 8 * rate * surplus.mean(0)
     mean = proposal.mean + rate * apart.mean(-1)
-    return Proposal(mean, cholesky(covariance), log_step.clamp(-5, 0))
+    return adapt_step(Proposal(mean, cholesky(covariance), proposal.log_step), surplus, number)
+
+
+def adapt_step(proposal: Proposal, surplus: Tensor, number: int) -> Proposal:
+    log_step = proposal.log_step + 8 / (25 + number / 2) * surplus.mean(0)
+    return Proposal(proposal.mean, proposal.root, log_step.clamp(-5, 0))
 
 
 def laplace(start: Tensor, log_likelihood: LogDensity) -> Proposal:

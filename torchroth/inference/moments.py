@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import as_real, cholesky, half_log_det
+from torchroth._util.linalg import as_real, cholesky
 from torchroth.inference.randomness import Random
-from torchroth.inference.state import PopulationState, Problem, Shapes, State
+from torchroth.inference.state import Problem, Shapes, State
 
 
 class Moments(NamedTuple):
@@ -21,7 +21,6 @@ class Moments(NamedTuple):
         size: The degrees of freedom that the members give the covariance.
         weight, mean: The precision of their mean, for a covariance of one, and that mean.
         residual: Their scatter matrix about it.
-        half_log_det: Of the rows' covariance, as far as it depends on the effects' variances.
         factor: Of the effects' precision.
         white, slope: Whitened by that: the effects if the central shape is `mean`, and how
             they fall as it moves from there.
@@ -31,7 +30,6 @@ class Moments(NamedTuple):
     weight: Tensor
     mean: Tensor
     residual: Tensor
-    half_log_det: Tensor
     factor: Tensor
     white: Tensor
     slope: Tensor
@@ -50,36 +48,24 @@ class Moments(NamedTuple):
         return torch.linalg.solve_triangular(self.factor.mT, white, upper=True)
 
 
-class Sums(NamedTuple):
-    """Weighted cross products of `columns` of the design, a constant and the members'
-    coordinates, which are taken from `origin` to keep their precision."""
-
-    size: float
-    columns: int
-    origin: Tensor
-    products: Tensor
-
-    @classmethod
-    def of(cls, x: Tensor, origin: Tensor, problem: Problem, spreads: Tensor | None) -> "Sums":
-        design = problem.design.expand(len(x), -1, -1)
-        rows = torch.cat([design, torch.ones_like(x[..., :1]), x - origin[:, None]], -1)
-        weighted = rows if spreads is None else rows / spreads[:, problem.classes, None]
-        size = problem.count - problem.layout.freedom
-        return cls(size, design.shape[-1], origin, problem.total(weighted.mT @ rows))
-
-    def moments(self, variances: Tensor) -> Moments:
-        """`variances` are the effects'."""
-        q, rest = self.columns, self.products
-        factor, white, log_det = rest[:, :0, :0], rest[:, :0], rest.new_zeros(())
-        if q:
-            factor = cholesky(rest[:, :q, :q] + torch.diag_embed(1 / variances))
-            white = torch.linalg.solve_triangular(factor, rest[:, :q, q:], upper=False)
-            rest = torch.baddbmm(rest[:, q:, q:], white.mT, white, alpha=-1)
-            log_det = half_log_det(factor) + variances.log().sum(-1) / 2
-        mean, slope = rest[:, :1, 1:] / rest[:, :1, :1], white[..., :1]
-        residual = torch.baddbmm(rest[:, 1:, 1:], rest[:, 1:, :1], mean, alpha=-1)
-        first = self.size, rest[:, 0, 0], self.origin + mean[:, 0], residual, log_det
-        return Moments(*first, factor, white[..., 1:] - slope * mean, slope)
+def moments_of(
+    x: Tensor, origin: Tensor, problem: Problem, variances: Tensor, spreads: Tensor | None = None
+) -> Moments:
+    """Of `(chains, shapes, dimension)`, from which `origin` is taken to keep their precision.
+    `variances` are the effects'."""
+    design = problem.design.expand(len(x), -1, -1)
+    rows = torch.cat([design, torch.ones_like(x[..., :1]), x - origin[:, None]], -1)
+    weighted = rows if spreads is None else rows / spreads[:, problem.classes, None]
+    q, rest = design.shape[-1], problem.total(weighted.mT @ rows)
+    factor, white = rest[:, :0, :0], rest[:, :0]
+    if q:
+        factor = cholesky(rest[:, :q, :q] + torch.diag(1 / variances))
+        white = torch.linalg.solve_triangular(factor, rest[:, :q, q:], upper=False)
+        rest = torch.baddbmm(rest[:, q:, q:], white.mT, white, alpha=-1)
+    mean, slope = rest[:, :1, 1:] / rest[:, :1, :1], white[..., :1]
+    residual = torch.baddbmm(rest[:, 1:, 1:], rest[:, 1:, :1], mean, alpha=-1)
+    first = problem.count - problem.layout.freedom, rest[:, 0, 0], origin + mean[:, 0], residual
+    return Moments(*first, factor, white[..., 1:] - slope * mean, slope)
 
 
 def coordinates(blocks: tuple[Shapes, ...], problem: Problem) -> Tensor:
@@ -88,8 +74,8 @@ def coordinates(blocks: tuple[Shapes, ...], problem: Problem) -> Tensor:
     return as_real(torch.cat([shapes.curve for shapes in blocks], 1)) @ problem.population.basis
 
 
-def member_sums(state: State, problem: Problem) -> Sums:
-    population = state.population
-    assert isinstance(population, PopulationState)
+def member_moments(state: State, problem: Problem) -> Moments:
+    model, population = problem.population, state.population
+    assert model is not None and population is not None
     x = coordinates(state.blocks, problem)
-    return Sums.of(x, population.central, problem, population.spreads)
+    return moments_of(x, population.central, problem, model.effect_variances, population.spreads)

@@ -12,12 +12,11 @@ from torch import Tensor
 from torchroth._util.devices import resolve_device
 from torchroth.errors import TorchrothError
 from torchroth.geometry import harmonic_orders
-from torchroth.inference.pyro_sites import to_sites
+from torchroth.inference.pyro_sites import hierarchy, to_sites
 from torchroth.inference.run import begin
 from torchroth.inference.setup.plan import Plan, make_plan
 from torchroth.model.levels import resized
 from torchroth.model.pose import place, pose_factors
-from torchroth.model.pyro.hierarchy import Hierarchy
 from torchroth.readers.read import read
 from torchroth.settings import Model, Sampler, check_seed
 
@@ -56,7 +55,7 @@ class GibbsKernel(MCMCKernel):
         self._order = np.argsort(np.concatenate(plan.buckets))
         self._placing = [part.to(device) for part in _placing(plan)]
         problem = plan.build(self._sampler, self._seed, device)[0].problem
-        self.model = Hierarchy(problem.blocks, problem.population)
+        self.model = hierarchy(problem)
         self.names, self.refused = [cloud.name for cloud in plan.clouds], plan.refused
         self.transforms: dict[str, Any] = {}
 
@@ -92,7 +91,7 @@ class GibbsKernel(MCMCKernel):
         curves = torch.cat([resized(s.curve[0], factors.shape[-1] // 2) for s in state.blocks])
         curves = place(curves[self._order], factors, mirrored)
         curves[:, 0] += origins
-        sites = {name: value[0] for name, value in to_sites(state).items()}
+        sites = {name: value[0] for name, value in to_sites(state, self._kernel.problem).items()}
         return sites | {"curve": torch.view_as_real(curves)}
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import torch
+from pyro.distributions import MultivariateStudentT
 from torch import Tensor
 
 
@@ -31,6 +32,11 @@ class Random:
     def gamma(self, shape: Tensor, rate: Tensor) -> Tensor:
         shape = shape.double().expand(rate.shape).contiguous()
         return torch._standard_gamma(shape, generator=self.generator) / rate
+
+    def student(self, law: MultivariateStudentT, count: int) -> Tensor:
+        half = (law.df / 2).expand(count, 1)
+        normal = self.normal((count, len(law.loc))) @ law.scale_tril.T
+        return law.loc + normal * self.gamma(half, half).rsqrt()
 
     def accept(self, log_ratio: Tensor) -> Tensor:
         """The Metropolis-Hastings decision. A ratio that is NaN rejects."""

@@ -12,11 +12,8 @@ from torchroth.inference.diagnostics import ess, rhat
 from torchroth.inference.draws import Draws, Recorder
 from torchroth.inference.kernel import Kernel
 from torchroth.inference.metropolis import laplace
-from torchroth.inference.moments import member_sums
-from torchroth.inference.moves.covariance import draw_covariance, hyper_likelihood
-from torchroth.inference.state import PopulationState, Proposal, Shapes, State, Tuning, map_tensors
+from torchroth.inference.state import Proposal, Shapes, State, Tuning, map_tensors
 from torchroth.model.clouds import Clouds
-from torchroth.model.population import PopulationModel
 from torchroth.model.traces import Traces
 from torchroth.settings import Sampler
 
@@ -70,7 +67,7 @@ def effective(sampler: Sampler) -> Sampler:
 def begin(start: State, kernel: Kernel, recorder: Recorder, sampler: Sampler) -> Run:
     """Find the hyperparameters' modes, and start the chains well apart about them."""
     state, tuning = _modes(start, kernel)
-    if state.population is not None or kernel.problem.held is not None:
+    if kernel.problem.blocks[0].design is not None:
         # A pilot fit is smoother than a draw, and would make the fine levels look too small.
         for _ in range(SETTLING_SWEEPS):
             state = kernel.sweep(state, tuning)[0]
@@ -84,12 +81,11 @@ def begin(start: State, kernel: Kernel, recorder: Recorder, sampler: Sampler) ->
             for s, p in zip(state.blocks, tuning.blocks)
         )
         state = replace(state, blocks=blocks)
-        if state.population is not None and tuning.population is not None:
-            noise = times(
-                tuning.population.root, kernel.common.normal(state.population.hyper.shape)
+        if (shared := state.population) is not None and tuning.population is not None:
+            noise = times(tuning.population.root[0], kernel.common.normal(shared.hyper.shape))
+            state = replace(
+                state, population=replace(shared, hyper=shared.hyper + DISPERSION * noise)
             )
-            hyper = state.population.hyper + DISPERSION * noise
-            state = replace(state, population=replace(state.population, hyper=hyper))
     draws = sampler.draws or min(FIRST_DRAWS, sampler.max_draws)
     size = sampler.chains * draws * kernel.problem.count * recorder.shape_bytes
     every = max(1, min(math.ceil(size / (sampler.memory_mb * 1e6)), draws // 4))
@@ -132,24 +128,8 @@ def _modes(state: State, kernel: Kernel) -> tuple[State, Tuning]:
     blocks = tuple(
         replace(shapes, hyper=p.mean[None]) for shapes, p in zip(state.blocks, proposals)
     )
-    model = problem.population
-    if model is None:
-        return State(blocks, None), Tuning(proposals, None)
-    population = state.population or _first_population(model)
-    sums = member_sums(State(blocks, population), problem)
-    moments = sums.moments(model.effect_variances(population.replicate))
-    found = laplace(population.hyper, hyper_likelihood(model, moments.mean, moments))
-    population = replace(population, central=moments.mean, hyper=found.mean)
-    population = draw_covariance(population, model, moments, kernel.common)
-    return State(blocks, population), Tuning(proposals, map_tensors(lambda x: x[0], found))
-
-
-def _first_population(model: PopulationModel) -> PopulationState:
-    """Its effects and precision are drawn before they are read."""
-    zeros, design = model.origin.new_zeros, model.design
-    hyper, replicate = zeros(1, len(model.hyper_mean)), zeros(1, min(design.replicates, 1))
-    central, spread = zeros(1, model.dimension), 1 + zeros(1, design.spreads - 1)
-    return PopulationState(central, zeros(0), zeros(0), hyper, replicate, spread)
+    state, found = kernel.at_mode(replace(state, blocks=blocks))
+    return state, Tuning(proposals, found)
 
 
 def _block_mode(shapes: Shapes, block: Traces | Clouds) -> Proposal:

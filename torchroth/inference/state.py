@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from torchroth.model.clouds import Clouds
 from torchroth.model.design import Design
 from torchroth.model.population import PopulationModel
+from torchroth.model.process import ProcessModel
 from torchroth.model.traces import Traces
 
 Record = TypeVar("Record", bound=Any)
@@ -25,10 +26,12 @@ class Shapes:
         curve: Complex Fourier coefficients: a lone shape's in its standardised frame, and a
             member's in the population's.
         hyper: See `Block`.
+        deformations: What the curve is made of, if the prior is a `ProcessModel`.
     """
 
     curve: Tensor
     hyper: Tensor
+    deformations: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,6 @@ class PopulationState:
         effects: `(columns, dimension)` what the design adds to it.
         precision: The inverse of the members' covariance.
         hyper: Standard normals; see `PopulationModel.hyperparameters`.
-        replicate: One standard normal if there are replicates; see `effect_variances` there.
         spread: The multiple of the covariance that each class but the first has.
     """
 
@@ -48,7 +50,6 @@ class PopulationState:
     effects: Tensor
     precision: Tensor
     hyper: Tensor
-    replicate: Tensor
     spread: Tensor
 
     @property
@@ -58,9 +59,19 @@ class PopulationState:
 
 
 @dataclass(frozen=True)
+class ProcessState:
+    """A learnt `ProcessModel`. `mean` and `effects` are flat over the levels."""
+
+    mean: Tensor
+    effects: Tensor
+    precisions: tuple[Tensor, ...]
+
+
+@dataclass(frozen=True)
 class State:
     blocks: tuple[Shapes, ...]
     population: PopulationState | None
+    process: ProcessState | None = None
 
 
 @dataclass(frozen=True)
@@ -90,7 +101,7 @@ class MemberPrior(NamedTuple):
     spreads: Tensor | None
 
     def to(self, device: torch.device) -> "MemberPrior":
-        return self._make(map_tensors(lambda x: x.to(device), tuple(self)))
+        return MemberPrior(*map_tensors(lambda x: x.to(device), cast(Any, tuple(self))))
 
     def precisions(self, classes: Tensor | None) -> Tensor:
         """`(chains, classes or 1, 4K + 2, 4K + 2)`."""
@@ -112,6 +123,7 @@ class Problem:
         blocks: This process's shapes.
         count: The number of shapes in all processes, over which `total` sums a tensor.
         population: None if shapes are fitted alone, or against a population that is `held`.
+        process: The shapes' prior in place of either.
     """
 
     blocks: tuple[Traces | Clouds, ...]
@@ -119,6 +131,7 @@ class Problem:
     population: PopulationModel | None = None
     held: MemberPrior | None = None
     total: Callable[[Tensor], Tensor] = _alone
+    process: ProcessModel | None = None
 
     @property
     def device(self) -> torch.device:
@@ -134,7 +147,8 @@ class Problem:
 
     @property
     def layout(self) -> Design:
-        return self.population.design if self.population else Design()
+        model = self.population or self.process
+        return model.design if model else Design()
 
     def member_prior(self, state: PopulationState | None) -> MemberPrior | None:
         model = self.population

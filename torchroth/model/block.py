@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchroth.model.levels import Levels
-from torchroth.model.priors import Priors
+from torchroth.model.priors import Priors, level_scales
 
 ERRORS = 2
 
@@ -24,6 +24,7 @@ class Block:
         error_prior: `(shapes, 2, ERRORS)` the mean, then the sd, of each error's log size.
         design: `(shapes, columns)` for a population's members, and None for lone shapes.
         spread_class: `(shapes,)` likewise. See `Design`.
+        tied: The share of a point's two coordinates that its t, being tied to arc length, uses up.
     """
 
     levels: Levels
@@ -32,6 +33,7 @@ class Block:
     error_prior: Tensor
     design: Tensor | None
     spread_class: Tensor | None = field(default=None, kw_only=True)
+    tied: float = field(default=0.5, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.error_prior)
@@ -57,5 +59,6 @@ class Block:
     @cached_property
     def _scale_prior(self) -> tuple[Tensor, ...]:
         centre = self.priors.centre_sd**2 * (torch.arange(len(self.levels.sizes)) == 0).double()
-        parts = *self.priors.level_scales(self.levels.degrees), centre
+        scales = level_scales(self.priors, self.levels.degrees)
+        parts = scales.loc, scales.scale_tril, centre
         return tuple(part.to(self.error_prior.device) for part in parts)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchroth._util.linalg import as_real, cholesky, half_log_det, real_matrix, times, turn, whiten
 from torchroth.model.block import ERRORS, Block
+from torchroth.model.priors import along_weight, log_moments
 
 
 class Regression(NamedTuple):
@@ -76,7 +77,7 @@ class Clouds(Block):
         misfit = (self.regression.squares / errors).sum(-1) - (as_real(white) ** 2).sum(-1)
         log_det = (self.counts * errors.log()).sum(-1) + prior.log() @ self.levels.sizes
         log_det = log_det + 2 * half_log_det(factor)
-        return -misfit / 2 - (1 - self.priors.tied) * log_det, factor, white
+        return -misfit / 2 - (1 - self.tied) * log_det, factor, white
 
     def log_marginal(self, standard: Tensor) -> Tensor:
         return self.marginal(standard)[0]
@@ -91,18 +92,20 @@ class Clouds(Block):
     def log_errors(self, standard: Tensor, squares: Tensor) -> Tensor:
         """`(chains, shapes)` the log density of members' residuals."""
         errors = self.error_variances(standard)
-        return -(squares / (2 * errors) + (1 - self.priors.tied) * self.counts * errors.log()).sum(
-            -1
-        )
+        return -(squares / (2 * errors) + (1 - self.tied) * self.counts * errors.log()).sum(-1)
 
     @cached_property
     def counts(self) -> Tensor:
         return self.present.sum(-1)
 
+    @property
+    def along(self) -> float:
+        return along_weight(self.priors)
+
     def member_rows(self) -> tuple[Tensor, Tensor, Tensor]:
         """A member's real design, data and slides, in components along and across the curve."""
         turning, weights = self.tangents.conj()[:, None], self.t.new_ones(2)
-        weights[0] = 1 / self.priors.tangential_noise
+        weights[0] = self.along
         weights = weights.repeat(self.t.shape[-1])
         design = real_matrix(self.design_matrix * turning[..., None]) * weights[:, None]
         data = as_real(self.seen * self.present * turning) * weights
@@ -113,6 +116,9 @@ class Clouds(Block):
         if self.design is None:
             waves, seen = self.design_matrix, self.seen * self.present
             return Regression(waves.mH @ waves, times(waves.mH, seen), (as_real(seen) ** 2).sum(-1))
+        return self.real_regression()
+
+    def real_regression(self) -> Regression:
         design, data, slides = self.member_rows()
         gram, score, squares = design.mT @ design, times(design.mT, data), (data**2).sum(-1)
         inner = slides @ slides.mT
@@ -123,3 +129,40 @@ class Clouds(Block):
         score[..., 0, :] -= times(on_curve.mT, on_data)
         squares[..., 0] -= (on_data**2).sum(-1)
         return Regression(gram, score, squares)
+
+
+@dataclass(frozen=True, eq=False)
+class SymmetricClouds(Clouds):
+    """Lone shapes that are nearly symmetric. Their last hyperparameter is the size of their
+    `asymmetric` parts, which a mirror picks among real numbers: so the regression is real."""
+
+    asymmetric: Tensor
+
+    @property
+    def dimension(self) -> int:
+        return super().dimension + 1
+
+    @property
+    def along(self) -> float:
+        return 1.0
+
+    @cached_property
+    def regression(self) -> Regression:
+        return self.real_regression()
+
+    def real_variances(self, standard: Tensor) -> Tensor:
+        """`(..., shapes, 4K + 2)`."""
+        mean, sd = log_moments(self.priors.asymmetry)
+        variances = self.levels.each(self.prior_variances(standard[..., :-1]))
+        share = (2 * (mean + sd * standard[..., -1:])).exp().where(self.asymmetric, 1.0)
+        return variances.repeat_interleave(2, -1) * share
+
+    def marginal(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        errors, prior = self.error_variances(standard), self.real_variances(standard)
+        matrix, score = self.information(standard)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(1 / prior)
+        factor = cholesky(matrix)
+        white = whiten(factor, score)
+        misfit = (self.regression.squares / errors).sum(-1) - (white**2).sum(-1)
+        log_det = (self.counts * errors.log()).sum(-1) + prior.log().sum(-1) / 2
+        return -misfit / 2 - (1 - self.tied) * (log_det + half_log_det(factor)), factor, white

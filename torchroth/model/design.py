@@ -2,14 +2,20 @@
 
 from dataclasses import dataclass
 
+import torch
+from torch import Tensor
+
+from torchroth.priors import Priors
+
 
 @dataclass(frozen=True)
 class Design:
     """The columns of `Block.design`, and the classes of `Block.spread_class`.
 
     Attributes:
-        fixed: The number of leading columns, for groups and covariates.
-        replicates: The number that follow, whose effects share a learnt variance.
+        fixed: The number of leading columns, for groups, covariates and shared replicates.
+        replicates: The number that follow, whose effects have `replicate_variance` times
+            the members' covariance.
         spreads: The number of classes. The first has the population's covariance, and each other
             a learnt multiple of it.
         freedom: The degrees of freedom that the fixed effects use up. Their prior is wide on
@@ -20,7 +26,13 @@ class Design:
     replicates: int = 0
     spreads: int = 1
     freedom: float = 0.0
+    replicate_variance: float = 0.0
 
     @property
     def columns(self) -> int:
         return self.fixed + self.replicates
+
+    def variances(self, priors: Priors) -> Tensor:
+        """Each column's effect has this multiple of the members' covariance."""
+        each = [priors.effect_sd**2] * self.fixed + [self.replicate_variance] * self.replicates
+        return torch.tensor(each, dtype=torch.float64)

@@ -12,14 +12,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import as_complex, as_real, cholesky, half_log_det, turn
+from torchroth._util.linalg import as_complex, as_real, turn
 from torchroth.model.design import Design
 from torchroth.model.levels import levels_of
-from torchroth.model.priors import Priors
+from torchroth.model.matrix_t import log_scatter_gradient
+from torchroth.model.priors import Priors, population_hyperparameters, spread
 
 SLOW = 0.05  # where the central shape nearly stands still, deformations become isotropic
 JITTER = 1e-12
-LEAST_STRENGTH = 2.0  # with less, the covariance would have no variance
+LEAST_STRENGTH = 3.0  # with less, what no data show would follow its last draw too closely
 
 
 class PopulationModel:
@@ -29,6 +30,7 @@ class PopulationModel:
         reference: Complex coefficients, centred on the origin.
         central_variances: `(2K + 1,)` of the central shape's harmonics, per real part.
         keep_scale: Whether size is part of shape, and not of pose.
+        damping: `(4K + 2,)` factors on the process's deviations, which make them nearly symmetric.
 
     Attributes:
         basis: `(4K + 2, dimension)` orthonormal columns that span the tangent space.
@@ -46,6 +48,7 @@ class PopulationModel:
         keep_scale: bool = False,
         device: torch.device | str = "cpu",
         design: Design | None = None,
+        damping: Tensor | None = None,
     ) -> None:
         levels = levels_of(tuple(degrees))
         self.degrees, self.harmonics, orders = levels.degrees, levels.harmonics, levels.orders
@@ -59,25 +62,26 @@ class PopulationModel:
         )
         lags = torch.arange(-2 * self.harmonics, 2 * self.harmonics + 1)
         self._least_tangential, self.design = priors.least_tangential, design or Design()
-        self.effect_variance, self._replicate_sd = priors.effect_sd**2, priors.replicate_sd
-        self.spread_prior = priors.spread(device)
+        self.effect_variances = self.design.variances(priors).to(device)
+        self.spread_prior = spread(priors, device)
         self.basis, self.origin = basis.to(device), origin.to(device)
         self.pose_precision = pose_precision.to(device)
         self.central_precision = ((basis.T * precision) @ basis).to(device)
         self.central_score = (-(precision * origin) @ basis).to(device)
-        self.hyper_mean, self.hyper_root = (x.to(device) for x in priors.population(degrees))
+        hyper = population_hyperparameters(priors, self.degrees)
+        self.hyper_mean, self.hyper_root = hyper.loc.to(device), hyper.scale_tril.to(device)
         # In order of k, and with all real parts first, the covariance is made of Hankel blocks.
         natural = orders.argsort()
         amplitudes = levels.each(levels.spectra).sqrt()[:, natural]
-        self._basis = basis.unflatten(0, (-1, 2))[natural].transpose(0, 1).flatten(0, 1).to(device)
+        damped = basis if damping is None else damping[:, None] * basis
+        self._basis = damped.unflatten(0, (-1, 2))[natural].transpose(0, 1).flatten(0, 1).to(device)
         self._squares = (amplitudes**2).repeat(1, 2).to(device)
         self._products = (amplitudes[:, :, None] * amplitudes[:, None]).to(device)
         self._slopes = (1j * orders)[None].to(device)
         self._waves = turn(orders[:, None] * sites).to(device)
         self._transform = (turn(-sites[:, None] * lags) / len(sites)).to(device)
-        self._lag = (
-            (torch.arange(len(orders))[:, None] + torch.arange(len(orders))).flatten().to(device)
-        )
+        lag = (torch.arange(len(orders))[:, None] + torch.arange(len(orders))).flatten()
+        self._lag = lag.to(device)
 
     @property
     def dimension(self) -> int:
@@ -92,16 +96,6 @@ class PopulationModel:
         normal, tangential = (values[..., :-1] ** 2).tensor_split(2, -1)
         tangential = tangential + self._least_tangential * normal
         return normal, tangential, values[..., -1] + LEAST_STRENGTH
-
-    def effect_variances(self, replicate: Tensor) -> Tensor:
-        """`(..., columns)` multiples of the covariance. `replicate` is one standard normal, if
-        there are replicates."""
-        (median, sd), batch = self._replicate_sd, replicate.shape[:-1]
-        fixed = replicate.new_full((*batch, self.design.fixed), self.effect_variance)
-        if not self.design.replicates:
-            return fixed
-        shared = median**2 * (2 * sd * replicate).exp()
-        return torch.cat([fixed, shared.expand(*batch, self.design.replicates)], -1)
 
     def orientation(self, central: Tensor) -> Tensor:
         """`(..., 2, levels, 4K + 1)` all that the orienting matrices do to the covariance.
@@ -133,29 +127,36 @@ class PopulationModel:
         As in the paper's section 7.1, each orienting matrix is taken to be the hodograph over a
         fixed speed, which is linear in the central shape.
         """
-        halves = (self._basis @ weights @ self._basis.T).tensor_split(2, -2)
-        (xx, xy), (_, yy) = (half.tensor_split(2, -1) for half in halves)
-        pairs = torch.stack([xx - yy, -xy - xy.mT])[..., None, :, :] * self._products
-        by_lag = pairs.new_zeros((*pairs.shape[:-2], len(self._transform.T)))
-        field = (
-            torch.complex(*by_lag.index_add_(-1, self._lag, pairs.flatten(-2))) @ self._transform.T
-        )
+        field = torch.complex(*self._by_lag(weights)[0].unbind(-3)).conj() @ self._transform.T
         velocity = self._velocities(central)
         speed = velocity.real**2 + velocity.imag**2 + SLOW**2
         turning = -(field * velocity**2).imag * (tangential - normal)[..., None] / speed**2
         gradient = ((1j * turning * velocity) @ self._waves.mH * self._slopes.conj()).sum(-2)
         return as_real(gradient) @ self.basis
 
-    def log_scatter(
-        self, process: Tensor, strength: Tensor, scatter: Tensor, count: float
+    def hyper_gradient(
+        self, orientation: Tensor, standard: Tensor, scatter: Tensor, count: float
     ) -> Tensor:
-        """The log density of `count` deviations with this scatter matrix, with the covariance
-        summed out: a matrix t (Gelman et al. 2013, section 3.6), less its constant."""
-        scale, freedom = strength[..., None, None] * process, strength + self.dimension + 1
-        steps = (freedom[..., None] - torch.arange(self.dimension, device=freedom.device)) / 2
-        gammas = ((steps + count / 2).lgamma() - steps.lgamma()).sum(-1)
-        before, after = half_log_det(cholesky(scale)), half_log_det(cholesky(scale + scatter))
-        return gammas + freedom * before - (freedom + count) * after
+        """Of `log_scatter`, with respect to the hyperparameters."""
+        normal, tangential, strength = self.hyperparameters(standard)
+        process = self.process_covariance(orientation, normal, tangential)
+        weights, by_freedom = log_scatter_gradient(process, strength, scatter, count)
+        by_lag, diagonal = self._by_lag(weights)
+        even, odd = diagonal @ self._squares.T, (by_lag * orientation).sum((-3, -1))
+        by_normal = normal * (even - odd + self._least_tangential * (even + odd))
+        by_tangential = (tangential - self._least_tangential * normal) * (even + odd)
+        by_strength = (by_freedom + (weights * process).sum((-2, -1))) * (strength - LEAST_STRENGTH)
+        by_level = torch.cat([by_normal, by_tangential], -1) * strength[..., None]
+        return torch.cat([by_level, by_strength[..., None]], -1) @ self.hyper_root
+
+    def _by_lag(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """What `(weights * process_covariance).sum()` takes of `orientation` and the diagonal."""
+        whole = self._basis @ weights @ self._basis.T
+        (xx, xy), (_, yy) = (half.tensor_split(2, -1) for half in whole.tensor_split(2, -2))
+        pairs = torch.stack([xx - yy, xy + xy.mT], -3)[..., None, :, :] * self._products
+        by_lag = pairs.new_zeros((*pairs.shape[:-2], len(self._transform.T)))
+        by_lag.index_add_(-1, self._lag, pairs.flatten(-2))
+        return by_lag, whole.diagonal(dim1=-2, dim2=-1)
 
     def _velocities(self, central: Tensor) -> Tensor:
         return (as_complex(self.curves(central))[..., None, :] * self._slopes) @ self._waves

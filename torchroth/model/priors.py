@@ -1,99 +1,91 @@
-"""The constants of the priors, in standardised units: a shape's radius is about one."""
+"""The priors, declared once as Pyro distributions. The kernel reads their parameters."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cache
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from torchroth.priors import Priors as Priors
 
-@dataclass(frozen=True)
-class Priors:
-    """Read by both the Pyro model and the kernel. Pairs are a log-normal's median and log sd.
+GAP_MODES = 3
+UNIT_EVENNESS = 40_000  # at which a point would say as much along the curve as across it
 
-    Attributes:
-        centre_sd: Of a curve's centre.
-        first_scale: How far the first level, an ellipse, reaches.
-        second_scale, scale_decay: A later level of degree n typically moves the curve by
-            `second_scale / n ** scale_decay`.
-        log_scale_sd, log_scale_drift: How far each level's log scale strays from that on its own,
-            and how far it and all finer ones do together.
-        noise, noise_floor: A cloud's noise, and the least that it can be.
-        angle_noise: The error of a point's normal, in radians.
-        variation_share: Members' deformations, as a share of a lone shape's.
-        tangential_share: Their tangential part, as a share of the normal one.
-        log_tangential_sd: How far a level's share strays from that.
-        least_tangential: The share of the normal variance that the tangential one has at least.
-            With less, the central shape would bend to suit the direction of the deformations.
-        strength: How many shapes' worth of weight the process has in a population's covariance.
-        effect_sd: Of a group's or a covariate's effect, as a multiple of the members' own.
-        replicate_sd: Likewise of a replicate's.
-        spread_freedom: How firmly groups are taken to vary alike.
-        pose_sd: Of what a member's rotation and log scale add to their Procrustes estimates.
-        gap_feature, gap_freedom: The Student t height of what a gap may hide, as a share of its
-            length: for a lone shape, and for a member.
-        gap_tip, gap_lean: Likewise how much further out a gap may run if it turns right round,
-            and a lone shape's mean of that, in multiples of it.
-        tangential_noise: How many times less a member's point says along the curve than across
-            it. Its place along the curve comes from the pilot fit, and is no new evidence.
-        tied: The share of a point's two coordinates that its t, being tied to arc length, uses up.
-        evenness: How strongly `draw_prior` weighs its draws towards an even speed.
-    """
 
-    centre_sd: float = 1.0
-    first_scale: tuple[float, float] = (0.7, 0.4)
-    second_scale: float = 0.4
-    scale_decay: float = 0.75
-    log_scale_sd: float = 0.6
-    log_scale_drift: float = 0.7
-    noise: tuple[float, float] = (0.015, 1.2)
-    noise_floor: float = 0.002
-    angle_noise: tuple[float, float] = (0.12, 0.7)
-    variation_share: float = 0.2
-    tangential_share: float = 0.6
-    log_tangential_sd: float = 0.7
-    least_tangential: float = 0.4
-    strength: tuple[float, float] = (20.0, 1.5)
-    effect_sd: float = 2.0
-    replicate_sd: tuple[float, float] = (0.4, 1.0)
-    spread_freedom: float = 6.0
-    pose_sd: float = 0.3
-    gap_feature: tuple[float, float] = (0.08, 0.012)
-    gap_tip: tuple[float, float] = (0.27, 0.04)
-    gap_lean: float = 0.35
-    gap_freedom: float = 4.0
-    tangential_noise: float = 10.0
-    tied: float = 0.5
-    evenness: float = 400.0
+@cache
+def log_normal(pair: tuple[float, float]) -> dist.LogNormal:
+    return dist.LogNormal(_number(math.log(pair[0])), _number(pair[1]))
 
-    def level_scales(self, degrees: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """The mean of a lone shape's log level scales, and the factor of their covariance."""
-        mean, covariance = self._power_law(degrees)
-        mean[0], covariance[0], covariance[:, 0] = math.log(self.first_scale[0]), 0, 0
-        covariance[0, 0] = self.first_scale[1] ** 2
-        return mean, torch.linalg.cholesky(covariance)
 
-    def population(self, degrees: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """The same for a population: its log normal scales, its log tangential scales, and the
-        log of `strength`."""
-        mean, covariance = self._power_law(degrees)
-        mean += math.log(self.variation_share)
-        # All levels may be larger or smaller together.
-        root = torch.linalg.cholesky(covariance + self.log_scale_drift**2)
-        own = self.log_tangential_sd * torch.eye(len(mean))
-        scales = torch.cat([torch.cat([root, 0 * root], 1), torch.cat([root, own], 1)])
-        medians, sds = mean.new_tensor([self.strength]).T
-        means = [mean, mean + math.log(self.tangential_share), medians.log()]
-        return torch.cat(means), torch.block_diag(scales, sds.diag())
+@cache
+def log_moments(pair: tuple[float, float]) -> tuple[float, float]:
+    """The mean and sd of a log-normal's log."""
+    return float(log_normal(pair).loc), float(log_normal(pair).scale)
 
-    def spread(self, device: torch.device | str) -> torch.distributions.Gamma:
-        """Of a class's precision, as a multiple of the population's."""
-        half = torch.tensor(self.spread_freedom / 2, dtype=torch.float64, device=device)
-        return torch.distributions.Gamma(half, half, validate_args=False)
 
-    def _power_law(self, degrees: Sequence[int]) -> tuple[Tensor, Tensor]:
-        logs = torch.tensor(degrees).double().log()
-        drift = torch.minimum(logs, logs[:, None]) / math.log(4) * self.log_scale_drift**2
-        covariance = drift + self.log_scale_sd**2 * torch.eye(len(logs))
-        return math.log(self.second_scale) - self.scale_decay * logs, covariance
+@cache
+def level_scales(priors: Priors, degrees: tuple[int, ...]) -> dist.MultivariateNormal:
+    """Of the logs of how far a lone shape's levels move its curve."""
+    mean, covariance = _power_law(priors, degrees)
+    first = log_normal(priors.first_scale)
+    mean[0], covariance[0], covariance[:, 0] = first.loc, 0, 0
+    covariance[0, 0] = first.scale**2
+    return dist.MultivariateNormal(mean, covariance)
+
+
+@cache
+def member_scales(priors: Priors, degrees: tuple[int, ...]) -> dist.MultivariateNormal:
+    """Likewise of a population's normal deformations. All may be larger or smaller together."""
+    mean, covariance = _power_law(priors, degrees)
+    mean = mean + math.log(priors.variation_share)
+    return dist.MultivariateNormal(mean, covariance + priors.log_scale_drift**2)
+
+
+def population_hyperparameters(priors: Priors, degrees: tuple[int, ...]) -> dist.MultivariateNormal:
+    """Of the log normal scales, the log tangential scales, and the log strength."""
+    normal, share = member_scales(priors, degrees), log_normal(priors.tangential_share)
+    root, own = normal.scale_tril, share.scale * torch.eye(len(degrees))
+    scales = torch.cat([torch.cat([root, 0 * root], 1), torch.cat([root, own], 1)])
+    strength = log_normal(priors.strength)
+    mean = torch.cat([normal.loc, normal.loc + share.loc, strength.loc[None]])
+    return dist.MultivariateNormal(mean, scale_tril=torch.block_diag(scales, strength.scale))
+
+
+def spread(priors: Priors, device: torch.device | str) -> dist.Gamma:
+    """Of a class's precision, as a multiple of the population's."""
+    half = _number(priors.spread_freedom / 2).to(device)
+    return dist.Gamma(half, half, validate_args=False)
+
+
+def gap_heights(
+    priors: Priors, informed: bool
+) -> tuple[dist.MultivariateStudentT, dist.MultivariateStudentT]:
+    """Of what a gap may hide, as shares of its length: lobes of `GAP_MODES` widths, and how much
+    further out it runs if it turns right round. They are lower if other evidence is `informed`."""
+    feature = priors.member_gap_feature if informed else priors.gap_feature
+    tip = priors.member_gap_tip if informed else priors.gap_tip
+    lobes = (feature + 1e-12) / torch.arange(1, GAP_MODES + 1).double()
+    lean = _number(0 if informed else priors.gap_lean * tip)[None]
+    return (
+        dist.MultivariateStudentT(priors.gap_freedom, 0 * lobes, lobes.diag()),
+        dist.MultivariateStudentT(priors.gap_freedom, lean, _number(tip + 1e-12)[None, None]),
+    )
+
+
+def along_weight(priors: Priors) -> float:
+    """How much a member's point says along the curve, beside across it. Its place along the curve
+    comes from the pilot fit, and is evidence only so far as t must run evenly."""
+    return min(priors.evenness / UNIT_EVENNESS, 1) ** 0.5
+
+
+def _power_law(priors: Priors, degrees: Sequence[int]) -> tuple[Tensor, Tensor]:
+    logs = torch.tensor(degrees).double().log()
+    drift = torch.minimum(logs, logs[:, None]) / math.log(4) * priors.log_scale_drift**2
+    covariance = drift + priors.log_scale_sd**2 * torch.eye(len(logs))
+    return math.log(priors.second_scale) - priors.scale_decay * logs, covariance
+
+
+def _number(value: float) -> Tensor:
+    return torch.tensor(value, dtype=torch.float64)

@@ -1,6 +1,5 @@
 """Parameters and points drawn from the Pyro model's prior."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,7 @@ from torchroth.errors import TorchrothError
 from torchroth.model.design import Design
 from torchroth.model.levels import Levels
 from torchroth.model.population import PopulationModel
-from torchroth.model.priors import Priors
+from torchroth.model.priors import Priors, log_moments
 from torchroth.model.pyro.hierarchy import Hierarchy
 from torchroth.model.traces import Traces
 from torchroth.settings import checked_degrees
@@ -109,9 +108,7 @@ def _blank_model(
 ) -> Hierarchy:
     levels, design = Levels(degrees, device), None
     one = levels.orders.new_ones
-    errors = one(shapes, 1, 2) * levels.orders.new_tensor(
-        [[math.log(priors.noise[0])], [priors.noise[1]]]
-    )
+    errors = one(shapes, 1, 2) * levels.orders.new_tensor(log_moments(priors.noise))[:, None]
     layout = Design(groups * (groups > 1))
     if groups:
         design = torch.eye(groups).double()[torch.arange(shapes) % groups, : layout.fixed]

@@ -68,6 +68,10 @@ class Traces(Block):
         kept, sd = (self.levels.each(x, harmonics) for x in (kept, (kept * noise).sqrt()))
         return kept * self.observed[..., : 2 * harmonics + 1], sd
 
+    def information(self, standard: Tensor) -> tuple[Tensor, Tensor]:
+        """The precision that the data add to a member's real curve, and the score."""
+        return torch.diag_embed(self.shared_precision), self.shared_precision * self.shared_observed
+
     @cached_property
     def own(self) -> Tensor:
         """`(bands,)` 1 where the prior is the shape's own, and 0 where it is the population's."""
@@ -88,4 +92,4 @@ class Traces(Block):
     @cached_property
     def _sums(self) -> tuple[Tensor, Tensor]:
         power = self.levels.band_sums(self.observed.real**2 + self.observed.imag**2)
-        return power * self.own, (1 - self.priors.tied) * self.levels.sizes * self.own
+        return power * self.own, (1 - self.tied) * self.levels.sizes * self.own

@@ -21,7 +21,9 @@ _ALWAYS = (
     *(MANIFEST, "posterior.nc", "report.html", "curves.csv", "shapes.csv"),
     *("central.csv", "central_overall.csv", "quantiles.csv", "variation.csv"),
     *("modes.csv", "mode_scores.csv", "new_shapes.csv", "tracers.csv"),
-    *("group_measures.csv", "group_regions.csv", "group_boundary.csv"),
+    *("group_measures.csv", "group_regions.csv", "group_boundary.csv", "group_tests.csv"),
+    *("covariate_measures.csv", "covariate_boundary.csv", "variance_shares.csv"),
+    *("asymmetry.csv", "levels.csv", "process.yaml"),
     *("accuracy.csv", "confusion.csv", "cross_validation.csv"),
     *("clusters.csv", "cluster_probabilities.csv", "groups_by_cluster.csv"),
 )

@@ -25,7 +25,7 @@ from torchroth.errors import TorchrothError
 from torchroth.legacy.posterior import migrated
 
 FORMAT_VERSION = 2
-_NAMED = ("shape", "group", "tracer", "source")
+_NAMED = ("shape", "group", "tracer", "source", "covariate", "direction")
 _DESCRIBING = [field.name for field in fields(Cloud) if field.name not in ("points", "angles")]
 
 
@@ -166,4 +166,5 @@ def _json(value: Any) -> str:
 
 
 def _with_tuples(described: dict[str, Any]) -> dict[str, Any]:
-    return {key: tuple(v) if isinstance(v, list) else v for key, v in described.items()}
+    found = {key: tuple(v) if isinstance(v, list) else v for key, v in described.items()}
+    return found | ({"priors": _with_tuples(described["priors"])} if "priors" in found else {})

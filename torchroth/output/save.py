@@ -13,11 +13,14 @@ from torchroth.output.figures.drawing import bands_by_shape
 from torchroth.output.folder import FIGURES, Folder, formats_for
 from torchroth.output.netcdf import write_netcdf
 from torchroth.output.report import sections
+from torchroth.output.report.design_sections import design_sections, level_sections
 from torchroth.output.report.kind_sections import kind_sections
 from torchroth.output.report.page import Rendered, render, report_text
 from torchroth.output.report.section import Section
 from torchroth.output.report.study_sections import study_sections
 from torchroth.output.tables import PopulationTables
+from torchroth.process.stored import FILE_NAME as PROCESS_FILE
+from torchroth.process.stored import process_text
 
 
 def save(
@@ -35,6 +38,8 @@ def save(
     folder.write(_labelled({"curves.csv": result.curves, "shapes.csv": result.shapes}, result))
     tables = PopulationTables.of(result.population) if result.population else None
     folder.write(_labelled(tables.files() if tables else {}, result))
+    if result.population is not None:
+        folder.write({PROCESS_FILE: process_text(result.population.process()).encode()})
 
     bands = bands_by_shape(result.curves)
     outlines = [(c, bands[c.name][:, :2]) for c in result.batch.clouds if c.name in bands]
@@ -46,6 +51,8 @@ def save(
     else:
         _write_sections(result, folder, "tracers", lambda: sections.tracing_sections(result), False)
         _write_sections(result, folder, "modes or groups", lambda: study_sections(result), False)
+        _write_sections(result, folder, "effects", lambda: design_sections(result), False)
+        _write_sections(result, folder, "levels", lambda: level_sections(result, False), False)
         _write_sections(result, folder, "classes", lambda: kind_sections(result), False)
     return Exported(tuple(path / name for name in folder.written), tuple(folder.notices))
 
@@ -84,6 +91,8 @@ def _write_report(result: FitRecord, tables: PopulationTables | None, folder: Fo
     if tables:
         after += written("population", lambda: sections.population_sections(result, tables))
     after += written("modes or groups", lambda: study_sections(result))
+    after += written("effects", lambda: design_sections(result))
+    after += written("levels", lambda: level_sections(result))
     after += written("classes", lambda: kind_sections(result))
     after += written("tracers", lambda: sections.tracing_sections(result))
     after += written("traces", lambda: [sections.convergence_section(result)])

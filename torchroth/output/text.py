@@ -2,6 +2,8 @@
 
 import pandas as pd
 
+from torchroth.analysis.comparison import Comparison
+from torchroth.analysis.effects import Effect
 from torchroth.analysis.record import FitRecord
 
 
@@ -63,3 +65,44 @@ def repeatability(result: FitRecord) -> str:
         f"bias, a tracing strays by {found['tracing_size']:.3g} (standard deviation), for a length "
         f"of about {found['tracing_reach']:.3g}."
     ) + f" Tracing error is {share:.1%} of the variance in shape." * bool(share == share)
+
+
+def comparison_verdict(comparison: Comparison) -> str:
+    text = (
+        f"{comparison.second} against {comparison.first}: the mean outline "
+        f"{_outline_verdict(comparison.boundary, comparison.p_value, 'differs', 'difference')}. "
+        f"Measures that differ: {_changes(comparison.measures, 'difference')}."
+    )
+    spread = None if comparison.variability is None else comparison.variability.iloc[0]
+    if spread is None or pd.isna(spread["lo"]):
+        return text
+    ratio = f"{spread['ratio']:.2f} times as much ({spread['lo']:.2f} to {spread['hi']:.2f})"
+    return f"{text} Its shapes vary {ratio}{'' if spread['differs'] else ', no clear difference'}."
+
+
+def effect_verdict(effect: Effect) -> str:
+    outline = _outline_verdict(effect.boundary, effect.p_value, "moves", "change")
+    return (
+        f"With {effect.name}, the outline {outline}. "
+        f"Measures that change, for each unit: {_changes(effect.measures, 'effect')}."
+    )
+
+
+def _outline_verdict(boundary: pd.DataFrame, p_value: float, verb: str, noun: str) -> str:
+    if boundary["lo"].isna().all():
+        return "is not tested"
+    share = boundary["differs"].mean()
+    test = "" if pd.isna(p_value) else " (p < 0.01)" if p_value < 0.01 else f" (p = {p_value:.2f})"
+    return (
+        f"{verb} along {share:.0%} of the boundary" if share else f"shows no clear {noun}"
+    ) + test
+
+
+def _changes(measures: pd.DataFrame, column: str) -> str:
+    rows = measures.query("differs").set_index("measure")[[column, "lo", "hi"]]
+    rows = rows.map(lambda value: float(f"{value:.3g}"))
+    each = (
+        f"{name.replace('_', ' ')} {v:+,g} ({lo:,g} to {hi:,g})"
+        for name, v, lo, hi in rows.itertuples()
+    )
+    return "; ".join(each) or "none"

@@ -1,6 +1,7 @@
 """How one level's deformations vary about their mean: Sigma_r of the paper's section 2.5."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,6 +42,9 @@ class NormalTangential:
         ]
         return noise * torch.stack(torch.broadcast_tensors(*sds), -1)[..., None, :]
 
+    def to_dict(self) -> dict[str, Any]:
+        return {"normal": float(self.normal), "tangential": float(self.tangential)}
+
 
 class FullCovariance:
     """Any covariance `(*batch, 2J, 2J)` of the flattened `(tangential, outward)` deformations.
@@ -63,6 +67,11 @@ class FullCovariance:
         """Turn `(*batch, J, 2)` standard normal noise into deviations with this covariance."""
         rows = exact_matmul(noise.flatten(-2)[..., None, :], self.factor.to(noise).mT)
         return rows[..., 0, :].unflatten(-1, (-1, 2))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Rows that standard normals multiply. A singular covariance has fewer."""
+        rows = self.factor.mT
+        return {"factor": rows[rows.norm(dim=-1) >= 1e-6 * rows.norm()].tolist()}
 
 
 def square_root(covariance: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """The random shape process (paper, section 2.5): inflate an ellipse, then elevate and deform it."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -128,6 +130,20 @@ class ShapeProcess:
         return self(
             torch.randn(size, generator=generator, dtype=self.dtype, device=generator.device)
         )
+
+    def to_dict(self) -> dict[str, Any]:
+        """As plain data, in the form of the YAML files that `priors.process` reads. The centre is
+        left out, as a fit finds each shape's own."""
+        if self.batch_shape:
+            raise TorchrothError(
+                f"A fit takes one process, not a batch of {tuple(self.batch_shape)}."
+            )
+        levels = [
+            spread.to_dict() | ({} if mean is None else {"mean": mean.tolist()})
+            for spread, mean in zip(self.spreads, self.means)
+        ]
+        symmetry = {"symmetry": asdict(self.symmetry)} if self.symmetry else {}
+        return {"degrees": list(self.degrees), "levels": levels, **symmetry}
 
     def _check_levels(self) -> None:
         for name, values in (("spreads", self.spreads), ("means", self.means)):

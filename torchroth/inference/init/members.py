@@ -6,16 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchroth.data.batch import Cloud
-from torchroth.inference.init.clouds import empty_arcs, pilot_fits, richest_degrees
+from torchroth.inference.init.clouds import FEW_POINTS, empty_arcs, pilot_fits, richest_degrees
 from torchroth.inference.init.pilot_fit import Guess, PilotFit, refine
 from torchroth.inference.init.polygons import Polygon, traced_polygons
+from torchroth.inference.init.registration import register
 from torchroth.inference.init.standardise import Standard, evenly
 from torchroth.inference.init.templates import Match, match_templates
 from torchroth.inference.init.tracers import TracingError, pool_tracings
 from torchroth.inference.init.traces import NEGLIGIBLE, Trace, bridged, trace_of
-from torchroth.model.priors import Priors
+from torchroth.model.levels import levels_of
+from torchroth.model.priors import Priors, member_scales
 from torchroth.settings import Model
 
+SUPPLE = (1, 2, 8)  # the levels by which a template deforms while it is laid on a cloud
 PILOT_POINTS = 300  # of a trace with a gap
 
 
@@ -45,6 +48,13 @@ class Member:
     def is_closed_trace(self) -> bool:
         return self.trace is not None and not self.gaps
 
+    @property
+    def needs_template(self) -> bool:
+        """Whether its own points leave its t in doubt."""
+        if self.trace is not None:
+            return bool(self.gaps and self.polygon)
+        return bool(self.gaps) or len(self.cloud.points) < FEW_POINTS
+
 
 def lone_members(
     clouds: list[Cloud], standards: list[Standard], model: Model, priors: Priors
@@ -58,7 +68,7 @@ def lone_members(
     for ((i, j), polygon), pilot in zip(broken.items(), refine(guesses, priors, even=True)):
         polygons[i][j] = _closed(polygon, pilot)
     names = [cloud.tracers for cloud in clouds]
-    tracings = [[trace_of(polygon) for polygon in each] for each in polygons]
+    tracings = [[trace_of(polygon, priors) for polygon in each] for each in polygons]
     traces, error = pool_tracings(tracings, names, [standard.size for standard in standards])
     loose = [
         s.subset(evenly(len(s.points), model.max_points))
@@ -68,7 +78,7 @@ def lone_members(
     fitted, members = zip(loose, pilot_fits(loose, priors)), []
     for i, (standard, trace) in enumerate(zip(standards, traces)):
         if trace is None:
-            members.append(_from_pilot(*next(fitted), model.gaps))
+            members.append(from_pilot(*next(fitted), model.gaps))
             continue
         trace = _with_stated_noise(trace, standard.noise / math.sqrt(len(tracings[i])))
         members.append(
@@ -79,7 +89,7 @@ def lone_members(
 
 def fill_from_population(members: list[Member], model: Model, priors: Priors) -> list[Member]:
     """Alone, a shape says little of how long its missing arc is. Its group's template does."""
-    if not any(member.gaps for member in members):
+    if not any(member.needs_template for member in members):
         return members
     groups = np.array([member.group for member in members])
     matches = match_templates(
@@ -91,35 +101,52 @@ def fill_from_population(members: list[Member], model: Model, priors: Priors) ->
 def follow_templates(
     members: list[Member], matches: list[Match], model: Model, priors: Priors
 ) -> list[Member]:
-    """Refit each shape that has a gap as a deformation of its template."""
-    guesses, members = {}, list(members)
+    """Refit each shape that needs it as a deformation of its template."""
+    guesses, members = [], list(members)
     for i, (member, match) in enumerate(zip(members, matches)):
-        if not member.gaps or (member.trace and not member.polygon):
-            continue
-        pilot, degrees = member.pilot, richest_degrees(member.cloud)
-        template = match.factor * (match.template.conj() if match.mirrored else match.template)
-        template[0] += match.offset
-        t = np.where(pilot.inlier, match.t, np.nan)
-        guesses[i] = Guess(member.cloud.points, t, degrees, pilot.traced, template, pilot.cluttered)
-        if member.polygon is not None:
-            guess = _open_guess(member.cloud, member.polygon)
-            nearest = np.abs(guess.points[:, None] - member.cloud.points).argmin(-1)
-            guesses[i] = guess._replace(t=match.t[nearest], template=template)
-    for i, pilot in zip(guesses, refine(list(guesses.values()), priors, even=True)):
+        if member.needs_template:
+            guesses += [(i, guess) for guess in _template_guesses(member, match, model, priors)]
+    best: dict[int, PilotFit] = {}
+    for (i, _), pilot in zip(guesses, refine([guess for _, guess in guesses], priors, even=True)):
+        if i not in best or pilot.evidence > best[i].evidence:
+            best[i] = pilot
+    for i, pilot in best.items():
         old = members[i]
         if old.trace is None or old.polygon is None:
-            new = _from_pilot(old.cloud, pilot, model.gaps)
+            new = from_pilot(old.cloud, pilot, model.gaps)
         else:
             errors = {
                 k: getattr(old.trace, k) for k in ("noise", "smooth_noise", "reach", "bias_sd")
             }
-            trace = replace(trace_of(_closed(old.polygon, pilot)), **errors)
+            trace = replace(trace_of(_closed(old.polygon, pilot), priors), **errors)
             new = _from_trace(old.cloud, trace, old.polygon)
         members[i] = replace(new, group=old.group)
     return members
 
 
-def _from_pilot(cloud: Standard, pilot: PilotFit, most_gaps: int) -> Member:
+def _template_guesses(member: Member, match: Match, model: Model, priors: Priors) -> list[Guess]:
+    """The stretch that its own fit matches; and for a cloud, whose order that fit may have got
+    wrong, the template laid on its points."""
+    pilot, points, degrees = member.pilot, member.cloud.points, richest_degrees(member.cloud)
+    template = match.factor * (match.template.conj() if match.mirrored else match.template)
+    template[0] += match.offset
+    if member.polygon is not None:
+        guess = _open_guess(member.cloud, member.polygon)
+        nearest = np.abs(guess.points[:, None] - points).argmin(-1)
+        return [guess._replace(t=match.t[nearest], template=template)]
+    t = np.where(pilot.inlier, match.t, np.nan)
+    guesses = [Guess(points, t, degrees, pilot.traced, template, pilot.cluttered)]
+    if not pilot.traced:
+        levels = levels_of(SUPPLE)
+        scales = (2 * member_scales(priors, SUPPLE).loc).exp()
+        sds = np.diag(levels.each(scales @ levels.spectra).sqrt())[2:]
+        modes = np.pad(np.vstack([sds, 1j * sds]), ((0, 0), (0, len(template) - len(sds.T))))
+        laid = register(points, match.template, modes, model.mirror)
+        guesses.append(guesses[0]._replace(t=laid.t, template=laid.placed(match.template)))
+    return guesses
+
+
+def from_pilot(cloud: Standard, pilot: PilotFit, most_gaps: int) -> Member:
     return Member(cloud, pilot, gaps=() if cloud.complete else tuple(empty_arcs(pilot, most_gaps)))
 
 

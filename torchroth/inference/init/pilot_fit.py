@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchroth._util.linalg import cholesky, colour, pad_rows, turn, whiten
 from torchroth.model.levels import Levels, levels_of, resized
-from torchroth.model.priors import Priors
+from torchroth.model.priors import Priors, level_scales, member_scales
 
 NODES = 512
 COARSE = 4  # a search of the whole curve looks at every fourth node
@@ -89,9 +89,9 @@ def _refine(guesses: list[Guess], levels: Levels, priors: Priors, even: bool) ->
     chosen = ~t.isnan()
     weight, node = present * chosen, (t.nan_to_num() * NODES / (2 * math.pi)).round().long() % NODES
     clutter = 1 / (math.pi * points.abs().amax(-1, keepdim=True) ** 2)
-    typical = priors.level_scales(levels.degrees)[0]
+    typical = level_scales(priors, levels.degrees).loc
     if guesses[0].template is not None:
-        typical = priors.population(levels.degrees)[0][: len(levels)]
+        typical = member_scales(priors, levels.degrees).loc
     # A trace can be trusted, so it starts supple and close.
     scales, targets = (2 * typical).exp() * (1 + 24 * traced), points
     variance = torch.full_like(clutter, 0.03**2).where(~traced, 0.01**2)
@@ -117,7 +117,7 @@ def _refine(guesses: list[Guess], levels: Levels, priors: Priors, even: bool) ->
         freedom = torch.maximum(count - resolved.sum(-1, keepdim=True), count / 3)
         squares = (weight * across**2).sum(-1, keepdim=True) + PRIOR_SQUARES
         variance = squares / freedom.clamp_min(1) + 2 * priors.noise_floor**2
-        length = _seen_length(velocity.abs(), node, weight, count)
+        length = seen_length(velocity.abs(), node, weight, count)
         stray = (1 - count / present.sum(-1, keepdim=True)).clamp(0.01, 0.6)
         distance = ((points - foot).abs() - 2 * math.pi / NODES).clamp_min(0).maximum(across.abs())
         near = (-(distance**2) / (2 * variance)).exp() / (length * (2 * math.pi * variance).sqrt())
@@ -177,7 +177,7 @@ def _project(points: Tensor, position: Tensor, node: Tensor, stay: Tensor, searc
     return near.gather(-1, (offset.real**2 + offset.imag**2).argmin(-1, keepdim=True))[..., 0]
 
 
-def _seen_length(speed: Tensor, node: Tensor, weight: Tensor, count: Tensor) -> Tensor:
+def seen_length(speed: Tensor, node: Tensor, weight: Tensor, count: Tensor | int) -> Tensor:
     """The curve's length, less any stretch too long to have missed the points by chance."""
     arc = speed.cumsum(-1) * 2 * math.pi / NODES
     total, places = arc[:, -1:], arc.gather(-1, node)

@@ -17,6 +17,7 @@ LARGEST_PIXEL = 0.2  # of the radius: a polygon of larger steps is meant to be r
 MOST_JUMPS = 3  # a simple polygon with more has long straight edges
 MOST_MISSING = 0.6
 SHARP, BLUNT = 1.0, 0.5  # turns, in radians, that are always and that may be corners
+SLIP_A_VERTEX = 0.0012  # of the radius
 MAD_TO_SD = 1.4826
 
 
@@ -76,8 +77,15 @@ def corners(polygon: Polygon) -> np.ndarray:
         return found
     # Between close vertices, a slip of the hand makes a sharp turn too.
     inverse = 1 / np.abs(polygon.edges), 1 / np.abs(np.roll(polygon.edges, 1))
-    chance = zigzag(polygon)[0] * np.sqrt(sum(x**2 for x in inverse) + sum(inverse) ** 2)
+    chance = slips(polygon)[0] * np.sqrt(sum(x**2 for x in inverse) + sum(inverse) ** 2)
     return found & (turns > BLUNT + 3 * chance)
+
+
+def slips(polygon: Polygon, usable: np.ndarray | None = None) -> tuple[float, int]:
+    """As `zigzag`. But someone who clicks only a few times puts the clicks where the outline
+    turns, so there a wide zigzag is shape."""
+    noise, count = zigzag(polygon, usable)
+    return min(noise, SLIP_A_VERTEX * len(polygon.vertices)), count
 
 
 def zigzag(polygon: Polygon, usable: np.ndarray | None = None) -> tuple[float, int]:

@@ -90,11 +90,11 @@ def match_template(
 
 
 def _seen_arcs(pilots: list[PilotFit], gaps: list[Gaps]) -> tuple[_Arcs, tuple[np.ndarray, ...]]:
-    samples, ways, closed = zip(*map(_seen_arc, pilots, gaps))
+    samples, ways, closed = zip(*map(seen_arc, pilots, gaps))
     return _Arcs(np.array(samples), np.array(closed)), ways
 
 
-def _seen_arc(pilot: PilotFit, gaps: Gaps) -> tuple[np.ndarray, np.ndarray, bool]:
+def seen_arc(pilot: PilotFit, gaps: Gaps) -> tuple[np.ndarray, np.ndarray, bool]:
     """Even samples of the seen arc, each point's share of the way along it, and if it closes."""
     start, width = gaps[0] if gaps else (0.0, 0.0)
     t = np.linspace(0, 2 * np.pi - width, 400)

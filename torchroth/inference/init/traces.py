@@ -9,17 +9,13 @@ from scipy import ndimage
 from torchroth.geometry import harmonic_orders
 from torchroth.geometry.polygons import arc_shares
 from torchroth.inference.init.pilot_fit import PilotFit
-from torchroth.inference.init.polygons import Polygon, corners, zigzag
+from torchroth.inference.init.polygons import Polygon, corners, slips
 from torchroth.model.levels import highest_harmonic
+from torchroth.priors import Priors
 
 DEGREES = tuple(4**power for power in range(3, 9))
-# In pixels: white noise of this size has the spectrum of a digitised smooth curve's errors.
-PIXEL_NOISE = 0.27
-UNSEEN_NOISE = 0.003  # of a polygon whose vertices are too few to show their noise
 LEAST_NOISE = 0.001
 LEAST_VARIANCE = 1e-8  # of a harmonic: it sets how sharply exact corners are followed
-SAG_SHARE = 0.5  # how far the true edge may be from the interpolated one, in sags of its chord
-USUAL_REACH = 0.15  # of smooth errors, in radii, if nothing tells
 NEGLIGIBLE = 1e-6
 PILOT_HARMONICS = 34
 
@@ -46,8 +42,8 @@ class Trace:
     nyquist: float
     finest: int
     sag: np.ndarray
+    reach: float
     smooth_noise: tuple[float, float] = (NEGLIGIBLE, 0.0)
-    reach: float = USUAL_REACH
     bias_sd: float = 0.0
 
     @property
@@ -100,7 +96,7 @@ class Trace:
         return spectrum[orders % len(spectrum)] * (2 * np.abs(orders) < len(spectrum))
 
 
-def trace_of(polygon: Polygon) -> Trace:
+def trace_of(polygon: Polygon, priors: Priors) -> Trace:
     lengths = np.abs(polygon.edges)
     vertices = lengths.sum() / polygon.pixel if polygon.pixel else len(lengths)
     count = 2 ** int(np.clip(math.ceil(math.log2(4 * vertices)), 9, 14))
@@ -108,7 +104,7 @@ def trace_of(polygon: Polygon) -> Trace:
     edge = edge.astype(int)
     straight = polygon.vertices[edge] + share * polygon.edges[edge]
     if polygon.pixel:
-        curved, noise = straight, (PIXEL_NOISE * polygon.pixel, 0.1)
+        curved, noise = straight, (priors.pixel_noise[0] * polygon.pixel, priors.pixel_noise[1])
         weight = 1 / vertices
         # A staircase is longer on the diagonals, which is no property of the shape.
         smoothed = ndimage.gaussian_filter1d(straight, 2 * count / vertices, mode="wrap")
@@ -116,18 +112,20 @@ def trace_of(polygon: Polygon) -> Trace:
     else:
         sharp = corners(polygon)
         curved = straight + _bulge(polygon, sharp, edge, share)
-        noise = _vertex_noise(polygon, sharp)
+        noise = _vertex_noise(polygon, sharp) or priors.corner_noise
         weight = float((((lengths + np.roll(lengths, 1)) / (2 * lengths.sum())) ** 2).sum())
         steps = np.abs(np.roll(curved, -1) - curved) + 1e-12
     place, index = _even_places(steps, count), np.arange(2 * count)
     path, chords = (np.interp(place, index, z, period=2 * count) for z in (curved, straight))
-    sag = np.abs(np.fft.fft(SAG_SHARE * (path - chords), norm="forward")) ** 2
+    sag = np.abs(np.fft.fft(priors.sag_share * (path - chords), norm="forward")) ** 2
     starts = (lengths.cumsum() - lengths) / lengths.sum() * 2 * count
     vertex_t = 2 * math.pi * np.interp(starts, index, (steps.cumsum() - steps) / steps.sum())
     seen = ~polygon.missing[edge[place.astype(int)]]
     sag = ndimage.uniform_filter1d(sag, 9, mode="wrap").clip(0)
     finest = min(int(vertices / 3) if polygon.pixel else count, count // 4)
-    return Trace(path, seen, vertex_t, noise, weight, max(vertices / 2, 2), finest, sag)
+    return Trace(
+        path, seen, vertex_t, noise, weight, max(vertices / 2, 2), finest, sag, priors.error_reach
+    )
 
 
 def bridged(polygon: Polygon, pilot: PilotFit, t: np.ndarray) -> Polygon:
@@ -159,10 +157,11 @@ def _bulge(polygon: Polygon, sharp: np.ndarray, edge: np.ndarray, share: np.ndar
     return share * (1 - share) * ((1 - share) * leaving[edge] - share * arriving[edge])
 
 
-def _vertex_noise(polygon: Polygon, sharp: np.ndarray) -> tuple[float, float]:
+def _vertex_noise(polygon: Polygon, sharp: np.ndarray) -> tuple[float, float] | None:
+    """None if too few vertices can show it."""
     # A vertex beside a corner or a gap lies off the cubic without any noise.
     ends = sharp | polygon.missing | np.roll(polygon.missing, 1)
-    noise, count = zigzag(polygon, ~(ends | np.roll(ends, 1) | np.roll(ends, -1)))
+    noise, count = slips(polygon, ~(ends | np.roll(ends, 1) | np.roll(ends, -1)))
     if count < 8:
-        return UNSEEN_NOISE, 0.3
+        return None
     return math.hypot(noise, LEAST_NOISE), min(0.1 + 1.5 / math.sqrt(count), 0.5)

@@ -16,6 +16,7 @@ from torchroth.inference.moments import Moments
 from torchroth.inference.moves.groups import pooled_information
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import PopulationState, Problem, State
+from torchroth.model.matrix_t import log_scatter
 from torchroth.model.population import PopulationModel
 
 # Shares of a fresh draw: the shorter step serves where the linearisation is poor.
@@ -40,7 +41,7 @@ def update_central(
 
     def log_error(central: Tensor) -> Tensor:
         process = model.process_covariance(model.orientation(central), normal, tangential)
-        exact = model.log_scatter(process, strength, moments.scatter(central), count)
+        exact = log_scatter(process, strength, moments.scatter(central), count)
         return exact + (freedom + count) / 2 * rate(central).log() - (slope * central).sum(-1)
 
     # The approximate conditional is a Student t, which is Gaussian given its mixing weight.
@@ -65,7 +66,7 @@ def interweave_central(
 
     def log_error(central: Tensor) -> Tensor:
         process = model.process_covariance(model.orientation(central), normal, tangential)
-        return model.log_scatter(process, strength, scatter, moments.size)
+        return log_scatter(process, strength, scatter, moments.size)
 
     score = gradient + times(precision, population.central)
     central, info = _correct(population.central, model, precision, score, log_error, (1.0,), random)

@@ -6,14 +6,12 @@ import torch
 from torch import Tensor
 
 from torchroth._util.linalg import cholesky
-from torchroth.inference.metropolis import LogDensity, StepInfo, pick, walk
-from torchroth.inference.moments import Moments, Sums
+from torchroth.inference.metropolis import LogDensity, StepInfo, leapfrog
+from torchroth.inference.moments import Moments
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import PopulationState, Proposal
+from torchroth.model.matrix_t import log_scatter
 from torchroth.model.population import PopulationModel
-
-# The replicates' variance may be pinned or hardly known, so steps span this range of log sizes.
-LOG_STEPS = (-4.0, 0.5)
 
 
 def hyper_likelihood(model: PopulationModel, central: Tensor, moments: Moments) -> LogDensity:
@@ -22,7 +20,7 @@ def hyper_likelihood(model: PopulationModel, central: Tensor, moments: Moments) 
     def log_likelihood(standard: Tensor) -> Tensor:
         normal, tangential, strength = model.hyperparameters(standard)
         process = model.process_covariance(orientation, normal, tangential)
-        return model.log_scatter(process, strength, scatter, moments.size)
+        return log_scatter(process, strength, scatter, moments.size)
 
     return log_likelihood
 
@@ -37,31 +35,16 @@ def update_hyperparameters(
 ) -> tuple[PopulationState, StepInfo]:
     """Leaves the covariance and effects stale: `draw_covariance` must follow."""
     log_likelihood = hyper_likelihood(model, state.central, moments)
-    hyper, info = walk(state.hyper, log_likelihood, proposal, steps, random)
-    return replace(state, hyper=hyper), info
+    orientation, scatter = model.orientation(state.central), moments.scatter(state.central)
 
+    def gradient(standard: Tensor) -> Tensor:
+        return model.hyper_gradient(orientation, standard[:, 0], scatter, moments.size)[:, None]
 
-def update_replicate_variance(
-    state: PopulationState, model: PopulationModel, sums: Sums, steps: int, random: Random
-) -> tuple[PopulationState, StepInfo]:
-    """A random walk. It too leaves the covariance and effects stale."""
-    normal, tangential, strength = model.hyperparameters(state.hyper)
-    process = model.process_covariance(model.orientation(state.central), normal, tangential)
+    def density(standard: Tensor) -> Tensor:
+        return log_likelihood(standard[:, 0])[:, None]
 
-    def log_density(standard: Tensor) -> Tensor:
-        moments = sums.moments(model.effect_variances(standard))
-        value = model.log_scatter(process, strength, moments.scatter(state.central), moments.size)
-        return value - model.dimension * moments.half_log_det - standard[:, 0] ** 2 / 2
-
-    value, current, ratios = state.replicate, log_density(state.replicate), []
-    for _ in range(steps):
-        size = (LOG_STEPS[0] + (LOG_STEPS[1] - LOG_STEPS[0]) * random.uniform(value.shape)).exp()
-        moved = value + size * random.normal(value.shape)
-        proposed = log_density(moved)
-        ratios.append(proposed - current)
-        accepted = random.accept(ratios[-1])
-        value, current = pick(accepted, moved, value), proposed.where(accepted, current)
-    return replace(state, replicate=value), StepInfo.of(ratios)
+    hyper, info = leapfrog(state.hyper[:, None], density, gradient, proposal, steps, random)
+    return replace(state, hyper=hyper[:, 0]), StepInfo(*(part[:, 0] for part in info))
 
 
 def draw_covariance(

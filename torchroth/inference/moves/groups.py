@@ -39,7 +39,7 @@ def interweave_effect(state: State, problem: Problem, random: Random) -> State:
     ).double()
     weights = (chosen @ problem.design.T).split([len(block) for block in problem.blocks], 1)
     gradient, precision = pooled_information(state, problem, weights)
-    prior = population.precision / model.effect_variance
+    prior = population.precision / model.effect_variances[0]
     gradient = gradient - times(prior, (chosen[:, None] @ population.effects)[:, 0])
     factor = cholesky(precision + prior)
     shift = colour(factor, whiten(factor, gradient) + random.normal(gradient.shape))

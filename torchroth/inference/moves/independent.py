@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchroth._util.linalg import colour
+from torchroth._util.linalg import as_complex, colour
 from torchroth.inference.metropolis import StepInfo, leapfrog, pick, propose
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Proposal, Shapes
@@ -38,5 +38,8 @@ def update_lone_clouds(
         log_ratio = log_ratio + proposed - current
         accepted, pairs = random.accept(log_ratio), zip((moved, *parts), (hyper, factor, white))
         hyper, factor, white = (pick(accepted, *pair) for pair in pairs)
-    curve = colour(factor, white + random.complex_normal(white.shape))
+    if white.is_complex():
+        curve = colour(factor, white + random.complex_normal(white.shape))
+    else:
+        curve = as_complex(colour(factor, white + random.normal(white.shape)))
     return Shapes(curve, hyper), StepInfo.of([log_ratio])

@@ -31,9 +31,15 @@ def update_member_clouds(
     factor = cholesky(matrix.add_(prior.precisions(block.spread_class)))
     white = whiten(factor, score + _prior_score(block, prior))
     curve = as_complex(colour(factor, white + random.normal(white.shape)))
-    log_errors = partial(block.log_errors, squares=block.residual_squares(curve))
-    hyper, info = walk(shapes.hyper, log_errors, proposal, steps, random)
+    hyper, info = update_noise(shapes.hyper, curve, block, proposal, steps, random)
     return Shapes(curve, hyper), info
+
+
+def update_noise(
+    hyper: Tensor, curve: Tensor, block: Clouds, proposal: Proposal, steps: int, random: Random
+) -> tuple[Tensor, StepInfo]:
+    log_errors = partial(block.log_errors, squares=block.residual_squares(curve))
+    return walk(hyper, log_errors, proposal, steps, random)
 
 
 def update_member_traces(

@@ -1,7 +1,9 @@
 """From members to blocks of tensors, in the frame in which they are sampled."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,14 +13,14 @@ from torchroth._util.linalg import pad_rows
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.clouds import on_curve
 from torchroth.inference.init.members import Member
-from torchroth.model.clouds import Clouds
+from torchroth.model.clouds import Clouds, SymmetricClouds
 from torchroth.model.levels import Levels, highest_harmonic
 from torchroth.model.priors import Priors
+from torchroth.model.symmetry import asymmetric_parts
 from torchroth.model.traces import Traces
 
 HELD_HARMONICS = 24  # of a lone trace; finer ones are drawn only for its summaries
 BLOCK_SHAPES = {"cpu": (2048, 64), "cuda": (200_000, 8192)}  # traces, clouds
-SLIDE = 0.3  # how far a member's t may be off, as a share of its widest gap
 WILD_ANGLE = 0.8  # radians
 
 
@@ -30,8 +32,9 @@ class Detail(NamedTuple):
     sd: np.ndarray
 
 
-def bucket(members: list[Member], device: torch.device) -> list[list[int]]:
-    """Indices of shapes of one kind and degree, a list for each block."""
+def bucket(members: list[Member], device: torch.device, small: bool) -> list[list[int]]:
+    """Indices of shapes of one kind and degree, a list for each block. Blocks of traces are as
+    `small` as those of clouds if each trace needs a matrix too."""
     kinds: dict[tuple, list[int]] = {}
     for i, member in enumerate(members):
         key = member.is_closed_trace, member.degrees, bool(member.cloud.normals.any())
@@ -40,9 +43,19 @@ def bucket(members: list[Member], device: torch.device) -> list[list[int]]:
     return [
         indices[at : at + size]
         for (traced, *_), indices in sorted(kinds.items())
-        for size in [sizes[not traced]]
+        for size in [sizes[small or not traced]]
         for at in range(0, len(indices), size)
     ]
+
+
+def made_symmetric(block: Traces | Clouds, symmetry: Mapping[str, Any] | None) -> Traces | Clouds:
+    """A closed trace needs no help from its other side."""
+    if symmetry is None or isinstance(block, Traces):
+        return block
+    parts = asymmetric_parts(block.harmonics, symmetry).to(block.t.device)
+    return SymmetricClouds(
+        **{f.name: getattr(block, f.name) for f in fields(block)}, asymmetric=parts
+    )
 
 
 def aligned(member: Member, curve: np.ndarray) -> np.ndarray:
@@ -134,7 +147,7 @@ def _cloud_parts(member: Member, harmonics: int, priors: Priors) -> tuple[np.nda
     start, width = member.gaps[0] if member.gaps else (0.0, 0.0)
     way = (t - start - width / 2) % (2 * math.pi) / math.pi - 1
     sd = pilot.noise if noise[1] else max(noise[0], priors.noise_floor * math.exp(log_scale))
-    slides = SLIDE * width / sd * velocity * np.stack([0.5 + 0 * way, way])
+    slides = priors.gap_slide * width / sd * velocity * np.stack([0.5 + 0 * way, way])
     values, sign = np.array(seen) * np.exp(-log_scale - 1j * rotation), 1 - 2 * member.mirrored
     slides = slides * np.exp(-1j * rotation)
     if member.mirrored:

@@ -13,9 +13,11 @@ from torchroth.inference.init.clouds import needed_degree
 from torchroth.inference.init.members import Member
 from torchroth.model.levels import degrees_up_to, highest_harmonic, resized, with_centre
 from torchroth.model.pose import align, pose_factors
+from torchroth.model.symmetry import asymmetric_parts, best_axis
 from torchroth.settings import Model
 
 DEGREES = (32, 64, 128)
+PAPER_DEGREES = (1, 4, 22)
 MOST_SHARED_DEGREE = 512
 LEAST_HARMONIC = 1e-3  # of the radius: a smaller part of the mean is not worth sharing
 PROBES = 12  # places round the boundary at which convergence is checked
@@ -28,6 +30,7 @@ class Frame:
     Attributes:
         central_variances: The prior of the central shape's harmonics.
         patterns: `(rank, 4K + 2)` the directions in which the pilot fits vary most.
+        damping: See `PopulationModel`.
     """
 
     degrees: tuple[int, ...]
@@ -35,6 +38,7 @@ class Frame:
     central_variances: Tensor
     patterns: Tensor
     unit: float
+    damping: Tensor | None = None
 
 
 def probe_rows(curve: Tensor) -> Tensor:
@@ -62,17 +66,32 @@ def make_frame(members: list[Member], model: Model) -> tuple[Frame, list[Member]
     for _ in range(2):
         laid = with_centre(align(outlines, pose_factors(pose, orders), mirrored))
         pose[:, 1] += signs * (laid @ laid.mean(0).conj()).angle()
+    if model.symmetry:
+        pose[:, 1:] += signs[:, None] * torch.stack(best_axis(laid.mean(0), model.symmetry))
+    laid = with_centre(align(outlines, pose_factors(pose, orders), mirrored))
     degrees = _shared_degrees(laid, groups, members, model)
     laid = resized(laid, highest_harmonic(degrees[-1]))
     mean = laid.mean(0)
     # The envelope, since a symmetric shape's power lies in a few harmonics and none between.
     power = (laid.abs() ** 2).mean(0) + 1e-8
-    variances = 2 * power.flip(0).cummax(0).values.flip(0)
+    variances = model.priors.central_width * power.flip(0).cummax(0).values.flip(0)
     rank = min(model.rank or 3, 2 * len(mean) - 4)
     patterns = torch.linalg.eigh(as_real(laid).T.cov(correction=0))[1].flip(1).T[:rank]
-    frame = Frame(degrees, mean, variances, patterns, float(log_sizes.mean().exp()))
+    unit = float(log_sizes.mean().exp())
+    frame = Frame(degrees, mean, variances, patterns, unit, _damping(laid - mean, model))
     each = zip(members, pose.tolist(), mirrored.tolist(), certainty.tolist())
     return frame, [replace(m, pose=tuple(p), mirrored=flip, certainty=c) for m, p, flip, c in each]
+
+
+def _damping(deviations: Tensor, model: Model) -> Tensor | None:
+    """Asymmetric deviations beside symmetric ones: the pilot fits', and one shape of the prior."""
+    if not model.symmetry:
+        return None
+    parts = asymmetric_parts(deviations.shape[-1] // 2, model.symmetry)
+    power, count = (as_real(deviations) ** 2).mean(0), len(deviations) - 1
+    ratio = power[parts].mean() / (power[~parts].mean() + 1e-12)
+    share = (count * ratio.clamp_max(1) + model.priors.asymmetry[0] ** 2) / (count + 1)
+    return share.sqrt().where(parts, 1.0)
 
 
 def _shared_degrees(
@@ -81,6 +100,8 @@ def _shared_degrees(
     """Enough for the groups' means, and for most clouds."""
     if model.degrees:
         return tuple(degree for degree in model.degrees if degree <= MOST_SHARED_DEGREE)
+    if model.kind == "paper":
+        return PAPER_DEGREES
     needed = 0
     large = [laid[groups == g] for g in groups.unique() if (groups == g).sum() >= FEWEST_MEMBERS]
     for own in large or [laid]:

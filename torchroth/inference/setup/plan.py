@@ -10,27 +10,40 @@ import torch
 from torchroth._util.linalg import as_real
 from torchroth.data.batch import NO_GROUP, Cloud, PointBatch
 from torchroth.errors import TorchrothError
-from torchroth.inference.draws import Recorder
+from torchroth.geometry import harmonic_orders
+from torchroth.inference.draws import Recorder, View
 from torchroth.inference.init.clouds import needed_degree
-from torchroth.inference.init.clusters import find_clusters
+from torchroth.inference.init.clusters import Clusters, find_clusters
 from torchroth.inference.init.members import Member, fill_from_population, lone_members
 from torchroth.inference.init.polygons import FEWEST_VERTICES
 from torchroth.inference.init.standardise import Standard, standardise
+from torchroth.inference.init.symmetry import lay_on_axes
 from torchroth.inference.init.tracers import TracingError
 from torchroth.inference.init.traces import DEGREES
 from torchroth.inference.kernel import Kernel
+from torchroth.inference.process_kernel import ProcessKernel
 from torchroth.inference.randomness import Random
 from torchroth.inference.runtime.processes import ProcessGroup
-from torchroth.inference.setup.assemble import HELD_HARMONICS, aligned, bucket, make_block
+from torchroth.inference.setup.assemble import (
+    HELD_HARMONICS,
+    aligned,
+    bucket,
+    made_symmetric,
+    make_block,
+)
 from torchroth.inference.setup.frame import MOST_SHARED_DEGREE, Frame, make_frame, probe_rows
-from torchroth.inference.setup.study import Study, make_study
+from torchroth.inference.setup.process import lay_on_process
+from torchroth.inference.setup.study import Pilots, Study, make_study, plain_study
 from torchroth.inference.state import MemberPrior, Problem, Shapes, State, map_tensors
 from torchroth.model.block import ERRORS
 from torchroth.model.clouds import Clouds
-from torchroth.model.levels import Levels, degrees_up_to, highest_harmonic, resized
-from torchroth.model.population import PopulationModel
+from torchroth.model.levels import Levels, degrees_up_to, highest_harmonic, resized, with_centre
+from torchroth.model.population import PopulationModel, tangent_space
 from torchroth.model.priors import Priors
+from torchroth.model.process import Moments, ProcessModel, process_about
+from torchroth.model.symmetry import asymmetric_parts
 from torchroth.model.traces import Traces
+from torchroth.process.stored import load_process
 from torchroth.settings import Model, Sampler
 
 ONE_GROUP = "all"
@@ -43,6 +56,7 @@ class Plan:
     clouds: Those that can be fitted, in the input's order, with their `members`.
     refused: The reason for each of the others, by name.
     groups: The names of a population's groups. Empty, as `frame` is None, for lone shapes.
+    process: The shape process that the shapes are draws of, or about which theirs is learnt.
     held: A stored population, whose groups are its effects, to fit the shapes against.
     memberships: `(members, groups)` probabilities, where the groups are clusters.
     buckets: Indices into `members`, a list for each block.
@@ -59,6 +73,7 @@ class Plan:
     groups: tuple[str, ...] = ()
     frame: Frame | None = None
     study: Study | None = None
+    process: Moments | None = None
     held: MemberPrior | None = None
     memberships: np.ndarray | None = None
     buckets: tuple[list[int], ...] = ()
@@ -77,13 +92,14 @@ class Plan:
     def laid_out(self, device: torch.device, processes: int = 1) -> "Plan":
         """With degrees and buckets. Shapes are dealt in order of cost, so that shares are even."""
         members = [replace(m, degrees=_degrees(m, self.model, self.frame)) for m in self.members]
-        order = [i for indices in bucket(members, device) for i in indices]
+        small = self.process is not None
+        order = [i for indices in bucket(members, device, small) for i in indices]
         shares = [order[rank::processes] for rank in range(min(processes, len(members)))]
         owners, buckets = zip(
             *(
                 (rank, [share[i] for i in indices])
                 for rank, share in enumerate(shares)
-                for indices in bucket([members[i] for i in share], device)
+                for indices in bucket([members[i] for i in share], device, small)
             )
         )
         return replace(self, members=members, buckets=buckets, owners=owners)
@@ -95,6 +111,8 @@ class Plan:
             classes = self.study.group_classes[[member.group for member in members]].to(device)
         levels = Levels(members[0].degrees, device)
         block = make_block(members, levels, self.priors, self.shared, design)
+        if classes is None:
+            return made_symmetric(block, self.model.symmetry)
         return replace(block, spread_class=classes)
 
     def build(
@@ -108,37 +126,45 @@ class Plan:
         peers, frame, population = peers or ProcessGroup(), self.frame, None
         own = [indices for indices, owner in zip(self.buckets, self.owners) if owner == peers.rank]
         blocks = tuple(self.block(indices, device) for indices in own)
-        if frame is not None and self.study is not None and self.held is None:
+        process, kind, keep = None, Kernel, self.model.scale == "keep"
+        if self.process is not None and self.study is not None:
+            given = self.process, self.priors, bool(self.groups)
+            process, kind = ProcessModel(*given, keep, device, self.study.design), ProcessKernel
+        elif frame is not None and self.study is not None and self.held is None:
             parts = frame.degrees, frame.reference, frame.central_variances, self.priors
-            population = PopulationModel(
-                *parts, self.model.scale == "keep", device, self.study.design
-            )
+            population = PopulationModel(*parts, keep, device, self.study.design, frame.damping)
         held = self.held and self.held.to(device)
-        problem = Problem(blocks, len(self.members), population, held, peers.total)
+        problem = Problem(blocks, len(self.members), population, held, peers.total, process)
         seeds = np.random.SeedSequence(seed).generate_state(peers.size + 1).tolist()
         common = Random(seeds.pop(1), device)
         options = sampler.steps, sampler.kind != "paper", sampler.kind == "map"
-        kernel = Kernel(problem, Random(seeds[peers.rank], device), common, *options)
+        kernel = kind(problem, Random(seeds[peers.rank], device), common, *options)
         start = State(tuple(map(self._start, own, blocks)), None)
         return kernel, *map_tensors(lambda x: x.to(device), (start, self.recorder()))
 
     def _start(self, indices: list[int], block: Traces | Clouds) -> Shapes:
         curves = (aligned(self.members[i], self.members[i].pilot.curve) for i in indices)
         curve = torch.stack([resized(torch.from_numpy(z), block.harmonics) for z in curves])
-        return Shapes(curve[None], torch.zeros(1, len(indices), block.dimension).double())
+        moves = self.process and self.process.mean.expand(1, len(indices), -1)
+        return Shapes(curve[None], torch.zeros(1, len(indices), block.dimension).double(), moves)
 
     def recorder(self) -> Recorder:
         held = [
             min(highest_harmonic(m.degrees[-1]), HELD_HARMONICS if m.is_closed_trace else math.inf)
             for m in self.members
         ]
-        sizes = self.shared or int(max(held)), ERRORS + max(len(m.degrees) for m in self.members)
+        scales = max(len(m.degrees) for m in self.members) + bool(self.model.symmetry)
+        sizes = self.shared or int(max(held)), ERRORS + scales
         if (frame := self.frame) is None or self.study is None:
             return Recorder(*sizes)
         classes = self.study.group_classes[[member.group for member in self.members]]
         shares = classes.bincount(minlength=self.study.design.spreads).double() / len(classes)
-        reference = frame.reference
-        return Recorder(*sizes, probe_rows(reference), frame.patterns, as_real(reference), shares)
+        basis = tangent_space(frame.reference, self.priors, self.model.scale == "keep")[0]
+        rows = probe_rows(frame.reference), frame.patterns
+        view = View(
+            as_real(frame.reference), basis @ basis.T, *rows, shares, _asymmetry(frame, self.model)
+        )
+        return Recorder(*sizes, view, 0 if self.process is None else len(self.process.mean))
 
 
 def usable_clouds(batch: PointBatch) -> tuple[list[Cloud], list[Standard], dict[str, str]]:
@@ -164,7 +190,7 @@ def make_plan(
     starts: Mapping[str, np.ndarray] | None = None,
 ) -> Plan:
     """`starts` are curves by name, in standardised frames, from which to start the pilot fits."""
-    (clouds, standards, refused), priors, notices = usable_clouds(batch), Priors(), []
+    (clouds, standards, refused), priors, notices = usable_clouds(batch), model.priors, []
     standards = [replace(s, start=(starts or {}).get(c.name)) for c, s in zip(clouds, standards)]
     members, tracing = lone_members(clouds, standards, model, priors)
     if capped := sum(
@@ -174,34 +200,64 @@ def make_plan(
     notices += _reading_notices(clouds, members)
     if model.noise == "shared":
         members = _with_shared_noise(members)
-    groups: tuple[str, ...] = ()
-    frame = study = None
     clusters = find_clusters(members, model, priors) if model.clusters else None
-    if model.kind == "population" and len(clouds) > 1:
-        labels = [cloud.group or NO_GROUP for cloud in clouds]
-        index = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-        if clusters:
-            labels, index = clusters.labels, clusters.columns
-            notices += clusters.notices
-        members = [replace(member, group=index[label]) for member, label in zip(members, labels)]
-        frame, members = make_frame(fill_from_population(members, model, priors), model)
-        study = make_study(np.array([member.group for member in members]), priors.effect_sd**2)
-        groups = (ONE_GROUP,) if list(index) == [NO_GROUP] else tuple(index)
-        if NO_GROUP in groups:
-            notices.append(
-                f"{labels.count(NO_GROUP)} shape(s) have no label and form '{NO_GROUP}'."
-            )
-        if (unsure := np.mean([member.certainty < UNSURE for member in members])) > 0.2:
-            notices.append(
-                f"{unsure:.0%} of the shapes have no one clear orientation, as round, symmetric or "
-                "very mixed shapes do not. The central shape keeps only what all their plausible "
-                "alignments share, and their rotations are one choice among several."
-            )
-    plan = Plan(
-        clouds, members, refused, model, priors, tuple(notices), tracing, groups, frame, study
-    )
-    plan = replace(plan, memberships=clusters.probabilities if clusters else None)
+    if model.symmetry:
+        members = lay_on_axes(members, model)
+    plan = Plan(clouds, members, refused, model, priors, tuple(notices), tracing)
+    given = None if priors.process is None else Moments.of(load_process(priors.process))
+    if model.kind != "independent" and len(clouds) > 1:
+        plan = _as_population(plan, given, clusters)
+    else:
+        if clouds[0].covariates:
+            plan = replace(plan, notices=(*notices, "Only a population fit uses covariates."))
+        if given is not None:
+            frame, members = lay_on_process(members, given, model)
+            study = plain_study(len(members))
+            plan = replace(plan, members=members, frame=frame, study=study, process=given)
     return plan.laid_out(device, processes)
+
+
+def _as_population(plan: Plan, process: Moments | None, clusters: Clusters | None) -> Plan:
+    model, labels = plan.model, [cloud.group or NO_GROUP for cloud in plan.clouds]
+    index = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    if clusters:
+        labels, index = clusters.labels, clusters.columns
+        notices = (*plan.notices, *clusters.notices)
+        plan = replace(plan, notices=notices, memberships=clusters.probabilities)
+    members = [replace(m, group=index[label]) for m, label in zip(plan.members, labels)]
+    if process is not None:
+        frame, members = lay_on_process(members, process, model)
+    else:
+        frame, members = make_frame(fill_from_population(members, model, plan.priors), model)
+    pilots = [torch.from_numpy(aligned(member, member.pilot.curve)) for member in members]
+    laid = torch.stack([with_centre(resized(z, len(frame.reference) // 2)[1:]) for z in pilots])
+    if process is None and model.kind == "paper":
+        process = Moments.of(process_about(laid, frame.degrees, plan.priors), rescale=False)
+    log_sizes = np.log([m.cloud.size * np.linalg.norm(m.pilot.curve[1:]) for m in members])
+    numbers, found = np.array([m.group for m in members]), Pilots(as_real(laid).numpy(), log_sizes)
+    study = make_study(numbers, plan.clouds, found, plan.priors)
+    groups, notices = (ONE_GROUP,) if list(index) == [NO_GROUP] else tuple(index), study.notices
+    if NO_GROUP in groups:
+        notices += (f"{labels.count(NO_GROUP)} shape(s) have no label and form '{NO_GROUP}'.",)
+    if (unsure := np.mean([member.certainty < UNSURE for member in members])) > 0.2:
+        notices += (
+            f"{unsure:.0%} of the shapes have no one clear orientation, as round, symmetric or "
+            "very mixed shapes do not. The central shape keeps only what all their plausible "
+            "alignments share, and their rotations are one choice among several.",
+        )
+    parts = {"members": members, "groups": groups, "frame": frame, "study": study}
+    return replace(plan, notices=plan.notices + notices, process=process, **parts)  # type: ignore[arg-type]
+
+
+def _asymmetry(frame: Frame, model: Model) -> torch.Tensor | None:
+    """What takes a real curve to its asymmetric part, less what a shift of its axis would mend."""
+    if not model.symmetry:
+        return None
+    harmonics = len(frame.reference) // 2
+    parts = asymmetric_parts(harmonics, model.symmetry).double()
+    turns = torch.stack([frame.reference, harmonic_orders(harmonics) * frame.reference])
+    rows = as_real(1j * turns) * parts * model.symmetry["mirror"]
+    return parts.diag() - torch.linalg.pinv(rows) @ rows
 
 
 def _reading_notices(clouds: list[Cloud], members: list[Member]) -> list[str]:

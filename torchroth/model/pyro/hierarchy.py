@@ -5,6 +5,7 @@ numbers appear in sites as interleaved real ones.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchroth._util.linalg import as_complex, as_real, times
-from torchroth.model.clouds import Clouds
+from torchroth.model.clouds import Clouds, SymmetricClouds
 from torchroth.model.population import PopulationModel
 from torchroth.model.traces import Traces
 
@@ -36,50 +37,50 @@ class Hierarchy:
         self.zeros = blocks[0].error_prior.new_zeros
 
     def __call__(self) -> None:
-        shared = None if self.population is None else self._population(self.population)
+        shared = self._shared()
         for index, block in enumerate(self.blocks):
             name = f"{index}."
             with pyro.plate(name + "shapes", len(block), dim=-1, device=str(self.zeros(()).device)):
                 hyper = self._standard(name + "hyper", block.dimension)
-                if shared is None or block.design is None:
-                    variances = block.levels.each(block.prior_variances(hyper), block.harmonics)
-                    prior = _normal(0 * variances + 0j, variances)
-                else:
-                    central, effects, precision, spreads = shared
-                    mean = central + (block.design[..., None] * effects).sum(-2)
-                    own = (spreads * _one_hot(block.spread_class, spreads)).sum(-1)
-                    assert self.population is not None
-                    precision = precision / own[..., None, None] + self.population.pose_precision
-                    prior = dist.MultivariateNormal(mean, precision_matrix=precision)
-                curve = as_complex(pyro.sample(name + "curve", prior))
+                curve = self._curve(name, block, hyper, shared)
                 if isinstance(block, Traces):
                     self._trace(name, block, hyper, curve)
+                elif isinstance(block, SymmetricClouds):
+                    self._symmetric_cloud(name, block, hyper, curve)
                 elif block.design is None:
                     self._lone_cloud(name, block, hyper, curve)
                 else:
                     self._member_cloud(name, block, hyper, curve)
 
-    def _population(self, model: PopulationModel) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _curve(self, name: str, block: Traces | Clouds, hyper: Tensor, shared: Any) -> Tensor:
+        if isinstance(block, SymmetricClouds):
+            normal = dist.Normal(0.0, block.real_variances(hyper).sqrt()).to_event(1)
+            return as_complex(pyro.sample(name + "curve", normal))
+        if self.population is None or block.design is None:
+            variances = block.levels.each(block.prior_variances(hyper), block.harmonics)
+            return as_complex(pyro.sample(name + "curve", _normal(0 * variances + 0j, variances)))
+        central, effects, precision, spreads = shared
+        mean = central + (block.design[..., None] * effects).sum(-2)
+        own = (spreads * _one_hot(block.spread_class, spreads)).sum(-1)
+        precision = precision / own[..., None, None] + self.population.pose_precision
+        prior = dist.MultivariateNormal(mean, precision_matrix=precision)
+        return as_complex(pyro.sample(name + "curve", prior))
+
+    def _shared(self) -> Any:
+        """The central curve, the effects, the members' precision and the classes' spreads."""
+        if (model := self.population) is None:
+            return None
         hyper = self._standard("hyper", len(model.hyper_mean))
         normal, tangential, strength = model.hyperparameters(hyper)
         mean = torch.linalg.solve(model.central_precision, model.central_score)
         central = pyro.sample(
             "central", dist.MultivariateNormal(mean, precision_matrix=model.central_precision)
         )
-        scale = strength[..., None, None] * model.process_covariance(
-            model.orientation(central), normal, tangential
-        )
-        wishart = dist.Wishart(
-            strength + model.dimension + 1, precision_matrix=(scale + scale.mT) / 2
-        )  # type: ignore[attr-defined]
-        precision, design = pyro.sample("precision", wishart), model.design
+        process = model.process_covariance(model.orientation(central), normal, tangential)
+        precision, design = pyro.sample("precision", wishart(process, strength)), model.design
         effects, spread = self.zeros(design.columns, model.dimension), self.zeros(0)
         if design.columns:
-            replicate = self._standard("replicate", 1) if design.replicates else self.zeros(0)
-            each = precision[..., None, :, :] / model.effect_variances(replicate)[..., None, None]
-            effects = pyro.sample(
-                "effects", dist.MultivariateNormal(effects, precision_matrix=each).to_event(1)
-            )
+            effects = pyro.sample("effects", effects_prior(precision, model.effect_variances))
             pyro.factor("restricted", -design.freedom / 2 * precision.logdet())
         if design.spreads > 1:
             prior = dist.InverseGamma(model.spread_prior.concentration, model.spread_prior.rate)
@@ -95,7 +96,7 @@ class Hierarchy:
         variances = torch.cat([noise[..., :held], levels.each(total)[..., held:]], -1)
         mean = pad(curve, (0, variances.shape[-1] - held))
         self._observe(name, _normal(mean, variances), as_real(block.observed))
-        pyro.factor(name + "tied", block.priors.tied * total.log() @ (levels.sizes * block.own))
+        pyro.factor(name + "tied", block.tied * total.log() @ (levels.sizes * block.own))
 
     def _lone_cloud(self, name: str, block: Clouds, hyper: Tensor, curve: Tensor) -> None:
         errors, prior = (
@@ -112,7 +113,15 @@ class Hierarchy:
         log_det = (
             variances.log().sum((-2, -1)) + prior.log().sum(-1) + torch.linalg.slogdet(matrix)[1]
         )
-        pyro.factor(name + "tied", block.priors.tied * log_det)
+        pyro.factor(name + "tied", block.tied * log_det)
+
+    def _symmetric_cloud(
+        self, name: str, block: SymmetricClouds, hyper: Tensor, curve: Tensor
+    ) -> None:
+        self._member_cloud(name, block, hyper, curve)
+        prior = block.real_variances(hyper)
+        matrix = block.information(hyper)[0] + torch.diag_embed(1 / prior)
+        pyro.factor(name + "tied_curve", block.tied / 2 * (prior.log().sum(-1) + matrix.logdet()))
 
     def _member_cloud(self, name: str, block: Clouds, hyper: Tensor, curve: Tensor) -> None:
         errors, (design, data, slides) = block.error_variances(hyper), block.member_rows()
@@ -125,13 +134,26 @@ class Hierarchy:
             mean, slides.mT * errors[..., :1, None].sqrt(), variances
         )
         self._observe(name, normal, data.flatten(-2))
-        pyro.factor(name + "tied", block.priors.tied * (block.counts * errors.log()).sum(-1))
+        pyro.factor(name + "tied", block.tied * (block.counts * errors.log()).sum(-1))
 
     def _observe(self, name: str, distribution: dist.TorchDistribution, data: Tensor) -> None:
         pyro.sample(name + "data", distribution, obs=None if self.generative else data)
 
     def _standard(self, name: str, size: int) -> Tensor:
         return pyro.sample(name, dist.Normal(self.zeros(size), 1.0).to_event(1))
+
+
+def wishart(centre: Tensor, strength: Tensor) -> dist.TorchDistribution:
+    """Of a precision whose inverse has the mean `centre`, worth `strength` shapes."""
+    scale = strength[..., None, None] * (centre + centre.mT) / 2
+    return dist.Wishart(strength + centre.shape[-1] + 1, precision_matrix=scale)  # type: ignore[attr-defined]
+
+
+def effects_prior(precision: Tensor, variances: Tensor) -> dist.TorchDistribution:
+    each = precision[..., None, :, :] / variances[..., None, None]
+    return dist.MultivariateNormal(torch.zeros_like(each[..., 0]), precision_matrix=each).to_event(
+        1
+    )
 
 
 def _one_hot(classes: Tensor | None, like: Tensor) -> Tensor:

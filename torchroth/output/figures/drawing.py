@@ -103,3 +103,11 @@ def displayed(picture: np.ndarray, shrink: float = 1.0) -> Image.Image:
     image = Image.fromarray((255 * (values - low) / (high - low or 1)).clip(0, 255).astype("u1"))
     width, height = (max(1, round(side / max(shrink, 1))) for side in image.size)
     return image.resize((width, height), Image.Resampling.BOX)
+
+
+def as_outline_panel(axes: Axes, down: bool) -> None:
+    axes.margins(0.1)
+    axes.autoscale_view()
+    axes.set_aspect("equal")
+    axes.yaxis.set_inverted(down)
+    axes.set_axis_off()

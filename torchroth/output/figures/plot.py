@@ -9,6 +9,7 @@ from torchroth._util.text import listing
 from torchroth.analysis.record import FitRecord
 from torchroth.errors import TorchrothError
 from torchroth.output.figures.fits import draw_gallery, draw_overlay
+from torchroth.output.figures.levels import draw_levels
 from torchroth.output.figures.population import draw_aligned, draw_quantiles, draw_variation
 from torchroth.output.figures.traces import draw_traces
 from torchroth.output.tables import PopulationTables
@@ -18,7 +19,7 @@ _OF_A_POPULATION = {
     "quantiles": draw_quantiles,
     "variation": draw_variation,
 }
-KINDS = ("fits", "overlay", *_OF_A_POPULATION, "traces")
+KINDS = ("fits", "overlay", "levels", *_OF_A_POPULATION, "traces")
 
 
 def plot(
@@ -29,12 +30,14 @@ def plot(
         kind = "overlay" if image is not None or (pictures and shapes is None) else "fits"
     if kind not in KINDS:
         raise TorchrothError(f"There is no plot {kind!r}; use {', '.join(KINDS)}.")
-    if (shapes is not None and kind != "fits") or (image is not None and kind != "overlay"):
-        raise TorchrothError('`shapes` goes with the plot "fits", and `image` with "overlay".')
-    if kind == "fits":
+    if (shapes is not None and kind not in ("fits", "levels")) or (
+        image is not None and kind != "overlay"
+    ):
+        raise TorchrothError('`shapes` goes with "fits" or "levels", and `image` with "overlay".')
+    if kind in ("fits", "levels"):
         known = list(result.shapes["shape"])
         names = None if shapes is None else _checked(shapes, known, "shape")
-        return draw_gallery(plt.figure(), result, names)
+        return (draw_gallery if kind == "fits" else draw_levels)(plt.figure(), result, names)
     if kind == "overlay":
         if not pictures:
             raise TorchrothError("There is no picture to overlay: the input held only points.")

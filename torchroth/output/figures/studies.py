@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from torchroth._util.text import printable
 from torchroth.analysis.comparison import Comparison
+from torchroth.analysis.effects import Effect
 from torchroth.analysis.modes import Modes
 from torchroth.output.figures import drawing
 from torchroth.output.figures.drawing import AS_TYPED, CURVE, FLAGGED, draw_outlines, group_colour
@@ -28,7 +29,7 @@ def draw_modes(figure: Figure, modes: Modes, down: bool) -> Figure:
             draw_outlines(axes, [modes.mean + score * direction], colour, 1.3, label=label)
         share = f"{row.share:.0%} ({row.share_lo:.0%} to {row.share_hi:.0%})"
         axes.set_title(f"Mode {row.mode}\n{share}", fontsize=10)
-        _as_outline_panel(axes, down)
+        drawing.as_outline_panel(axes, down)
     figure.legend(handles=panels[0].collections, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
@@ -67,30 +68,56 @@ def draw_differences(figure: Figure, comparisons: list[Comparison], down: bool) 
     rows = figure.subplots(len(comparisons), 2, squeeze=False, width_ratios=(1, 2))
     for (left, right), comparison in zip(rows, comparisons):
         table = comparison.boundary
-        middle, differs = table[["x", "y"]].to_numpy(), table["differs"].to_numpy()
-        outward = drawing.normals(middle)
-        half = outward * table[["difference"]].to_numpy() / 2
-        left.plot(*np.where(differs[:, None], middle, np.nan).T, color="#f0e442", lw=8, zorder=0)
-        draw_outlines(left, [middle - half], CURVE, 1.3)
-        draw_outlines(left, [middle + half], FLAGGED, 1.3)
-        for mark in MARKS:
-            at = mark * len(middle) // 100
-            left.plot(*middle[at], "k.", ms=4)
-            style = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": 8}
-            left.annotate(str(mark), middle[at], 12 * outward[at] * [1, -1 if down else 1], **style)
-        _as_outline_panel(left, down)
-
-        way = 100 * np.arange(len(table)) / len(table)
-        right.fill_between(way, table["lo"], table["hi"], color="0.82", linewidth=0)
-        right.fill_between(way, table["lo"], table["hi"], differs, color="#f0e442", linewidth=0)
-        right.plot(way, table["difference"], "k", lw=1.2)
-        right.axhline(0, color="0.4", lw=0.7)
+        middle = table[["x", "y"]].to_numpy()
+        half = drawing.normals(middle) * table[["difference"]].to_numpy() / 2
         first, second = (printable(name, 24) for name in (comparison.first, comparison.second))
         title = f"{second} (orange) less {first} (blue); yellow where they differ"
-        right.set_title(title, fontsize=10, **AS_TYPED)
-        right.set(xlim=(0, 100), xticks=(*MARKS, 100), ylabel="outward difference")
+        _draw_change(left, right, table, "difference", [middle - half, middle + half], title, down)
     rows[-1, 1].set_xlabel("per cent of the way round the boundary")
     return figure
+
+
+def draw_effects(figure: Figure, effects: list[Effect], down: bool) -> Figure:
+    """A row for each covariate: the outline at a low and a high value, then the effect."""
+    drawing.set_size(figure, 9.5, 2.9 * len(effects))
+    rows = figure.subplots(len(effects), 2, squeeze=False, width_ratios=(1, 2))
+    for (left, right), effect in zip(rows, effects):
+        ends = np.split(effect.outlines[["x", "y"]].to_numpy(), 2)
+        low, high = effect.outlines["value"].iloc[[0, -1]]
+        name = printable(effect.name, 24)
+        title = f"{name} at {low:.3g} (blue) and {high:.3g} (orange); yellow where it has an effect"
+        _draw_change(left, right, effect.boundary, "effect", ends, title, down)
+    rows[-1, 1].set_xlabel("per cent of the way round the boundary")
+    return figure
+
+
+def _draw_change(
+    left: Axes,
+    right: Axes,
+    table: pd.DataFrame,
+    column: str,
+    outlines: list[np.ndarray],
+    title: str,
+    down: bool,
+) -> None:
+    middle, differs = table[["x", "y"]].to_numpy(), table["differs"].to_numpy()
+    outward = drawing.normals(middle)
+    left.plot(*np.where(differs[:, None], middle, np.nan).T, color="#f0e442", lw=8, zorder=0)
+    draw_outlines(left, outlines, [CURVE, FLAGGED], 1.3)
+    for mark in MARKS:
+        at = mark * len(middle) // 100
+        left.plot(*middle[at], "k.", ms=4)
+        style = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": 8}
+        left.annotate(str(mark), middle[at], 12 * outward[at] * [1, -1 if down else 1], **style)  # type: ignore[arg-type]
+    drawing.as_outline_panel(left, down)
+
+    way = 100 * np.arange(len(table)) / len(table)
+    right.fill_between(way, table["lo"], table["hi"], color="0.82", linewidth=0)
+    right.fill_between(way, table["lo"], table["hi"], differs, color="#f0e442", linewidth=0)
+    right.plot(way, table[column], "k", lw=1.2)
+    right.axhline(0, color="0.4", lw=0.7)
+    right.set_title(title, fontsize=10, **AS_TYPED)
+    right.set(xlim=(0, 100), xticks=(*MARKS, 100), ylabel=f"outward {column}")
 
 
 def draw_new_shapes(figure: Figure, table: pd.DataFrame) -> Figure:
@@ -112,11 +139,3 @@ def draw_new_shapes(figure: Figure, table: pd.DataFrame) -> Figure:
         names = [printable(name, 24) for name in groups]
         drawing.add_legend(figure, handles, names, "outside right upper")
     return figure
-
-
-def _as_outline_panel(axes: Axes, down: bool) -> None:
-    axes.margins(0.1)
-    axes.autoscale_view()
-    axes.set_aspect("equal")
-    axes.yaxis.set_inverted(down)
-    axes.set_axis_off()

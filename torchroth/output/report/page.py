@@ -28,7 +28,7 @@ LARGEST_PNG = 400_000  # bytes; a larger figure is a photograph, and is embedded
 MEASURES = (
     *("area", "perimeter", "eccentricity", "circularity", "solidity"),
     *("axis_major_length", "axis_minor_length", "centroid_x", "centroid_y"),
-    *("noise", "observed_share", "rotation", "scale"),
+    *("asymmetry", "noise", "observed_share", "rotation", "scale"),
 )
 TABLE_MEASURES = 5
 RATIOS = ("eccentricity", "circularity", "solidity", "observed_share")
@@ -140,8 +140,11 @@ def _cell(value: Any) -> str:
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     """As they would be typed to the command. What was left to be chosen is `null`."""
     for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, "" if key == "read" else f"{prefix}{key}.")
+        if key == "process" and isinstance(value, Mapping):
+            yield f"{prefix}{key}", f"a process of degrees {value['degrees']}"
+        elif isinstance(value, Mapping):
+            inner = {"read": "", "priors": "priors."}.get(key, f"{prefix}{key}.")
+            yield from _flattened(value, inner)
         elif isinstance(value, list | tuple):
             yield f"{prefix}{key}", f"[{','.join(map(str, value))}]"
         else:

@@ -13,6 +13,7 @@ from torchroth.data.batch import NO_GROUP
 from torchroth.output.figures import studies as figures
 from torchroth.output.figures.drawing import runs_down
 from torchroth.output.report.section import Section
+from torchroth.output.text import comparison_verdict
 
 FEWEST_FOR_MODES = 3
 MOST_FOR_ALL_PAIRS = 3
@@ -75,8 +76,13 @@ def _groups(result: FitRecord, comparisons: list[Comparison]) -> Section:
         f"{'about ' * result.approximate}95% probability, so wherever it leaves out zero they "
         "differ. Intervals for measures allow for both the uncertain outlines and the number of "
         "shapes. Each is for one pair and one measure, with no allowance for how many there are, "
-        "and takes the shapes to be independent of one another.",
-        *map(_verdict, shown),
+        + (
+            "and allows for shapes that share a replicate."
+            if "replicate_index" in result.posterior
+            else "and takes shapes to be independent. If they share dishes, add a replicate column."
+        )
+        + " All are adjusted for the covariates." * ("covariate" in result.posterior),
+        *map(comparison_verdict, shown),
         *dict.fromkeys(notice for each in comparisons for notice in each.notices),
     ]
     if len(shown) < len(comparisons):
@@ -90,26 +96,14 @@ def _groups(result: FitRecord, comparisons: list[Comparison]) -> Section:
         return joined.reset_index([0, 1]).reset_index(drop=True)
 
     tables = {f"group_{name}.csv": stacked(name) for name in ("measures", "regions", "boundary")}
-    figure = figures.draw_differences(Figure(), shown, runs_down(result.batch))
-    return Section("Group differences", "\n\n".join(paragraphs), {"groups.png": figure}, tables)
-
-
-def _verdict(comparison: Comparison) -> str:
-    share, changed = comparison.boundary["differs"].mean(), comparison.measures.query("differs")
-    outline = f"differs along {share:.0%} of the boundary" if share else "shows no clear difference"
-    changes = [
-        f"{row.measure.replace('_', ' ')} {_rounded(row.difference):+,g} "
-        f"({_rounded(row.lo):,g} to {_rounded(row.hi):,g})"
-        for row in changed.itertuples()
-    ]
-    return (
-        f"{comparison.second} against {comparison.first}: the mean outline {outline}. "
-        f"Measures that differ: {'; '.join(changes) or 'none'}."
+    tests = stacked("variability").assign(outline_p_value=[each.p_value for each in comparisons])
+    tables = {"group_tests.csv": tests} | tables
+    mapped, down = (
+        [c for c in shown if c.boundary["difference"].notna().all()],
+        runs_down(result.batch),
     )
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.3g}")
+    drawn = {"groups.png": figures.draw_differences(Figure(), mapped, down)} if mapped else {}
+    return Section("Group differences", "\n\n".join(paragraphs), drawn, tables)
 
 
 def _new_shapes(result: FitRecord) -> Section:

@@ -1,0 +1,2 @@
+# The constants of docs/priors.md, registered in __init__.py, and no shape process of your own.
+process: null

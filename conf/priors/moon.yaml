@@ -1,0 +1,2 @@
+# Crescents: torchroth.process.presets.moon
+process: moon

@@ -1,0 +1,2 @@
+# Five-armed stars: torchroth.process.presets.star
+process: star

@@ -1,0 +1,120 @@
+"""Groups with their own variability, replicates and covariates."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from outlines import EGG, T
+from scipy import stats
+
+import torchroth
+from torchroth import TorchrothError
+from torchroth.analysis.mixed_model import MixedModel
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
+BUMP = np.exp(16 * (np.cos(T - 2) - 1))
+
+
+def wobble(rng, sd):
+    return sum(sd * rng.normal() * np.cos(k * T + rng.uniform(0, 7)) for k in range(2, 6))
+
+
+def study(seed, mean=EGG, spreads=(0.02, 0.02), dishes=4, dish_sd=0.0, slope=0.0, size=5):
+    rng, rows = np.random.default_rng(seed), []
+    for group, spread in zip("ab", spreads):
+        for dish in range(dishes):
+            shared = wobble(rng, dish_sd) + 3 * dish_sd * rng.normal()
+            for _ in range(size):
+                dose = rng.uniform(0, 2) + (group == "b")
+                z = 30 * mean * (1 + shared + wobble(rng, spread) + slope * dose * BUMP)
+                z = z[::6] * np.exp(7j * rng.uniform() + 0.02 * rng.normal())
+                columns = {"group": group, "dose": dose, "dish": f"{group}{dish}"}
+                rows.append(pd.DataFrame({"shape": len(rows), "x": z.real, "y": z.imag, **columns}))
+    return pd.concat(rows)
+
+
+def fit(rows, **reading):
+    return torchroth.fit(torchroth.read(rows, **reading), sampler="map")
+
+
+def test_the_comparison_is_the_difference_between_the_central_shapes():
+    population = fit(study(0, slope=0.15)).population
+    found = population.compare("a", "b")
+    middle = found.boundary[["x", "y"]].to_numpy() @ [1, 1j]
+    normal = np.sign(1j * (np.roll(middle, -1) - np.roll(middle, 1)))
+    offsets = []
+    for group in "ab":
+        z = population.central(group)[["x", "y"]].to_numpy() @ [1, 1j]
+        offsets.append(((z[np.abs(z - middle[:, None]).argmin(1)] - middle) / normal).real)
+    np.testing.assert_allclose(found.boundary.difference, offsets[1] - offsets[0], atol=0.25)
+    assert found.p_value < 0.02 and found.boundary.differs.any()
+
+
+def test_round_groups_that_differ_in_spread_differ_in_variability_alone():
+    result = fit(study(1, np.exp(1j * T), (0.02, 0.04)))
+    found = result.population.compare("a", "b")
+    assert "no common orientation" in found.notices[0] and not found.boundary.differs.any()
+    row = found.variability.iloc[0]
+    assert row.differs and row.lo < 2 < row.hi
+    spreads = result.posterior["group_spread"].mean(("chain", "draw"))
+    assert spreads[1] > 1.3 * spreads[0]
+
+
+def test_dishes_are_not_taken_for_independent_shapes(tmp_path):
+    rows = study(2, dish_sd=0.03)
+    blind, told = fit(rows), fit(rows, columns={"replicate": "dish"})
+    before, after = (each.population.compare("a", "b") for each in (blind, told))
+    assert (after.boundary.hi - after.boundary.lo).mean() > 1.6 * (
+        before.boundary.hi - before.boundary.lo
+    ).mean()
+    assert not after.boundary.differs.any()
+    shares = told.population.variance_shares().set_index("measure")
+    assert shares.replicate["outline"] == pytest.approx(0.69, abs=0.2)
+    assert shares.replicate["area"] > 0.5
+    told.save(tmp_path, report=False)
+    pd.testing.assert_frame_equal(
+        torchroth.load(tmp_path).population.compare("a", "b").measures, after.measures
+    )
+
+
+def test_one_dish_to_a_group_cannot_tell_the_treatment():
+    rows = study(3, dishes=1, dish_sd=0.05)
+    found = fit(rows, columns={"replicate": "dish"}).population.compare("a", "b")
+    assert "can't be told from the dish" in found.notices[0]
+    assert not found.boundary.differs.any() and not found.measures.differs.any()
+
+
+def test_a_covariate_explains_what_the_groups_seemed_to(tmp_path):
+    result = fit(study(4, slope=0.1, size=7), covariates=["dose", "size"])
+    effect = result.population.effect("dose")
+    assert effect.boundary.effect.max() == pytest.approx(3 * abs(EGG[BUMP.argmax()]), rel=0.3)
+    assert 0.03 < effect.boundary.differs.mean() < 0.5
+    assert (
+        result.population.compare("a", "b").boundary.difference.max()
+        < effect.boundary.effect.max() / 2
+    )
+    assert result.population.effect("size").measures.set_index("measure").differs["area"]
+    result.save(tmp_path)
+    assert (tmp_path / "figures" / "covariates.png").exists()
+    assert torchroth.load(tmp_path).population.effect("dose").boundary.equals(effect.boundary)
+    with pytest.raises(TorchrothError, match="no covariate 'age'"):
+        result.population.effect("age")
+
+
+def test_covariates_that_say_nothing_are_named():
+    rows = study(5, dishes=1).assign(same=1.0, twice=lambda t: 2 * t.dose)
+    with pytest.raises(TorchrothError, match="twice is a linear function"):
+        fit(rows, covariates=["dose", "twice"])
+    rows.loc[rows["shape"] == 0, "dose"] = np.nan
+    notices = " ".join(fit(rows, covariates=["dose", "same"]).notices)
+    assert "1 shape(s) have no dose" in notices and "same is the same for all" in notices
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_measures_get_the_t_test_on_the_replicates_means(paired):
+    rng, cell = np.random.default_rng(0), np.arange(60) // 6
+    values = rng.normal(size=10)[cell] + 3 * paired * (cell % 5) + 0.3 * rng.normal(size=60)
+    model = MixedModel(cell // 5, cell % 5 if paired else cell, np.zeros((60, 0)))
+    found = np.quantile(np.diff(model(values[None]).draws), [0.025, 0.975])
+    first, second = values.reshape(2, 5, 6).mean(-1)
+    expected = (stats.ttest_rel if paired else stats.ttest_ind)(second, first).confidence_interval()
+    np.testing.assert_allclose(found, expected, atol=0.08 * np.ptp(expected))

@@ -1,0 +1,111 @@
+"""One measure of each shape, against groups, covariates and replicates (Gelman and Hill 2007).
+
+Each group has its own variance. A *cell* is one replicate of one group, and has a random effect.
+Means and slopes have flat priors, and variances Jeffreys', so that in a balanced study the
+intervals are those of the t test on the replicates' means, or of Welch's without replicates.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+RATIOS = np.r_[0, np.logspace(-1.5, 4, 27)]  # of the cells' variance, to that of a cell's mean
+OPERATIONS, DRAWS, REPEATS = 2e8, (50, 2000), 4000
+
+
+class Estimates(NamedTuple):
+    """Draws, along the first axis; NaN if nothing tells the error. `best` is their centre: the
+    groups' means at the mean covariates, then the slopes."""
+
+    best: np.ndarray
+    draws: np.ndarray
+    cell_variance: float
+    shape_variance: float
+
+
+class MixedModel:
+    """`labels` are the replicates', or all alike. `covariates` is `(shapes, count)`."""
+
+    def __init__(self, groups: np.ndarray, labels: np.ndarray, covariates: np.ndarray) -> None:
+        keys, cell = np.unique(np.stack([groups, labels], 1), axis=0, return_inverse=True)
+        self.replicated = len(np.unique(labels)) > 1 and len(keys) < len(groups)
+        if not self.replicated:
+            keys, cell = np.unique(groups[:, None], axis=0, return_inverse=True)
+        self.cell, self._groups, self._cell_group = cell.ravel(), groups, keys[:, 0]
+        self.counts, count = np.bincount(self.cell), groups.max() + 1
+        ones = sparse.csr_array((1 / self.counts[self.cell], (self.cell, np.arange(len(groups)))))
+        self._averaging, self._sds = ones, covariates.std(0).clip(1e-300)
+        standard = (covariates - covariates.mean(0)) / self._sds
+        self._within = standard - (ones @ standard)[self.cell]
+        indicators = np.eye(count)[self._cell_group]
+        self._design = np.hstack([indicators, ones @ standard, _pairing(keys, indicators)])
+        self._slopes = slice(count, count + len(self._sds))
+        sizes, used = (
+            np.bincount(groups),
+            np.linalg.matrix_rank(self._within, 1e-6) if len(self._sds) else 0,
+        )
+        self._freedom = (sizes - np.bincount(self._cell_group) - used * sizes / len(groups)).clip(0)
+        between = len(keys) - self._design.shape[1] + used
+        self.confounded = bool(self.replicated and between < 1)
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Of `(..., shapes)`, about each cell's mean and the covariates' lines."""
+        apart = values - (values @ self._averaging.T)[..., self.cell]
+        return apart - apart @ np.linalg.pinv(self._within, 1e-6).T @ self._within.T
+
+    def __call__(self, values: np.ndarray) -> Estimates:
+        """`values` is `(draws, shapes)`, so that the outlines' uncertainty is carried."""
+        rng, (cells, size) = np.random.default_rng(0), self._design.shape
+        ratios = RATIOS if self.replicated and not self.confounded else RATIOS[:1]
+        count = int(np.clip(OPERATIONS / (len(ratios) * size**2 * (size + cells)), *DRAWS))
+        centre, unit = values.mean(), values.std() + 1e-300
+        values, pick = (values - centre) / unit, np.arange(count) % len(values)
+        squares = self.residuals(values) ** 2 @ np.eye(len(self._freedom))[self._groups] + 1e-18
+        # A group that cannot tell its own variance takes that of all.
+        own, total = self._freedom >= 1, self._freedom.sum()
+        squares = np.where(own, squares, squares.sum(-1, keepdims=True))[pick]
+        variances = squares / rng.chisquare(
+            np.where(own, self._freedom, max(total, 1)), squares.shape
+        )
+        pooled = variances @ (self._freedom + 1e-9) / (self._freedom + 1e-9).sum()
+        errors, means = (
+            variances[:, self._cell_group] / self.counts,
+            (values @ self._averaging.T)[pick],
+        )
+
+        between = ratios[:, None, None] * errors.mean(-1, keepdims=True)
+        weights = 1 / (between + errors)
+        gram = (self._design.T * weights[..., None, :]) @ self._design + 1e-9 * np.eye(size)
+        score = (weights * means) @ self._design
+        gram[..., self._slopes, self._slopes] += (
+            self._within.T @ self._within / pooled[:, None, None]
+        )
+        score[..., self._slopes] += (values @ self._within)[pick] / pooled[:, None]
+        best = np.linalg.solve(gram, score[..., None])[..., 0]
+        misfit = (weights * means**2).sum(-1) - (best * score).sum(-1)
+        logs = (np.log(weights).sum(-1) - np.linalg.slogdet(gram)[1] - misfit) / 2
+        widths = np.gradient(np.log1p(RATIOS))[: len(ratios), None]
+        chosen = (logs + np.log(widths) + rng.gumbel(size=logs.shape)).argmax(0), np.arange(count)
+        roots = np.linalg.cholesky(np.linalg.inv(gram[chosen]))
+        noise = rng.normal(size=(count, -(-REPEATS // count // 2), size)) @ roots.swapaxes(-1, -2)
+        draws = (best[chosen][:, None] + np.hstack([noise, -noise])).reshape(-1, size)
+
+        groups = self._slopes.start
+        draws = draws[:, : self._slopes.stop] * unit / np.r_[np.ones(groups), self._sds]
+        draws[:, :groups] += centre
+        spreads = (unit**2 * float(np.median(each)) for each in (between[chosen], pooled))
+        return Estimates(
+            draws.mean(0), draws * (np.nan if self.confounded or total < 1 else 1), *spreads
+        )
+
+
+def _pairing(keys: np.ndarray, indicators: np.ndarray) -> np.ndarray:
+    """Columns for the replicates that several groups share, apart from the groups' own."""
+    labels, counts = np.unique(keys[:, -1], return_counts=True)
+    if keys.shape[1] == 1 or counts.max() == 1:
+        return np.zeros((len(keys), 0))
+    columns = (keys[:, -1:] == labels[counts > 1]).astype(float)
+    columns -= indicators @ np.linalg.lstsq(indicators, columns)[0]
+    axes, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return axes[:, sizes > 1e-9]

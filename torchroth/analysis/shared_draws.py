@@ -1,0 +1,95 @@
+"""The draws of what shapes share, as variables of the posterior."""
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from torchroth.analysis.effects import resistant
+from torchroth.analysis.variation import boundary_sds
+from torchroth.inference.draws import Draws
+from torchroth.inference.setup.plan import Plan
+
+
+def with_population(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
+    frame, each = plan.frame, ("chain", "draw")
+    assert frame is not None and plan.study is not None
+
+    def curve(values: Tensor, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
+        return (*each, *dims, "harmonic", "xy"), torch.view_as_real(values).numpy()
+
+    rows, classes = plan.study.group_rows[:, : plan.study.design.fixed], plan.study.group_classes
+    mean = draws["central"].mean((0, 1))
+    offsets = resistant((rows + 0j) @ draws["effects"], mean, plan.model.scale != "keep")
+    probed = rows @ draws["effect_offset"]
+    probed = probed + draws["central_offset"][:, :, None]
+    central, new, loadings = (draws[k].flatten(0, 1) for k in ("central", "new_member", "loadings"))
+    sds = boundary_sds(central, new, loadings, frame.degrees)
+    posterior = posterior.assign_coords(
+        group=np.array(plan.groups, object),
+        degree=list(frame.degrees),
+        group_index=("shape", [member.group for member in plan.members]),
+        source=np.array(list(sds), object),
+    ).assign(
+        mirrored=posterior["mirrored"].astype(np.int8),
+        central=curve(draws["central"]),
+        parent=curve(draws["central"]),
+        group_offset=curve(offsets, "group"),
+        group_central=curve(draws["central"][:, :, None] + offsets, "group"),
+        loadings=curve(draws["loadings"], "factor"),
+        new_member=curve(draws["new_member"], "member"),
+        boundary_sd=(("source", "place"), frame.unit * torch.stack(list(sds.values())).numpy()),
+        central_offset=((*each, "probe"), frame.unit * draws["central_offset"].numpy()),
+        group_central_offset=((*each, "group", "probe"), frame.unit * probed.numpy()),
+        boundary_variance=((*each, "probe"), frame.unit**2 * draws["boundary_variance"].numpy()),
+        variation=((*each, "term"), draws["normal_scale"].log().numpy()),
+        normal_scale=((*each, "degree"), frame.unit * draws["normal_scale"].numpy()),
+        tangential_scale=((*each, "degree"), frame.unit * draws["tangential_scale"].numpy()),
+        strength=(each, draws["strength"].numpy()),
+        group_scale=(each, np.full(draws["strength"].shape, plan.priors.effect_sd)),
+        group_spread=((*each, "group"), draws["spread"][..., classes].sqrt().numpy()),
+        noise_rate=(each, ((posterior["noise"] / posterior["size"]) ** 2).mean("shape").values),
+    )
+    posterior.attrs |= {"unit": frame.unit, "keep_scale": int(plan.model.scale == "keep")}
+    return _with_study(posterior, draws, plan)
+
+
+def _with_study(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
+    study, each = plan.study, ("chain", "draw")
+    assert study is not None
+    if "population_asymmetry" in draws:
+        kinds = (*each, "asymmetry_kind"), draws["population_asymmetry"].numpy()
+        posterior = posterior.assign(population_asymmetry=kinds)
+    if study.replicates is not None:
+        posterior = posterior.assign_coords(replicate_index=("shape", study.replicates))
+        posterior.attrs["replicate_variance"] = study.replicate_variance
+    if count := study.covariates.shape[1]:
+        sds = torch.tensor(study.covariates.std().to_numpy())[:, None]
+        mean, rescale = draws["central"].mean((0, 1)), plan.model.scale != "keep"
+        slopes = resistant(draws["effects"][:, :, -count:] / sds, mean, rescale)
+        probed = draws["effect_offset"][:, :, -count:] / sds * posterior.attrs["unit"]
+        posterior = posterior.assign_coords(covariate=np.array(study.covariates.columns, object))
+        posterior = posterior.assign(
+            covariate_value=(("shape", "covariate"), study.covariates.to_numpy()),
+            effect=((*each, "covariate", "harmonic", "xy"), torch.view_as_real(slopes).numpy()),
+            effect_offset=((*each, "covariate", "probe"), probed.numpy()),
+        )
+    return posterior
+
+
+def with_levels(posterior: xr.Dataset, draws: Draws, back: np.ndarray, plan: Plan) -> xr.Dataset:
+    """A `site` is one control point of one level. Deformations are in physical units."""
+    assert plan.process is not None and plan.frame is not None
+    degrees = np.array(plan.process.degrees)
+    sizes = np.array([member.cloud.size * np.exp(member.pose[0]) for member in plan.members])
+    own = draws["shape.deformations"].mean((0, 1)).unflatten(-1, (-1, 2)).numpy()[back]
+    posterior = posterior.assign_coords(
+        site_degree=("site", degrees.repeat(2 * degrees + 1)),
+        direction=np.array(["tangential", "normal"], object),
+        level_pose=(("shape", "angle"), np.array([m.pose[1:] for m in plan.members])),
+    )
+    posterior["deformation"] = ("shape", "site", "direction"), own * sizes[:, None, None]
+    if "level_mean" in draws:
+        means = plan.frame.unit * draws["level_mean"].unflatten(-1, (-1, 2)).numpy()
+        posterior["level_mean"] = ("chain", "draw", "site", "direction"), means
+    return posterior

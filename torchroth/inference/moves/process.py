@@ -1,0 +1,68 @@
+"""The means and covariances of a learnt process (paper, section 6)."""
+
+from dataclasses import replace
+
+import torch
+from torch.nn.functional import pad
+
+from torchroth._util.linalg import as_complex, as_real, cholesky, colour, times, whiten
+from torchroth.inference.moments import moments_of
+from torchroth.inference.moves.covariance import draw_wishart
+from torchroth.inference.randomness import Random
+from torchroth.inference.state import Problem, ProcessState, Shapes, State
+
+
+def draw_process(state: State, problem: Problem, random: Random) -> State:
+    """Normal-inverse-Wishart, for each level."""
+    model, levels = problem.process, []
+    assert model is not None
+    flat = torch.cat([s.deformations for s in state.blocks if s.deformations is not None], 1)
+    split = model.cascade.split
+    for x, prior, centre in zip(
+        split(flat), split(model.mean.expand(len(flat), -1)), model.covariances
+    ):
+        moments = moments_of(x, prior, problem, model.effect_variances)
+        weight = moments.weight[:, None] + model.mean_weight
+        scatter = moments._replace(weight=1 / (1 / moments.weight + 1 / model.mean_weight)).scatter(
+            prior
+        )
+        freedom = torch.full_like(moments.weight, model.strength + moments.size + len(centre) + 1)
+        precision, roots = draw_wishart(model.strength * centre + scatter, freedom, random)
+        noise = random.normal(moments.mean.shape)[:, None]
+        noise = (
+            torch.linalg.solve_triangular(roots[0], noise, upper=False, left=False) @ roots[1].mT
+        )
+        mean = moments.mean.lerp(prior, model.mean_weight / weight) + noise[:, 0] * weight.rsqrt()
+        levels.append((mean, moments.draw_effects(mean, roots, random), precision))
+    means, effects, precisions = zip(*levels)
+    process = ProcessState(torch.cat(means, -1), torch.cat(effects, -1), precisions)
+    return replace(state, process=process)
+
+
+def interweave_mean(state: State, problem: Problem, random: Random) -> State:
+    """The last level's mean, given the shapes' deviations from it (Yu and Meng 2011). Their curves
+    are linear in it, so the draw is exact."""
+    model, process = problem.process, state.process
+    assert model is not None and process is not None
+    cascade, size, parts, slopes = model.cascade, model.cascade.sizes[-1], [], []
+    for shapes, block in zip(state.blocks, problem.blocks):
+        assert shapes.deformations is not None
+        levels = cascade.grow(cascade.split(shapes.deformations))
+        slopes.append(slope := cascade.jacobian(levels, len(levels) - 1))
+        matrix, score = block.information(shapes.hyper)
+        misses = score - times(matrix, as_real(shapes.curve))
+        rows = torch.cat([misses[..., None], matrix @ slope.mT], -1).flatten(1, 2)
+        parts.append(slope.mT.flatten(1, 2).mT @ rows)
+    both, prior = (
+        problem.total(torch.stack(parts).sum(0)),
+        model.mean_weight * process.precisions[-1],
+    )
+    factor = cholesky(both[..., 1:] + prior)
+    gradient = both[..., 0] - times(prior, (process.mean - model.mean)[:, -size:])
+    shift = colour(factor, whiten(factor, gradient) + random.normal(gradient.shape))
+    flat, blocks = pad(shift, (len(model.mean) - size, 0)), []
+    for shapes, slope in zip(state.blocks, slopes):
+        assert shapes.deformations is not None
+        curve = shapes.curve + as_complex((shift[:, None, None] @ slope)[:, :, 0])
+        blocks.append(Shapes(curve, shapes.hyper, shapes.deformations + flat[:, None]))
+    return State(tuple(blocks), None, replace(process, mean=process.mean + flat))
