@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from outlines import EGG, T
+from outlines import T
 from scipy import stats
 
 import torchroth
@@ -11,6 +11,7 @@ from torchroth import TorchrothError
 from torchroth.analysis.mixed_model import MixedModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
+PEAR = (1 + 0.2 * np.cos(2 * T) + 0.15 * np.cos(3 * T + 1) + 0.1 * np.cos(T)) * np.exp(1j * T)
 BUMP = np.exp(16 * (np.cos(T - 2) - 1))
 
 
@@ -18,7 +19,7 @@ def wobble(rng, sd):
     return sum(sd * rng.normal() * np.cos(k * T + rng.uniform(0, 7)) for k in range(2, 6))
 
 
-def study(seed, mean=EGG, spreads=(0.02, 0.02), dishes=4, dish_sd=0.0, slope=0.0, size=5):
+def study(seed, mean=PEAR, spreads=(0.02, 0.02), dishes=4, dish_sd=0.0, slope=0.0, size=5):
     rng, rows = np.random.default_rng(seed), []
     for group, spread in zip("ab", spreads):
         for dish in range(dishes):
@@ -86,7 +87,7 @@ def test_one_dish_to_a_group_cannot_tell_the_treatment():
 def test_a_covariate_explains_what_the_groups_seemed_to(tmp_path):
     result = fit(study(4, slope=0.1, size=7), covariates=["dose", "size"])
     effect = result.population.effect("dose")
-    assert effect.boundary.effect.max() == pytest.approx(3 * abs(EGG[BUMP.argmax()]), rel=0.3)
+    assert effect.boundary.effect.max() == pytest.approx(3 * abs(PEAR[BUMP.argmax()]), rel=0.3)
     assert 0.03 < effect.boundary.differs.mean() < 0.5
     assert (
         result.population.compare("a", "b").boundary.difference.max()

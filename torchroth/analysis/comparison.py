@@ -45,7 +45,7 @@ class Comparison:
 
 
 def regions(boundary: pd.DataFrame) -> pd.DataFrame:
-    side = (np.sign(boundary["difference"]) * boundary["differs"]).to_numpy()
+    side = np.sign(boundary["difference"]).where(boundary["differs"], 0).to_numpy()
     strength = (boundary["difference"].abs() / (boundary["hi"] - boundary["lo"])).to_numpy()
     starts = np.flatnonzero(side != np.roll(side, 1)) if np.ptp(side) else np.zeros(1, int)
     runs = np.split(np.roll(np.arange(len(side)), -starts[0]), starts[1:] - starts[0])

@@ -15,6 +15,7 @@ from torchroth.geometry import harmonic_orders
 RESISTANT_ROUNDS = 12
 CLEAR = 2.0  # posterior sds: smaller movements are all weighted alike
 PLACES = 96
+FAR = 0.12  # of the radius
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,6 +72,9 @@ def resistant(changes: Tensor, central: Tensor, rescale: bool) -> Tensor:
         gram.diagonal(dim1=-2, dim2=-1).add_(1e-3 * weights.sum(-1, keepdim=True))
         solver = torch.linalg.solve(gram, poses * weights[:, None]).mT
         left = mean - (mean[:, None] @ solver)[:, 0] @ poses
+    # Taking a motion off is a change of pose only to first order: shapes far apart keep theirs.
+    apart = changes.mean((0, 1)).norm(dim=-1) / (FAR * central.norm())
+    solver = solver / (1 + apart**8)[:, None, None]
     return changes - (torch.einsum("cdnp,npm->cdnm", moves, solver) + 0j) @ motions
 
 

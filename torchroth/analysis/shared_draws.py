@@ -66,7 +66,7 @@ def _with_study(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
     if count := study.covariates.shape[1]:
         sds = torch.tensor(study.covariates.std().to_numpy())[:, None]
         mean, rescale = draws["central"].mean((0, 1)), plan.model.scale != "keep"
-        slopes = resistant(draws["effects"][:, :, -count:] / sds, mean, rescale)
+        slopes = resistant(draws["effects"][:, :, -count:], mean, rescale) / sds
         probed = draws["effect_offset"][:, :, -count:] / sds * posterior.attrs["unit"]
         posterior = posterior.assign_coords(covariate=np.array(study.covariates.columns, object))
         posterior = posterior.assign(

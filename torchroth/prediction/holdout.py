@@ -23,7 +23,6 @@ from torchroth.inference.init.members import Member, fill_from_population
 from torchroth.inference.setup.plan import Plan, make_plan
 from torchroth.model.levels import with_centre
 from torchroth.model.pose import align, pose_factors
-from torchroth.model.priors import Priors
 from torchroth.prediction.evidence import Evidence, Judge, Neighbours
 from torchroth.settings import Model
 
@@ -138,7 +137,7 @@ class Holdout:
 
     def _judge(self, kept: Tensor) -> tuple[Judge, Neighbours | None]:
         members, groups = [self.members[i] for i in kept], self.groups[kept]
-        members = fill_from_population(members, self._model, Priors())
+        members = fill_from_population(members, self._model, self._model.priors)
         outlines = pilot_outlines(members, self._harmonics).to(torch.complex128)
         pose, mirrored, _ = align_outlines(outlines, groups, self._model.mirror)
         pose[:, 0] = 0
