@@ -9,6 +9,7 @@ import torch
 from torchroth.inference.kernel import Kernel
 from torchroth.inference.moments import member_moments
 from torchroth.inference.moves.central import interweave_central, update_central
+from torchroth.inference.moves.collapsed import Collapsed
 from torchroth.inference.moves.covariance import (
     draw_covariance,
     update_hyperparameters,
@@ -58,28 +59,29 @@ def collapsed(move):
     """A move with the covariance summed out is whole only once that has been drawn again."""
 
     def apply(state, tuning, k):
-        state, moments = move(state, member_moments(state, k.problem), tuning, k)
-        drawn = draw_covariance(state.population, k.problem.population, moments, k.common)
-        return replace(state, population=drawn)
+        old, moments = state.population, member_moments(state, k.problem)
+        scatter = moments.scatter(old.central)
+        at = Collapsed.at(k.problem.population, old.central, old.hyper, scatter, moments.size)
+        state, at, moments = move(state, at, moments, tuning, k)
+        return replace(state, population=draw_covariance(old, at, moments, k.common))
 
     return apply
 
 
 @collapsed
-def central(state, moments, tuning, k):
-    moved = update_central(state.population, k.problem.population, moments, k.common)[0]
-    return replace(state, population=moved), moments
+def central(state, at, moments, tuning, k):
+    return state, update_central(at, k.problem.population, moments, k.common)[0], moments
 
 
 @collapsed
-def scales(state, moments, tuning, k):
-    given = state.population, k.problem.population, moments, tuning.population
-    return replace(state, population=update_hyperparameters(*given, 2, k.common)[0]), moments
+def scales(state, at, moments, tuning, k):
+    given = at, k.problem.population, moments, tuning.population
+    return state, update_hyperparameters(*given, 2, k.common)[0], moments
 
 
 @collapsed
-def interweave(state, moments, tuning, k):
-    return interweave_central(state, k.problem, moments, k.common)[:2]
+def interweave(state, at, moments, tuning, k):
+    return interweave_central(state, at, k.problem, moments, k.common)[:3]
 
 
 def of_levels(move):
@@ -121,11 +123,11 @@ MOVES = {
         last_block(update_member_traces), "curve hyper", (JOINT[0], "replicates")
     ),
     "member clouds": Move(last_block(update_member_clouds), "curve hyper", JOINT[1:]),
-    "covariance": Move(collapsed(lambda *given: given[:2]), "precision effects", GROUPED, False),
+    "covariance": Move(collapsed(lambda *given: given[:3]), "precision effects", GROUPED, False),
     "spreads": Move(given_covariance(update_spreads), "spread", GROUPED, False),
     "effect": Move(given_covariance(interweave_effect), "effects curve", GROUPED, False),
     "scales": Move(scales, "hyper", JOINT[:2]),
-    "central": Move(central, "central", (*JOINT, "replicates"), repeats=10),
+    "central": Move(central, "central", (*JOINT, "replicates"), repeats=16),
     "interweave": Move(interweave, "central curve", JOINT[::-1], repeats=8),
     "first level": Move(level(0), "deformations", PROCESSES, repeats=6),
     "middle level": Move(level(1), "deformations", PROCESSES, repeats=6),

@@ -7,6 +7,7 @@ from inference.joint import CASES, blank_problem, draw_joint, log_densities
 from torchroth import TorchrothError, geometry
 from torchroth._util.linalg import as_complex, as_real
 from torchroth.inference.moments import member_moments
+from torchroth.inference.moves.collapsed import Collapsed
 from torchroth.inference.moves.covariance import hyper_likelihood
 from torchroth.inference.state import Shapes, State
 from torchroth.model.levels import Levels, degrees_up_to
@@ -57,8 +58,9 @@ def test_gradients_by_hand_are_autograds():
     (
         hyper_likelihood(model, central, moments)(shared).sum() + block.log_marginal(own).sum()
     ).backward()
-    given = model.orientation(central), shared.detach(), moments.scatter(central), moments.size
-    torch.testing.assert_close(model.hyper_gradient(*given), shared.grad)
+    at = Collapsed.at(model, central, shared.detach(), moments.scatter(central), moments.size)
+    found = model.hyper_gradient(at.orientation, at.hyper, at.density, moments.size)
+    torch.testing.assert_close(found, shared.grad)
     torch.testing.assert_close(block.log_marginal_gradient(own.detach()), own.grad)
 
 

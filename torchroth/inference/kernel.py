@@ -18,6 +18,7 @@ from torchroth.inference.metropolis import (
 )
 from torchroth.inference.moments import member_moments
 from torchroth.inference.moves.central import interweave_central, update_central
+from torchroth.inference.moves.collapsed import Collapsed
 from torchroth.inference.moves.covariance import (
     draw_covariance,
     hyper_likelihood,
@@ -106,17 +107,18 @@ class Kernel:
     ) -> State:
         problem, model, random = self.problem, self.problem.population, self.common
         assert model is not None and state.population is not None
-        moments = member_moments(state, problem)
+        population, moments = state.population, member_moments(state, problem)
+        scatter = moments.scatter(population.central)
+        at = Collapsed.at(model, population.central, population.hyper, scatter, moments.size)
         if self.interweave:
-            state, moments, info["interweave"] = interweave_central(
-                state, self.problem, moments, random
+            state, at, moments, info["interweave"] = interweave_central(
+                state, at, problem, moments, random
             )
-        assert state.population is not None
-        population, info["central"] = update_central(state.population, model, moments, random)
-        population, info["scales"] = update_hyperparameters(
-            population, model, moments, proposal, self.steps, random
+        at, info["central"] = update_central(at, model, moments, random)
+        at, info["scales"] = update_hyperparameters(
+            at, model, moments, proposal, self.steps, random
         )
-        state = replace(state, population=draw_covariance(population, model, moments, random))
+        state = replace(state, population=draw_covariance(population, at, moments, random))
         if model.design.spreads > 1:
             state = update_spreads(state, problem, random)
         if model.design.fixed and self.interweave:
@@ -134,8 +136,8 @@ class Kernel:
         )
         moments = member_moments(State(state.blocks, population), self.problem)
         found = laplace(population.hyper, hyper_likelihood(model, moments.mean, moments))
-        population = replace(population, central=moments.mean, hyper=found.mean)
-        return State(state.blocks, draw_covariance(population, model, moments, self.common)), found
+        at = Collapsed.at(model, moments.mean, found.mean, moments.residual, moments.size)
+        return State(state.blocks, draw_covariance(population, at, moments, self.common)), found
 
     def snapshot(self, state: State) -> Snapshot | None:
         model, population = self.problem.population, state.population

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchroth._util.linalg import as_complex, as_real, turn
 from torchroth.model.design import Design
 from torchroth.model.levels import levels_of
-from torchroth.model.matrix_t import log_scatter_gradient
+from torchroth.model.matrix_t import MatrixT
 from torchroth.model.priors import Priors, population_hyperparameters, spread
 
 SLOW = 0.05  # where the central shape nearly stands still, deformations become isotropic
@@ -135,12 +135,11 @@ class PopulationModel:
         return as_real(gradient) @ self.basis
 
     def hyper_gradient(
-        self, orientation: Tensor, standard: Tensor, scatter: Tensor, count: float
+        self, orientation: Tensor, standard: Tensor, density: MatrixT, count: float
     ) -> Tensor:
-        """Of `log_scatter`, with respect to the hyperparameters."""
-        normal, tangential, strength = self.hyperparameters(standard)
-        process = self.process_covariance(orientation, normal, tangential)
-        weights, by_freedom = log_scatter_gradient(process, strength, scatter, count)
+        """Of the `density` that these give, with respect to the hyperparameters."""
+        (normal, tangential, strength), process = self.hyperparameters(standard), density.process
+        weights, by_freedom = density.by_scale(count)[0], density.by_freedom(count)
         by_lag, diagonal = self._by_lag(weights)
         even, odd = diagonal @ self._squares.T, (by_lag * orientation).sum((-3, -1))
         by_normal = normal * (even - odd + self._least_tangential * (even + odd))

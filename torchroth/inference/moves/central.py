@@ -10,91 +10,80 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import as_complex, cholesky, colour, inverse, times, whiten
-from torchroth.inference.metropolis import LogDensity, StepInfo, pick
+from torchroth._util.linalg import as_complex, cholesky, colour, times, whiten
+from torchroth.inference.metropolis import StepInfo
 from torchroth.inference.moments import Moments
+from torchroth.inference.moves.collapsed import Collapsed
 from torchroth.inference.moves.groups import pooled_information
 from torchroth.inference.randomness import Random
-from torchroth.inference.state import PopulationState, Problem, State
-from torchroth.model.matrix_t import log_scatter
+from torchroth.inference.state import Problem, State
 from torchroth.model.population import PopulationModel
 
-# Shares of a fresh draw: the shorter step serves where the linearisation is poor.
-STEPS = (1.0, 0.7)
+LEAST_LOG_STEP = -0.7  # a shorter step now and then serves where the linearisation is poor
 
 
 def update_central(
-    state: PopulationState, model: PopulationModel, moments: Moments, random: Random
-) -> tuple[PopulationState, StepInfo]:
+    current: Collapsed, model: PopulationModel, moments: Moments, random: Random
+) -> tuple[Collapsed, StepInfo]:
     """Given the members. The linearisation is about their mean, so it is the same both ways."""
-    normal, tangential, strength = model.hyperparameters(state.hyper)
-    count, mean, freedom = moments.size, moments.mean, strength + model.dimension + 1
-    scale = strength[:, None, None] * model.process_covariance(
-        model.orientation(mean), normal, tangential
-    )
-    before, after = (inverse(cholesky(m)) for m in (scale, scale + moments.scatter(mean)))
-    weights = freedom[:, None, None] * before - (freedom + count)[:, None, None] * after
-    slope = strength[:, None] / 2 * model.orientation_gradient(mean, normal, tangential, weights)
+    normal, tangential, strength = model.hyperparameters(current.hyper)
+    count, mean = moments.size, moments.mean
+    weights, after = Collapsed.at(
+        model, mean, current.hyper, moments.residual, count
+    ).density.by_scale(count)
+    slope = strength[:, None] * model.orientation_gradient(mean, normal, tangential, weights)
+    power = (current.density.freedom + count) / 2
 
     def rate(central: Tensor) -> Tensor:
         return (1 + moments.weight * (times(after, central - mean) * (central - mean)).sum(-1)) / 2
 
-    def log_error(central: Tensor) -> Tensor:
-        process = model.process_covariance(model.orientation(central), normal, tangential)
-        exact = log_scatter(process, strength, moments.scatter(central), count)
-        return exact + (freedom + count) / 2 * rate(central).log() - (slope * central).sum(-1)
+    def log_error(at: Collapsed) -> Tensor:
+        return (
+            at.density.log_density + power * rate(at.central).log() - (slope * at.central).sum(-1)
+        )
 
     # The approximate conditional is a Student t, which is Gaussian given its mixing weight.
-    weight = random.gamma((freedom + count) / 2, rate(state.central))
+    weight = random.gamma(power, rate(current.central))
     precision = (moments.weight * weight)[:, None, None] * after
-    score = times(precision, mean) + slope
-    central, info = _correct(state.central, model, precision, score, log_error, STEPS, random)
-    return replace(state, central=central), info
+    step = (LEAST_LOG_STEP * random.uniform((len(mean), 1)) ** 4).exp()
+    moved = _propose(
+        current.central, model, precision, times(precision, mean) + slope, step, random
+    )
+    proposed = Collapsed.at(model, moved, current.hyper, moments.scatter(moved), count)
+    log_ratio = log_error(proposed) - log_error(current)
+    return current.unless(random.accept(log_ratio), proposed), StepInfo.of([log_ratio])
 
 
 def interweave_central(
-    state: State, problem: Problem, moments: Moments, random: Random
-) -> tuple[State, Moments, StepInfo]:
+    state: State, current: Collapsed, problem: Problem, moments: Moments, random: Random
+) -> tuple[State, Collapsed, Moments, StepInfo]:
     """Given the members' deviations from it (Yu and Meng 2011). Where the data cannot see a
     harmonic, members and central shape pin one another, and only move together."""
-    model, population = problem.population, state.population
-    assert model is not None and population is not None
+    model, central = problem.population, current.central
+    assert model is not None
     ones = tuple(torch.ones_like(shapes.hyper[..., 0]) for shapes in state.blocks)
     gradient, precision = pooled_information(state, problem, ones)
-    normal, tangential, strength = model.hyperparameters(population.hyper)
-    scatter = moments.scatter(population.central)
-
-    def log_error(central: Tensor) -> Tensor:
-        process = model.process_covariance(model.orientation(central), normal, tangential)
-        return log_scatter(process, strength, scatter, moments.size)
-
-    score = gradient + times(precision, population.central)
-    central, info = _correct(population.central, model, precision, score, log_error, (1.0,), random)
-    shift = central - population.central
-    moved = as_complex(shift @ model.basis.T)[:, None]
-    blocks = tuple(replace(shapes, curve=shapes.curve + moved) for shapes in state.blocks)
-    state = State(blocks, replace(population, central=central))
-    return state, moments._replace(mean=moments.mean + shift), info
+    score = gradient + times(precision, central)
+    moved = _propose(central, model, precision, score, central.new_ones(()), random)
+    proposed = Collapsed.at(model, moved, current.hyper, moments.scatter(central), moments.size)
+    log_ratio = proposed.density.log_density - current.density.log_density
+    current = current.unless(random.accept(log_ratio), proposed)
+    shift = current.central - central
+    change = as_complex(shift @ model.basis.T)[:, None]
+    blocks = tuple(replace(shapes, curve=shapes.curve + change) for shapes in state.blocks)
+    moments = moments._replace(mean=moments.mean + shift)
+    return replace(state, blocks=blocks), current, moments, StepInfo.of([log_ratio])
 
 
-def _correct(
+def _propose(
     central: Tensor,
     model: PopulationModel,
     precision: Tensor,
     score: Tensor,
-    log_error: LogDensity,
-    steps: tuple[float, ...],
+    step: Tensor,
     random: Random,
-) -> tuple[Tensor, StepInfo]:
-    """The target is the prior, times the Gaussian of this precision and score, times the error."""
-    factor = cholesky(precision + model.central_precision)
-    mean = colour(factor, whiten(factor, score + model.central_score))
-    current, ratios = log_error(central), []
-    for step in steps:
-        noise = colour(factor, random.normal(central.shape))
-        moved = mean + (1 - step**2) ** 0.5 * (central - mean) + step * noise
-        proposed = log_error(moved)
-        ratios.append(proposed - current)
-        accepted = random.accept(ratios[-1])
-        central, current = pick(accepted, moved, central), proposed.where(accepted, current)
-    return central, StepInfo.of(ratios)
+) -> Tensor:
+    """A Crank-Nicolson step in the prior times the Gaussian of this precision and score."""
+    factor, kept = cholesky(precision + model.central_precision), (1 - step**2).sqrt()
+    white = (1 - kept) * whiten(factor, score + model.central_score)
+    return kept * central + colour(factor, white + step * random.normal(central.shape))

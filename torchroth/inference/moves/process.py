@@ -27,7 +27,9 @@ def draw_process(state: State, problem: Problem, random: Random) -> State:
             prior
         )
         freedom = torch.full_like(moments.weight, model.strength + moments.size + len(centre) + 1)
-        precision, roots = draw_wishart(model.strength * centre + scatter, freedom, random)
+        precision, roots = draw_wishart(
+            cholesky(model.strength * centre + scatter), freedom, random
+        )
         noise = random.normal(moments.mean.shape)[:, None]
         noise = (
             torch.linalg.solve_triangular(roots[0], noise, upper=False, left=False) @ roots[1].mT
