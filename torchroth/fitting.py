@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from torchroth._util.devices import reproducible, resolve_device
+from torchroth._util.devices import fitting_threads, reproducible, resolve_device
 from torchroth.analysis.summary import summarise
 from torchroth.data.batch import PointBatch
 from torchroth.data.digest import fingerprint
@@ -80,12 +80,14 @@ def fit(
     settings: dict[str, Any] = {"model": asdict(model), "sampler": asdict(sampler)}
     settings |= {"seed": int(seed), "device": str(device)}
 
+    with torch.inference_mode(False), reproducible(device), fitting_threads(1):
+        batch = read(source, device=device)
     with (
         torch.inference_mode(False),  # modes are found with autograd
         reproducible(device),
+        fitting_threads(len(batch)),
         join(device) if distributed else nullcontext(ProcessGroup()) as everyone,
     ):
-        batch = read(source, device=device)
         identity = fingerprint(batch, settings)
         identity |= {"device": device.type, "the number of processes": everyone.size}
         _require_agreement(everyone.exchange(identity | {"checkpoint": checkpoint is None}))
@@ -111,7 +113,10 @@ def fit(
                 parts = plan.build(sampler, int(seed), device, peers)
                 draws, every = sample(*parts, sampler, shown, saver)
         shares, spacings = zip(*everyone.exchange((draws, every))[: plan.processes])
-    posterior, shapes, curves, stats = summarise(merge(list(shares)), plan, batch, quick, int(seed))
+    with fitting_threads(1):  # it takes one shape at a time
+        posterior, shapes, curves, stats = summarise(
+            merge(list(shares)), plan, batch, quick, int(seed)
+        )
     posterior.attrs["thinning"] = spacings[0]
     notices = batch.notices + plan.notices + (STARTED_EARLIER,) * bool(starts)
     if not quick and sampler.draws and (kept := posterior.sizes["draw"]) < sampler.draws:

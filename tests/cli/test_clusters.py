@@ -109,3 +109,20 @@ def test_what_is_not_shared_is_refused_under_torchrun(monkeypatch, capsys):
     with pytest.raises(SystemExit):
         main(["experiment=demo"])
     assert "one process" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("programs", "message"), [((), "srun was not found"), (("srun", "sbatch"), "invalid partition")]
+)
+def test_a_cluster_that_is_absent_or_refuses_gets_one_message(
+    programs, message, tmp_path, monkeypatch, capsys
+):
+    for name in programs:
+        (tmp_path / name).write_text(
+            "#!/bin/sh\necho 'sbatch: error: invalid partition' >&2\nexit 1\n"
+        )
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(SystemExit, match="1"):
+        main(["-m", "input=a.csv", f"output={tmp_path / 'out'}", "hydra/launcher=slurm_gpu"])
+    assert message in capsys.readouterr().err.splitlines()[-1]

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import hydra
 
 from torchroth.cli.arguments import for_hydra
-from torchroth.cli.errors import EXPLAINED, MISREAD, check_choices, explain
+from torchroth.cli.errors import EXPLAINED, MISREAD, check_choices, explain, launcher_failure
 from torchroth.cli.job import JobFailed, run_job
 
 
@@ -27,6 +27,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if debugging:
             raise error from error.__cause__
         _stop(explain(error, given), 2 if isinstance(error, MISREAD) else 1)
+    except RuntimeError as error:
+        if debugging or (message := launcher_failure(error)) is None:
+            raise
+        _stop(message, 1)
 
 
 @contextmanager

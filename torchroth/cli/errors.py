@@ -58,6 +58,18 @@ def explain(error: BaseException, arguments: Sequence[str] = ()) -> str:
     return ": ".join(dict.fromkeys(each.strip().splitlines()[0] for each in causes if each.strip()))
 
 
+def launcher_failure(error: RuntimeError) -> str | None:
+    """What submitit's errors mean, and None for any other."""
+    text = str(error).strip()
+    if "Could not detect" in text and "srun" in text:
+        return "SLURM's srun was not found. Use a cluster, or hydra/launcher=submitit_local."
+    if not type(error).__module__.startswith("submitit"):
+        return None
+    lines = [line.strip() for line in text.splitlines() if line.strip()] or ["no reason given"]
+    # sbatch says why it refused at the end; a job that died names its log files along the way.
+    return f"the launcher failed: {' '.join(lines if len(lines) <= 6 else lines[:3] + lines[-3:])}"
+
+
 def check_choices(arguments: Sequence[str]) -> None:
     """Hydra meets a group's option that is not a word, such as `model=2`, with a traceback."""
     for key, _, value in (argument.partition("=") for argument in arguments):

@@ -47,7 +47,7 @@ def run_job(cfg: DictConfig) -> None:
             raise JobFailed from error
         # The other jobs go on, and Hydra raises only the first failure once they have ended.
         print(f"torchroth: job {hydra.job.num}: {explain(error)}", file=sys.stderr)
-        raise TorchrothError(f"job {hydra.job.num} failed; its message is above.") from error
+        raise TorchrothError(f"job {hydra.job.num} failed: {explain(error)}") from error
     finally:
         # Hydra made it; it goes only if nothing was written, and no other process is to write.
         if os.environ.get("RANK", "0") == "0" or not cfg.output:
@@ -61,7 +61,7 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
     overwrite, report = switch(cfg, "overwrite"), switch(cfg, "report")
 
     # These load torch, which --help and a mistyped setting need not wait for.
-    from torchroth._util.devices import reproducible
+    from torchroth._util.devices import fitting_threads, memory_errors, reproducible
     from torchroth.cli.predict import stored_population
     from torchroth.cli.resuming import NAME, checkpoint_for, fit_or_resume
     from torchroth.cli.summary import closing_summary
@@ -83,7 +83,7 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
         settings = predictor.settings(fitting["sampler"], cfg.seed)
         given["population"] = str(folder)
     (rank, processes), device = launched(), own_device(cfg.device)
-    with reproducible(device):
+    with reproducible(device), fitting_threads(1), memory_errors():
         batch = read(source, **reading, device=device)
     run = run_identity(batch, settings)
     if rank == 0:
@@ -94,7 +94,7 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
     name = f"{run[:16]}-{processes}-{device.type}" if _folder_is_dated(cfg) else None
     keeps = rank == 0 and stored is None and fitting["sampler"].kind != "map"
     with checkpoint_for(output, name) if keeps else nullcontext(output / NAME) as checkpoint:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), memory_errors():
             warnings.simplefilter("ignore", FitWarning)  # the closing summary gives them
             if stored is None:
                 result = fit_or_resume(batch, checkpoint, overwrite, **fitting)
@@ -103,7 +103,8 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
         if rank != 0:
             return
         result = replace(result, settings={**result.settings, "read": given})
-        saved = result.save(output, export=formats, report=report, overwrite=overwrite)
+        with fitting_threads(1):
+            saved = result.save(output, export=formats, report=report, overwrite=overwrite)
     print(closing_summary(result, output, saved))
 
 

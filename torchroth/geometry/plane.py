@@ -10,8 +10,11 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def exact_matmul(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`, shielded from autocast: eight bits would move an outline by pixels."""
+    """`left @ right`, shielded from autocast and TF32, whose few bits move an outline by pixels."""
     device = left.device.type
+    if device == "cuda" and left.dtype == right.dtype == torch.float32:
+        # TF32's switch is global and acts again on the way back, but neither touches doubles.
+        return (left.double() @ right.double()).float()
     if device != "meta" and torch.is_autocast_enabled(device):
         with torch.autocast(device, enabled=False):
             return left @ right

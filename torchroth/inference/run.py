@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,9 +20,13 @@ FIRST_DRAWS = 250  # of each chain, if the run decides its own length
 QUICK_WARMUP, QUICK_DRAWS = 10, 128
 SETTLING_SWEEPS = 8
 DISPERSION = 1.5  # of the chains' starts, in approximate posterior sds
-GOAL_RHAT, GOAL_ESS = 1.015, 110  # of a population; the ESS is for each chain
 SHAPE_RHAT, SHAPE_ESS, SHAPE_SHARE = 1.035, 120, 0.992
-WATCHED = ("central_offset", "effect_offset", "boundary_variance")
+# R-hat, and ESS for each chain. Effects are many, and chance would take one past a close limit.
+GOALS = {
+    "central_offset": (1.017, 105),
+    "boundary_variance": (1.017, 105),
+    "effect_offset": (1.03, 50),
+}
 WATCHED_SHAPES = 500
 
 
@@ -109,12 +112,12 @@ def has_converged(run: Run, kernel: Kernel) -> bool:
     curves, roughness = (run.draws[f"shape.{k}"][:, :, some].cpu() for k in ("curve", "roughness"))
     own = torch.cat([as_real(curves[..., :3]), roughness[..., None]], -1).numpy()
     shapes = (rhat(own) < SHAPE_RHAT + 1 / run.slots) & (ess(own) > min(SHAPE_ESS, run.slots / 2))
-    watched = [run.draws[name].flatten(2).cpu().numpy() for name in WATCHED if name in run.draws]
     poor = False
-    if watched:
-        values = np.concatenate(watched, -1)
-        enough = min(GOAL_ESS, run.slots / 2) * len(values)
-        poor = rhat(values).max() > GOAL_RHAT + 1 / run.slots**1.5 or ess(values).min() < enough
+    for name, (most, least) in GOALS.items():
+        if name in run.draws and run.draws[name].numel():
+            values = run.draws[name].flatten(2).cpu().numpy()
+            enough = min(least, run.slots / 2) * len(values)
+            poor |= rhat(values).max() > most + 1 / run.slots**1.5 or ess(values).min() < enough
     counts = torch.tensor(
         [shapes.all(-1).sum(), len(shapes), int(poor)], device=kernel.problem.device
     )
