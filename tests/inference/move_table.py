@@ -127,7 +127,7 @@ MOVES = {
     "spreads": Move(given_covariance(update_spreads), "spread", GROUPED, False),
     "effect": Move(given_covariance(interweave_effect), "effects curve", GROUPED, False),
     "scales": Move(scales, "hyper", JOINT[:2]),
-    "central": Move(central, "central", (*JOINT, "replicates"), repeats=16),
+    "central": Move(central, "central", (*JOINT, "replicates"), repeats=10),
     "interweave": Move(interweave, "central curve", JOINT[::-1], repeats=8),
     "first level": Move(level(0), "deformations", PROCESSES, repeats=6),
     "middle level": Move(level(1), "deformations", PROCESSES, repeats=6),

@@ -5,6 +5,7 @@ it is proposed with those linearised, and a Metropolis-Hastings step corrects fo
 leave the covariance and effects stale: `draw_covariance` must follow.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -19,7 +20,8 @@ from torchroth.inference.randomness import Random
 from torchroth.inference.state import Problem, State
 from torchroth.model.population import PopulationModel
 
-LEAST_LOG_STEP = -0.7  # a shorter step now and then serves where the linearisation is poor
+# Shares of a fresh draw: the shorter step serves where the linearisation is poor.
+STEPS = (1.0, 0.8)
 
 
 def update_central(
@@ -45,13 +47,13 @@ def update_central(
     # The approximate conditional is a Student t, which is Gaussian given its mixing weight.
     weight = random.gamma(power, rate(current.central))
     precision = (moments.weight * weight)[:, None, None] * after
-    step = (LEAST_LOG_STEP * random.uniform((len(mean), 1)) ** 4).exp()
-    moved = _propose(
-        current.central, model, precision, times(precision, mean) + slope, step, random
-    )
-    proposed = Collapsed.at(model, moved, current.hyper, moments.scatter(moved), count)
-    log_ratio = log_error(proposed) - log_error(current)
-    return current.unless(random.accept(log_ratio), proposed), StepInfo.of([log_ratio])
+    propose, ratios = _proposal(model, precision, times(precision, mean) + slope, random), []
+    for step in STEPS:
+        moved = propose(current.central, step)
+        proposed = Collapsed.at(model, moved, current.hyper, moments.scatter(moved), count)
+        ratios.append(log_error(proposed) - log_error(current))
+        current = current.unless(random.accept(ratios[-1]), proposed)
+    return current, StepInfo.of(ratios)
 
 
 def interweave_central(
@@ -64,7 +66,7 @@ def interweave_central(
     ones = tuple(torch.ones_like(shapes.hyper[..., 0]) for shapes in state.blocks)
     gradient, precision = pooled_information(state, problem, ones)
     score = gradient + times(precision, central)
-    moved = _propose(central, model, precision, score, central.new_ones(()), random)
+    moved = _proposal(model, precision, score, random)(central, 1.0)
     proposed = Collapsed.at(model, moved, current.hyper, moments.scatter(central), moments.size)
     log_ratio = proposed.density.log_density - current.density.log_density
     current = current.unless(random.accept(log_ratio), proposed)
@@ -75,15 +77,17 @@ def interweave_central(
     return replace(state, blocks=blocks), current, moments, StepInfo.of([log_ratio])
 
 
-def _propose(
-    central: Tensor,
-    model: PopulationModel,
-    precision: Tensor,
-    score: Tensor,
-    step: Tensor,
-    random: Random,
-) -> Tensor:
-    """A Crank-Nicolson step in the prior times the Gaussian of this precision and score."""
-    factor, kept = cholesky(precision + model.central_precision), (1 - step**2).sqrt()
-    white = (1 - kept) * whiten(factor, score + model.central_score)
-    return kept * central + colour(factor, white + step * random.normal(central.shape))
+def _proposal(
+    model: PopulationModel, precision: Tensor, score: Tensor, random: Random
+) -> Callable[[Tensor, float], Tensor]:
+    """Crank-Nicolson steps in the prior times the Gaussian of this precision and score."""
+    factor = cholesky(precision + model.central_precision)
+    white = whiten(factor, score + model.central_score)
+
+    def propose(central: Tensor, step: float) -> Tensor:
+        kept = (1 - step**2) ** 0.5
+        return kept * central + colour(
+            factor, (1 - kept) * white + step * random.normal(white.shape)
+        )
+
+    return propose
