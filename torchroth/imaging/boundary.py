@@ -10,6 +10,8 @@ from torchroth.imaging.filters import TINY, gaussian, sample
 from torchroth.imaging.scales import ScaleSpace
 
 RETURN = 0.3  # the least slope back, as a share of an edge's own, that makes it a ridge's side
+FILLED = 0.5  # objects that stand out from the background by this share of their edge are solid
+SIDE = 21  # samples on each side of the outline
 
 
 class Edge(NamedTuple):
@@ -19,39 +21,53 @@ class Edge(NamedTuple):
         merit: Comparable between the two polarities; the greater wins.
         inner: The steepest opposite slope just inside the edge, as a share of the edge's own.
         outer: Likewise just outside it.
+        filled: How far the inside is from the background, as a share of the edge's height.
     """
 
     merit: float
     inner: float
     outer: float
+    filled: float
 
 
-def describe_edge(space: ScaleSpace, shapes: Tensor, weights: Tensor) -> Edge:
-    """Summarise the brightness across outlines that were traced on `space`'s edges."""
+def cross_sections(space: ScaleSpace, shapes: Tensor) -> Tensor:
+    """Each outline's usual brightness above the background, from inside to outside."""
+    steps = torch.linspace(-1, 1, 2 * SIDE, dtype=space.picture.dtype, device=shapes.device)
     if not len(shapes):
-        return Edge(0.0, 0.0, 0.0)
-    steps = torch.linspace(-1, 1, 42, dtype=space.picture.dtype, device=shapes.device)
-    reach = (0.6 * outlines.radii(shapes)).clamp(min=4.5)[:, None, None]
-    points = shapes[..., None] + reach * steps * outlines.normals(shapes)[..., None]
-    profiles = sample(gaussian(space.picture, 0.7 * space.finest)[None], points)[0]
-    slopes = torch.where(space.holds(shapes)[..., None], -profiles.diff() / reach, torch.nan)
-    slopes = slopes.nanmedian(1).values.nan_to_num()  # neighbours touch only some of the rays
+        return steps.expand(0, -1)
+    widths = outlines.widths(shapes)[:, None]
     # Too deep a look inside a thin object would find its far side.
-    slopes = slopes * (-reach[:, 0] * steps[1:] < 1.2 * outlines.thickness(shapes)[:, None])
-    fall = slopes[:, 16:25].amax(1).clamp(min=TINY)
-    votes = weights * fall.sqrt()
-    inner, outer = (
-        float((votes * (-side.amin(1) / fall).clamp(0, 1.5)).sum() / (votes.sum() + TINY))
-        for side in (slopes[:, :20], slopes[:, 21:])
+    depths = ((0.6 * widths).clamp(min=4.5) * steps).maximum(-0.6 * widths)
+    points = shapes[..., None] + depths[:, None] * outlines.normals(shapes)[..., None]
+    rays = sample(gaussian(space.picture, 0.7 * space.finest)[None], points)[0] - space.background
+    rays = torch.where(space.holds(shapes)[..., None], rays, torch.nan)
+    return rays.nanquantile(0.5, 1).nan_to_num()  # neighbours touch only some of the rays
+
+
+def describe_edge(sections: Tensor, weights: Tensor) -> Edge:
+    """Summarise the `cross_sections` of outlines that were traced on falling edges."""
+    if not weights.sum() > 0:
+        return Edge(0.0, 0.0, 0.0, 0.0)
+    slopes = -sections.diff()
+    fall = slopes[:, SIDE - 5 : SIDE + 4].amax(1).clamp(min=TINY)
+    inside = sections[:, :SIDE].amax(1)
+    shares = (
+        -slopes[:, : SIDE - 1].amin(1) / fall,
+        -slopes[:, SIDE:].amin(1) / fall,
+        inside / (inside - sections[:, SIDE:].amin(1)).clamp(min=TINY),
     )
-    return Edge(float(votes.sum()), inner, outer)
+    means = (float(weights @ share.clamp(0, 1.5) / weights.sum()) for share in shares)
+    return Edge(float(weights.sum()), *means)
 
 
 def choose_boundary(rising: Edge, falling: Edge) -> str:
-    """The stronger edge, or the ridge of which it is one side."""
+    """The edge with more support, or the ridge of which it is one side."""
+    import os
+    if os.environ.get("DBG"): print("   ",[[round(v,2) for v in e] for e in (rising,falling)])
     rises = rising.merit > falling.merit
-    _, inner, outer = rising if rises else falling
-    if outer < RETURN and inner < 2 * RETURN:
+    _, inner, outer, filled = rising if rises else falling
+    # The gaps between solid objects that touch look like a rim, too.
+    if (outer < RETURN or filled > FILLED) and inner < 2 * RETURN:
         return "rising" if rises else "falling"
     if (outer > 2 * inner) if rises else (inner > 2 * outer):
         return "bright_ridge"

@@ -4,30 +4,36 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
-from torchroth.data.batch import Cloud, PointBatch
+from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
-from torchroth.imaging import objects
-from torchroth.imaging.boundary import choose_boundary, describe_edge
-from torchroth.imaging.points import FEWEST, read_boundary, roughness, thin
-from torchroth.imaging.quality import assess
-from torchroth.imaging.scales import ScaleSpace
+from torchroth.imaging import passes
+from torchroth.imaging.channels import to_channels
+from torchroth.imaging.clouds import CUT, lost, to_clouds, visible
+from torchroth.imaging.evidence import assess
+from torchroth.imaging.examples import check_channels
+from torchroth.imaging.masks import correct
+from torchroth.imaging.passes import Appearance
+from torchroth.imaging.points import read_boundary
+from torchroth.imaging.refine import refine
+from torchroth.imaging.regions import label_outlines
+from torchroth.imaging.tasks import Drawn, Pointed, Task, Unaided
 from torchroth.settings import ImageSettings
 
-CUT = "cut by the image border"
-PARTLY_SEEN = "under half of the boundary is visible"
-TOO_SMALL = "too small for its blur: the band may be too narrow"
-SMALLEST_PICTURE = 8
-SPARSE = 48  # fewer points than this cannot tell their own noise
-ABOVE_NOISE = 2.3  # a closed path through pure noise stays below this
+__all__ = ["CUT", "extract"]
+
+DOUBTFUL = 0.7  # the F1 score, expected from the confidences, below which the user is warned
 DESCRIPTIONS = {
     "rising": "brightness rises on the way out",
     "falling": "brightness falls on the way out",
     "bright_ridge": "a bright rim",
     "dark_ridge": "a dark rim",
 }
+REMEDIES = (
+    "`examples` takes a few outlines that you drew, and `labels` the masks of a trained segmenter "
+    "such as Cellpose or StarDist."
+)
 
 
 def extract(
@@ -38,8 +44,10 @@ def extract(
     labels: np.ndarray | None = None,
     settings: ImageSettings | None = None,
     device: str | torch.device = "cpu",
+    colours: np.ndarray | None = None,
+    examples: Appearance | None = None,
 ) -> PointBatch:
-    """Find the boundary points of the objects in a grey picture.
+    """Find the boundary points of the objects in a picture.
 
     Args:
         picture: `(rows, columns)` brightness in any units.
@@ -47,67 +55,81 @@ def extract(
         centres: An `(x, y)` inside each object, by its name.
         labels: A rough label image to refine, with 0 as background. With neither this nor
             `centres`, objects are detected and numbered from the top.
+        colours: `(rows, columns, channels)`, searched in place of `picture`.
+        examples: What `examples.learn` made of the user's outlines, on this picture or others.
 
     Returns:
-        A cloud for each object, with its points in boundary order.
+        A cloud for each object, with its points in boundary order and its `confidence`.
 
     Raises:
         TorchrothError: The picture is blank or unusable, or no object is found in it.
     """
     settings = settings or ImageSettings()
-    picture, notices = _usable(np.asarray(picture, float), name)
-    pixels = torch.tensor((picture - picture.min()) / np.ptp(picture), dtype=torch.float32)
-    names, find = _finder(picture.shape, name, centres, labels, settings, device)
-    space, shapes = _trace(pixels.to(device), find, settings)
-    names = names or [str(number + 1) for number in range(len(shapes))]
-    found = dict(zip(names, _clouds(space, shapes, names, name, settings))) if len(shapes) else {}
-    if centres is None and labels is None:
-        usable = [cloud for cloud in found.values() if not cloud.problem]
-        found = {str(n): replace(cloud, name=str(n)) for n, cloud in enumerate(usable, 1)}
-    if all(cloud.problem for cloud in found.values()):
-        where = "was found" if centres is None and labels is None else "has a visible boundary"
-        raise TorchrothError(
-            f"{name}: no object {where}. Try image.radius (the objects' radius in pixels), "
-            "image.boundary, a larger image.smoothing, a lower image.threshold or other centres."
-        )
-    outside = "the centre lies outside the picture"
-    clouds = [found.get(key) or _lost(key, name, outside) for key in centres or found]
-    how = "chosen from the picture" if settings.boundary == "auto" else "as set"
-    notices.append(
-        f"{name}: boundary type {space.boundary} ({DESCRIPTIONS[space.boundary]}), {how}; "
-        f"smoothing {space.finest:.1f} px; "
-        f"{sum(not cloud.problem for cloud in clouds)} outlined."
+    picture, channels, notices = to_channels(picture, colours, name, device)
+    names, task = _task(picture.shape, name, centres, labels, device)
+    unaided = isinstance(task, Unaided)
+    nothing = TorchrothError(
+        f"{name}: no object {'was found' if unaided else 'has a visible boundary'}. Try "
+        "image.radius (the objects' radius in pixels), image.boundary, a larger image.smoothing, "
+        f"a lower image.threshold or other centres. {REMEDIES}"
     )
+    if examples:
+        check_channels(channels, len(examples.direction), name)
+        look, known = examples, None
+        space = passes.view(channels, look.direction, look.boundary, settings)
+    elif surveyed := passes.survey([channels], [task], settings):
+        look, (space,), (known,) = surveyed
+    else:
+        raise nothing
+    found, rejected = passes.find(space, task, look, settings, known)
+    if not len(found.shapes):
+        raise nothing
+    if unaided:
+        middles = found.shapes.mean(-1)
+        found = found.take((middles.imag.round() * picture.shape[1] + middles.real).argsort())
+        names = [""] * len(middles)
+
+    shapes = refine(space, found.shapes, 1)
+    traits, confidence = assess(space, shapes), found.odds.sigmoid()
+    readings = read_boundary(space, shapes, look.margin)
+    present = visible(traits, settings.threshold)
+    readings = readings._replace(supported=readings.supported & present[:, None])
+    if not readings.supported.any():
+        raise nothing
+    if isinstance(task, Drawn):
+        readings, moved = correct(space, readings, task.shapes, traits)
+        notices.append(f"{name}: {moved} of {len(shapes)} masks were moved towards the boundary.")
+    clouds = to_clouds(space, readings, confidence, names, name)
+    usable = [cloud for cloud in clouds if not cloud.problem]
+    if not usable:
+        raise nothing
+    if unaided:
+        clouds = [replace(cloud, name=str(number)) for number, cloud in enumerate(usable, 1)]
+    elif centres:
+        named, outside = {c.name: c for c in clouds}, "the centre lies outside the picture"
+        clouds = [named.get(key) or lost(key, name, outside) for key in centres]
+
+    how = "learnt from the examples" if examples else "chosen from the picture"
+    summary = (
+        f"{name}: boundary type {space.boundary} ({DESCRIPTIONS[space.boundary]}), "
+        f"{how if settings.boundary == 'auto' else 'as set'}; smoothing {space.finest:.1f} px; "
+        f"{_mix(look.direction)}{len(usable)} outlined."
+    )
+    import os
+    if os.getenv("DBG"): print("    expect",round(_expected_f1(confidence, rejected.sigmoid()),2), round(float(confidence.mean()),2),look.margin,look.allowance)
+    notices.append(summary)
+    if labels is None and _expected_f1(confidence, rejected.sigmoid()) < DOUBTFUL:
+        notices.append(f"{name}: the outlines are doubtful, so check the overlay. {REMEDIES}")
     return PointBatch(tuple(clouds), {name: picture}, tuple(notices))
 
 
-def _usable(picture: np.ndarray, name: str) -> tuple[np.ndarray, list[str]]:
-    if picture.ndim != 2 or min(picture.shape) < SMALLEST_PICTURE:
-        raise TorchrothError(
-            f"{name}: a picture needs one channel and at least {SMALLEST_PICTURE} rows and "
-            f"columns, but its shape is {picture.shape}."
-        )
-    missing = ~np.isfinite(picture)
-    if missing.all() or not np.ptp(picture[~missing]):
-        raise TorchrothError(
-            f"{name}: the picture is blank: every pixel has the same value. "
-            "Try another channel or page."
-        )
-    if not missing.any():
-        return picture, []
-    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
-    notice = f"{name}: {missing.sum()} pixels are not finite and took their neighbours' values."
-    return picture[tuple(nearest)], [notice]
-
-
-def _finder(
+def _task(
     shape: tuple[int, ...],
     name: str,
     centres: dict[str, tuple[float, float]] | None,
     labels: np.ndarray | None,
-    settings: ImageSettings,
     device: str | torch.device,
-) -> tuple[list[str], objects.Finder]:
+) -> tuple[list[str], Task]:
     """The names of the objects that were pointed out, and the way to their outlines."""
     if centres is not None and labels is not None:
         raise TorchrothError(f"{name}: give either centres or labels, not both.")
@@ -117,9 +139,11 @@ def _finder(
             raise TorchrothError(f"{name}: the picture is {shape} but its labels {labels.shape}.")
         if not (labels > 0).any():
             raise TorchrothError(f"{name}: its label image holds no object.")
-        return objects.from_labels(labels, device)
+        values = np.unique(labels[labels > 0])
+        ranks = np.where(labels > 0, np.searchsorted(values, labels) + 1, 0)
+        return [str(int(value)) for value in values], Drawn(label_outlines(ranks).to(device))
     if centres is None:
-        return [], objects.unaided(settings)
+        return [], Unaided()
     inside = {
         key: complex(x, y)
         for key, (x, y) in centres.items()
@@ -131,57 +155,13 @@ def _finder(
             f"{rows} high (y). Centres are in pixels."
         )
     places = torch.tensor(list(inside.values()), dtype=torch.complex64, device=device)
-    return list(inside), objects.from_centres(places, settings)
+    return list(inside), Pointed(places)
 
 
-def _trace(
-    pixels: Tensor, find: objects.Finder, settings: ImageSettings
-) -> tuple[ScaleSpace, Tensor]:
-    boundary, spaces = settings.boundary, {}
-    if boundary == "auto":
-        spaces = {key: ScaleSpace(pixels, key, settings.smoothing) for key in ("rising", "falling")}
-        edges = (describe_edge(space, *find(space, trial=True)) for space in spaces.values())
-        boundary = choose_boundary(*edges)
-    space = spaces.get(boundary) or ScaleSpace(pixels, boundary, settings.smoothing)
-    return space, find(space, trial=False)[0]
+def _mix(direction: Tensor) -> str:
+    weights = ", ".join(f"{weight:.2f}" for weight in direction.tolist())
+    return f"channels weighted {weights}; " if len(direction) > 1 else ""
 
 
-def _clouds(
-    space: ScaleSpace, shapes: Tensor, names: list[str], image: str, settings: ImageSettings
-) -> list[Cloud]:
-    quality = assess(space, shapes)
-    floor = (settings.threshold or 0.04) * quality.strength.quantile(0.75)
-    present = (quality.strength > (ABOVE_NOISE * quality.noise).maximum(floor)) & (
-        quality.closed > 0.3
-    )
-    readings = read_boundary(space, shapes)
-    cut = ~space.holds(readings.points, -0.5).all(-1)
-    clouds, scatters = [], []
-    columns = (part.cpu() for part in (*readings, present, cut))
-    for name, points, angles, supported, step, is_present, is_cut in zip(names, *columns):
-        if not is_present or supported.float().mean() < 0.1:
-            clouds.append(_lost(name, image, f"no {space.boundary} boundary was found here"))
-            continue
-        index = thin(supported, float(step))
-        if len(index) < SPARSE:
-            scatters.append(roughness(points, angles, index))
-        flags = {CUT: is_cut, PARTLY_SEEN: supported.float().mean() < 0.5}
-        flags[TOO_SMALL] = len(points) < 0.85 * FEWEST * step
-        clouds.append(
-            Cloud(
-                name,
-                torch.view_as_real(points[index]).double().numpy(),
-                angles[index].double().numpy(),
-                image=image,
-                pixel_centred=True,
-                flags=tuple(flag for flag, holds in flags.items() if holds),
-            )
-        )
-    # A curve could pass through all of a small object's points, and take their errors for shape.
-    known = [scatter for scatter in scatters if scatter > 0]
-    noise = float(np.median(known)) if known else None
-    return [replace(c, noise=noise) if 0 < len(c.points) < SPARSE else c for c in clouds]
-
-
-def _lost(name: str, image: str, problem: str) -> Cloud:
-    return Cloud(name, np.empty((0, 2)), image=image, pixel_centred=True, problem=problem)
+def _expected_f1(kept: Tensor, rejected: Tensor) -> float:
+    return float(2 * kept.sum() / (len(kept) + kept.sum() + rejected.sum()))

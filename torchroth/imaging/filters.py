@@ -68,10 +68,6 @@ class Field:
             return vectors
         return vectors * vectors.real.sign()  # a ridge looks the same from both sides
 
-    def noise(self) -> Tensor:
-        """The standard deviation of the evidence in the quieter parts of the picture."""
-        return quiet_spread(self.planes[0]) * (1 if len(self.planes) == 2 else math.sqrt(1.5))
-
 
 def quiet_spread(plane: Tensor) -> Tensor:
     """The standard deviation of zero-mean noise, read from the quietest quarter of a plane."""

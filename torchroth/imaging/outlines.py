@@ -36,6 +36,11 @@ def thickness(outlines: Tensor) -> Tensor:
     return math.pi * radii(outlines) ** 2 / (perimeters(outlines) + TINY)
 
 
+def widths(outlines: Tensor) -> Tensor:
+    """Twice the area over the perimeter: a disc's radius, or a long rod's width."""
+    return 2 * thickness(outlines)
+
+
 def smooth(outlines: Tensor, harmonics: float) -> Tensor:
     """Damp detail beyond about `harmonics` waves a lap, without shrinking the outline."""
     count = outlines.shape[-1]

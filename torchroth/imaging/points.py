@@ -28,23 +28,24 @@ RUNGS = 5  # places tried on each side of the outline
 
 
 class Readings(NamedTuple):
-    """The boundary at `(objects, DENSE)` places, and the `(objects,)` step that decorrelates it."""
+    """The boundary at `(objects, DENSE)` places; each object's blur and decorrelating step."""
 
     points: Tensor
     angles: Tensor
     supported: Tensor
     steps: Tensor
+    blur: Tensor
 
 
-def read_boundary(space: ScaleSpace, shapes: Tensor) -> Readings:
-    """Find the boundary on each normal of the outlines, and correct it for blur."""
+def read_boundary(space: ScaleSpace, shapes: Tensor, margin: float = 0.0) -> Readings:
+    """Find the boundary on each normal of the outlines, correct it for blur, add a `margin`."""
     shapes = outlines.smooth(resample(shapes, DENSE), 16)
-    radii = outlines.radii(shapes)
+    radii = outlines.widths(shapes)
     wide = space.levels(radii / 2)
     matched = (MATCH * profile.total_blur(space, shapes, wide)).minimum(radii / 6)
     wide = wide.maximum(space.level_of(matched))
     shapes, supported, blur = _settle(space, shapes, wide)
-    if not space.ridge and profile.evenly_filled(space, shapes, supported, blur):
+    if space.compressed and profile.evenly_filled(space, shapes, supported, blur):
         # The tone curve moves an edge outward. That suits rounded objects, which are steepest
         # well inside their rim, but a flat one's boundary is its steepest place.
         space = space.untoned()
@@ -67,7 +68,8 @@ def read_boundary(space: ScaleSpace, shapes: Tensor) -> Readings:
         supported = supported & ((distance > -width) | (size > 1.5 * radii[:, None]))
     noise_width = (space.sigmas(narrow) ** 2 + space.grain_width() ** 2).sqrt().minimum(blur)
     steps = SPACING * noise_width * DENSE / outlines.perimeters(shapes)
-    return Readings(shapes + offsets * normals, (evidence * normals).angle(), supported, steps)
+    points = shapes + (offsets + margin) * normals
+    return Readings(points, (evidence * normals).angle(), supported, steps, blur)
 
 
 def thin(supported: Tensor, step: float) -> Tensor:

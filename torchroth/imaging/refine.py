@@ -27,7 +27,7 @@ def refine(space: ScaleSpace, rough: Tensor, rounds: int, compete: bool = True) 
     moves = torch.arange(-REACH, REACH + 1, device=rough.device) / SIDE
     for _ in range(rounds):
         current = outlines.smooth(resample(current, VERTICES), HARMONICS)
-        normals, radii = outlines.normals(current), outlines.radii(current)
+        normals, radii = outlines.normals(current), outlines.widths(current)
         width = (BAND * radii).clamp(min=1.5)[:, None]
         offsets = (width * steps)[:, None]
         points = current[..., None] + offsets * normals[..., None]
@@ -66,4 +66,4 @@ def nearest_neighbour(shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     distance, which = distance.min(1)
     facing = facing.gather(1, which[:, None])[:, 0]
     closing = (facing * outlines.normals(shapes).conj()).real
-    return distance, closing, outlines.radii(shapes)[others.gather(1, which)]
+    return distance, closing, outlines.widths(shapes)[others.gather(1, which)]

@@ -1,33 +1,58 @@
 """Rough outlines of regions of pixels. Unlike a search along rays, these may have any shape."""
 
+import contourpy
 import numpy as np
 import torch
-from skimage import filters, measure
+from skimage import measure, segmentation
 from torch import Tensor
 
-from torchroth.geometry.polygons import resample
-from torchroth.imaging.filters import gaussian
 from torchroth.imaging.refine import VERTICES
-from torchroth.imaging.scales import ScaleSpace
+
+SHORTEST = 12  # the fewest pixel crossings of a line that is worth following
+
+
+def level_lines(plane: np.ndarray, levels: np.ndarray) -> Tensor:
+    """The outlines of the patches that lie above each level. They close just outside the border."""
+    padded = np.pad(np.pad(plane, 1, mode="edge"), 1, constant_values=levels.min() - 1e3)
+    tracer = contourpy.contour_generator(z=padded, line_type="ChunkCombinedOffset")
+    found = [np.empty((0, VERTICES), complex)]
+    for level in levels:
+        (corners,), (starts,) = tracer.lines(level)
+        if corners is not None:
+            found.append(_rings(corners @ [1, 1j] - (2 + 2j), starts.astype(int), SHORTEST))
+    rings = np.concatenate(found)
+    return torch.from_numpy(rings[_is_outer(rings)]).to(torch.complex64)
+
+
+def divides(relief: np.ndarray, markers: np.ndarray | None) -> np.ndarray:
+    """The pixels on either side of a watershed's lines. Without `markers`, every pit is a seed."""
+    return segmentation.find_boundaries(segmentation.watershed(relief, markers))
 
 
 def label_outlines(labels: np.ndarray) -> Tensor:
     """One outline for each label, in order. Of a label in pieces, the longest is taken."""
-    rough = [torch.empty(0, VERTICES, dtype=torch.complex128)]
+    polygons = []
     for region in measure.regionprops(labels):
         rows, columns = max(measure.find_contours(np.pad(region.image, 1), 0.5), key=len).T
-        ring = columns + region.bbox[1] - 1 + 1j * (rows + region.bbox[0] - 1)
-        if (ring[:-1].conj() * ring[1:]).imag.sum() < 0:
-            ring = ring[::-1].copy()
-        rough.append(resample(torch.from_numpy(ring)[None], VERTICES))
-    return torch.cat(rough).to(torch.complex64)
+        polygons.append(columns + region.bbox[1] - 1 + 1j * (rows + region.bbox[0] - 1))
+    return polygon_outlines(polygons)
 
 
-def level_outlines(space: ScaleSpace, most: int) -> Tensor:
-    """The `most` largest patches on the objects' side of Otsu's threshold, clear of the border."""
-    blurred = gaussian(space.toned, space.finest).cpu().numpy()
-    patches = measure.label(blurred > filters.threshold_otsu(blurred), connectivity=1)
-    areas = np.bincount(patches.ravel())
-    areas[np.r_[0, patches[0], patches[-1], patches[:, 0], patches[:, -1]]] = 0
-    wanted = np.argsort(-areas, kind="stable")[: min(most, (areas >= 30).sum())]
-    return label_outlines(patches * np.isin(patches, wanted)).to(space.picture.device)
+def polygon_outlines(polygons: list[np.ndarray]) -> Tensor:
+    """Complex polygons that run either way round, as outlines."""
+    closed = [np.append(polygon, polygon[0]) for polygon in polygons]
+    rings = _rings(np.concatenate(closed), np.cumsum([0, *map(len, closed)]), 0)
+    rings = np.where(_is_outer(rings)[:, None], rings, rings[:, ::-1])
+    return torch.from_numpy(rings).to(torch.complex64)
+
+
+def _is_outer(rings: np.ndarray) -> np.ndarray:
+    return (rings.conj() * np.roll(rings, -1, 1)).imag.sum(1) > 0
+
+
+def _rings(corners: np.ndarray, starts: np.ndarray, shortest: int) -> np.ndarray:
+    """Evenly spaced vertices on closed lines that lie end to end in `corners`."""
+    travelled = np.r_[0, np.abs(np.diff(corners)).cumsum()]
+    long = np.diff(starts) > shortest
+    first, last = travelled[starts[:-1][long], None], travelled[starts[1:][long] - 1, None]
+    return np.interp(first + (last - first) * np.arange(VERTICES) / VERTICES, travelled, corners)

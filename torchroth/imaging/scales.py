@@ -18,6 +18,7 @@ class ScaleSpace:
     Attributes:
         picture: The picture, negated if need be so that the edge falls or the ridge is bright.
         toned: What the fields are made from; for edges, its highlights are compressed.
+        background: The level of `picture` that half of it lies below.
         grain: The standard deviation of one pixel's noise.
     """
 
@@ -27,11 +28,13 @@ class ScaleSpace:
         self.boundary, self.ridge = boundary, boundary.endswith("ridge")
         self.picture = picture if boundary in ("falling", "bright_ridge") else -picture
         background, contrast, span, grain = _exposure(self.picture)
-        self.grain = grain
+        self.background, self.grain = background, grain
         self.finest = smoothing or min(max(GRAINY * grain / max(contrast, span / 2), 1.0), 3.0)
         # Bright specks inside an object would outbid its boundary; a log-like curve tames them.
-        self.toned = (self.picture - background) / max(KNEE * contrast, 3 * grain)
-        if tone and not self.ridge:
+        self._knee = max(KNEE * contrast, 3 * grain)
+        self.toned = (self.picture - background) / self._knee
+        self.compressed = tone and not self.ridge
+        if self.compressed:
             self.toned = self.toned.asinh()
         self._halvings = [self.toned]
         self._fields: dict[int, Field] = {}
@@ -92,8 +95,9 @@ class ScaleSpace:
         return evidence
 
     def noise(self, levels: Tensor) -> Tensor:
-        distinct, index = levels.unique(return_inverse=True)
-        return torch.stack([self.field(level).noise() for level in distinct.tolist()])[index]
+        """The standard deviation of the evidence that the pixels' own noise gives."""
+        gain = math.sqrt((3 if self.ridge else 2) / (16 * math.pi))
+        return gain * self.grain / self._knee / self.sigmas(levels)
 
     def grain_width(self) -> Tensor:
         """The blur that the noise itself carries, as after resizing, compression or denoising."""
@@ -108,7 +112,7 @@ def _exposure(picture: Tensor) -> tuple[float, float, float, float]:
     blurred = gaussian(picture, 1.0)
     grain = (picture - blurred).flatten()[::step].abs().median() / 0.6745 / 0.87
     values = blurred.flatten()[::step].sort().values
-    background = values[len(values) // 20]
+    background = values[len(values) // 2]
     # Otsu's split: the brighter class's mean is the objects' level, however few they are.
     below = torch.arange(1, len(values), device=values.device) / len(values)
     moment = (values - values.mean()).cumsum(0)[:-1]
