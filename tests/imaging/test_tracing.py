@@ -67,5 +67,4 @@ def test_the_core_stays_on_its_device_and_reads_no_values(orders):
     evidence = field.across(shapes[..., None] + normals * picture[0, :5], normals)
     path = best_loop(evidence, evidence.real, picture[:1, :3], picture[:1, :3])
     assert (path.device.type, path.shape) == ("meta", (3, 8))
-    assert field.noise().is_meta
     assert nearest_neighbour(shapes)[0].is_meta

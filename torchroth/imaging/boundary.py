@@ -10,7 +10,7 @@ from torchroth.imaging.filters import TINY, gaussian, sample
 from torchroth.imaging.scales import ScaleSpace
 
 RETURN = 0.3  # the least slope back, as a share of an edge's own, that makes it a ridge's side
-FILLED = 0.5  # objects that stand out from the background by this share of their edge are solid
+FILLED = 0.6  # objects that stand out from the background by this share of their edge are solid
 SIDE = 21  # samples on each side of the outline
 
 
@@ -31,30 +31,31 @@ class Edge(NamedTuple):
 
 
 def cross_sections(space: ScaleSpace, shapes: Tensor) -> Tensor:
-    """Each outline's usual brightness above the background, from inside to outside."""
+    """`(objects, 2, depths)`: the usual height above the background, and its fall, going out."""
     steps = torch.linspace(-1, 1, 2 * SIDE, dtype=space.picture.dtype, device=shapes.device)
     if not len(shapes):
-        return steps.expand(0, -1)
+        return steps[1:].expand(0, 2, -1)
     widths = outlines.widths(shapes)[:, None]
     # Too deep a look inside a thin object would find its far side.
     depths = ((0.6 * widths).clamp(min=4.5) * steps).maximum(-0.6 * widths)
     points = shapes[..., None] + depths[:, None] * outlines.normals(shapes)[..., None]
     rays = sample(gaussian(space.picture, 0.7 * space.finest)[None], points)[0] - space.background
     rays = torch.where(space.holds(shapes)[..., None], rays, torch.nan)
-    return rays.nanquantile(0.5, 1).nan_to_num()  # neighbours touch only some of the rays
+    both = torch.stack([rays[..., 1:], -rays.diff()], 1)
+    return both.nanquantile(0.5, 2).nan_to_num()  # neighbours touch only some of the rays
 
 
 def describe_edge(sections: Tensor, weights: Tensor) -> Edge:
     """Summarise the `cross_sections` of outlines that were traced on falling edges."""
     if not weights.sum() > 0:
         return Edge(0.0, 0.0, 0.0, 0.0)
-    slopes = -sections.diff()
+    heights, slopes = sections.unbind(1)
     fall = slopes[:, SIDE - 5 : SIDE + 4].amax(1).clamp(min=TINY)
-    inside = sections[:, :SIDE].amax(1)
+    inside = heights[:, 0]
     shares = (
         -slopes[:, : SIDE - 1].amin(1) / fall,
         -slopes[:, SIDE:].amin(1) / fall,
-        inside / (inside - sections[:, SIDE:].amin(1)).clamp(min=TINY),
+        inside / (heights[:, :SIDE].amax(1) - heights[:, SIDE:].amin(1)).clamp(min=TINY),
     )
     means = (float(weights @ share.clamp(0, 1.5) / weights.sum()) for share in shares)
     return Edge(float(weights.sum()), *means)

@@ -27,13 +27,13 @@ def visible(traits: Traits, threshold: float | None) -> Tensor:
 
 
 def to_clouds(
-    space: ScaleSpace, readings: Readings, confidence: Tensor, names: list[str], image: str
+    space: ScaleSpace, readings: Readings, values: dict[str, Tensor], names: list[str], image: str
 ) -> list[Cloud]:
     cut = ~space.holds(readings.points, -0.5).all(-1)
     clouds, scatters = [], []
     columns = (readings.points, readings.angles, readings.supported, readings.steps)
-    for name, points, angles, supported, step, is_cut, chance in zip(
-        names, *(part.cpu() for part in (*columns, cut, confidence))
+    for name, points, angles, supported, step, is_cut, *own in zip(
+        names, *(part.cpu() for part in (*columns, cut, *values.values()))
     ):
         share = supported.float().mean()
         if share < 0.1:
@@ -55,7 +55,7 @@ def to_clouds(
                 flags=tuple(flag for flag, holds in flags.items() if holds),
                 ordered=True,
                 breaks=tuple(np.flatnonzero(strides > GAP * supported.sum() / len(index)).tolist()),
-                attributes={"confidence": round(float(chance), 3)},
+                attributes={key: round(float(value), 3) for key, value in zip(values, own)},
             )
         )
     # A curve could pass through all of a small object's points, and take their errors for shape.

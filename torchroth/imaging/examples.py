@@ -18,7 +18,7 @@ from torchroth.imaging.regions import polygon_outlines
 from torchroth.imaging.tasks import Drawn
 from torchroth.settings import ImageSettings
 
-PASS = 1.0  # the log odds that three quarters of the examples should reach themselves
+PASS = 1.0  # the log odds that half of the examples should reach themselves
 
 
 class Examples(NamedTuple):
@@ -67,7 +67,7 @@ def learn(
         look,
         weights=weights,
         margin=float(margin.quantile(0.5)) if len(margin) else 0.0,
-        allowance=max(PASS - float(odds.quantile(0.25)), 0.0),
+        allowance=max(PASS - float(odds.quantile(0.5)), 0.0),
     )
 
 

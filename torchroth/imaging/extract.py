@@ -94,12 +94,14 @@ def extract(
     readings = read_boundary(space, shapes, look.margin)
     present = visible(traits, settings.threshold)
     readings = readings._replace(supported=readings.supported & present[:, None])
-    if not readings.supported.any():
-        raise nothing
+    values = {"confidence": confidence}
     if isinstance(task, Drawn):
-        readings, moved = correct(space, readings, task.shapes, traits)
-        notices.append(f"{name}: {moved} of {len(shapes)} masks were moved towards the boundary.")
-    clouds = to_clouds(space, readings, confidence, names, name)
+        readings, values["moved"] = correct(space, readings, task.shapes, traits)
+        notices.append(
+            f"{name}: {values['moved'].count_nonzero()} of {len(shapes)} masks were moved towards "
+            "the picture's boundary; the picture cannot better the others."
+        )
+    clouds = to_clouds(space, readings, values, names, name)
     usable = [cloud for cloud in clouds if not cloud.problem]
     if not usable:
         raise nothing
@@ -117,7 +119,7 @@ def extract(
     )
     import os
     if os.getenv("DBG"): print("    expect",round(_expected_f1(confidence, rejected.sigmoid()),2), round(float(confidence.mean()),2),look.margin,look.allowance)
-    notices.append(summary)
+    notices.insert(len(notices) - (labels is not None), summary)
     if labels is None and _expected_f1(confidence, rejected.sigmoid()) < DOUBTFUL:
         notices.append(f"{name}: the outlines are doubtful, so check the overlay. {REMEDIES}")
     return PointBatch(tuple(clouds), {name: picture}, tuple(notices))
@@ -164,4 +166,4 @@ def _mix(direction: Tensor) -> str:
 
 
 def _expected_f1(kept: Tensor, rejected: Tensor) -> float:
-    return float(2 * kept.sum() / (len(kept) + kept.sum() + rejected.sum()))
+    return float(2 * kept.sum() / (len(kept) + kept.sum() + rejected[rejected > 0.25].sum()))

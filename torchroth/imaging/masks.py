@@ -1,4 +1,41 @@
-def correct(space, readings, masks, traits):
-    global LAST
-    LAST=(space,readings,masks,traits)
-    return readings, 0
+"""Given masks move only if they are further from the picture's boundary than it is itself sure."""
+
+import torch
+from torch import Tensor
+
+from torchroth.geometry.polygons import resample
+from torchroth.imaging import outlines
+from torchroth.imaging.evidence import Traits
+from torchroth.imaging.points import DENSE, Readings
+from torchroth.imaging.scales import ScaleSpace
+
+# Careful reference masks lie about this far from the boundary that is read, in blurs and widths.
+BLURS, WIDTHS = 0.75, 0.07
+OUTLIER = 2.5  # among good masks, one is corrected only from this many times as far
+SPACING = 2.0  # between the points of a mask that is kept, in pixels
+
+
+def correct(
+    space: ScaleSpace, readings: Readings, masks: Tensor, traits: Traits
+) -> tuple[Readings, Tensor]:
+    """Readings between each mask and its boundary, and how far each mask moved, in pixels."""
+    masks = resample(masks, DENSE)
+    parts = [outlines.signed_distance(*p) for p in zip(readings.points.split(64), masks.split(64))]
+    offsets, facing = (torch.cat(part) for part in zip(*parts))
+    count = readings.supported.sum(-1)
+    distance = ((offsets**2 * readings.supported).sum(-1) / count.clamp(min=1)).sqrt()
+    excess = distance / torch.hypot(BLURS * readings.blur, WIDTHS * traits.width)
+    clear = (traits.evidence > 0) & (count > DENSE / 4)
+    usual = excess[clear].quantile(0.5) if clear.any() else excess.new_zeros(())
+    # The picture's share grows fast but smoothly, as the masks' error comes to outweigh its own.
+    share = (1 - (excess / OUTLIER).maximum(usual).clamp(min=1) ** -6) * clear
+
+    kept = (share == 0)[:, None]
+    between = readings.points - (1 - share[:, None]) * offsets * facing
+    corrected = readings._replace(
+        points=torch.where(kept, masks, between),
+        angles=torch.where(kept, outlines.normals(masks).angle(), readings.angles),
+        supported=torch.where(kept, space.holds(masks, -0.4), readings.supported),
+        steps=torch.where(kept[:, 0], SPACING * DENSE / outlines.perimeters(masks), readings.steps),
+    )
+    return corrected, share * distance
