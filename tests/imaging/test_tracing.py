@@ -32,7 +32,7 @@ def test_shrunken_copies_keep_an_edge_in_place_and_its_strength(sigma):
     strength = space.field(0).across(places, torch.ones_like(places), torch.eye(201)).real
     centre = (strength**4 * places.real).sum() / (strength**4).sum()
     assert centre == pytest.approx(100.5, abs=0.1)
-    assert strength.max() / space.toned.max() == pytest.approx(0.4, abs=0.05)
+    assert strength.max() / (space.toned.max() - space.toned.min()) == pytest.approx(0.4, abs=0.05)
 
 
 def test_best_loop_matches_exhaustive_search():

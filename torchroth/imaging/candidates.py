@@ -68,8 +68,10 @@ def gather(
     shapes, owners = task.propose(space, width)
     if known is not None:
         shapes, owners = torch.cat([shapes, known.shapes]), torch.cat([owners, known.owners])
-    rough = judged(outlines.smooth(shapes, 6), owners)
+    rough = judged(outlines.smooth(shapes, 8), owners)
     rough = rough.take(_promising(rough, first_pass=width is None))
+    if not len(rough.shapes):
+        return rough
     parts = [refine(space, part, 1, compete=False) for part in rough.shapes.split(CHUNK)]
     return judged(torch.cat(parts), rough.owners)
 

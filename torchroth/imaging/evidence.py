@@ -11,9 +11,11 @@ from torchroth.imaging.scales import ScaleSpace
 
 DEPTHS = (-0.9, -0.65, -0.4, -0.2, 0.0, 0.2, 0.4, 0.7)  # of the profile, in the object's widths
 INNER = 3  # the first of these lie clear of the boundary
+FAINT = 8  # times the noise
 STRAIGHT = 0.985  # evidence that agrees in direction this well is a line, not part of an object
 # The log odds of an object, from a logistic regression on reference masks of nine kinds of picture.
-CLOSURE, LENGTH, DENT, CLUTTER, INTERCEPT = 11.0, 2.3, -2.2, -0.8, -17.0
+CLOSURE, LENGTH, DENT, CLUTTER, INTERCEPT = 11.0, 2.3, -2.8, -0.8, -16.8
+DEEPEST = 1.6  # a lobed outline is no more suspect than one with a waist, in radians of dent
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,14 @@ def assess(space: ScaleSpace, shapes: Tensor) -> Traits:
     whole = seen.to(widths.dtype).mean(-1)
     share = seen / seen.sum(-1, keepdim=True).clamp(min=1)
 
-    response = space.across(levels, shapes, normals)
-    along = response.real.clamp(min=0)
-    strength = (along.sqrt() * share).sum(-1) ** 2 + TINY
-    present = (2 * along / strength[:, None]).clamp(max=1)
-    closure = (response.sgn().real.clamp(min=0) ** 4 * present * share).sum(-1)
-    resultant = (response * normals * share).sum(-1).abs()
-    closure = closure * (resultant < STRAIGHT * (response.abs() * share).sum(-1))
+    strength, closure = _closure(space, levels, shapes, normals, share)
+    noise = space.noise(levels)
+    # A soft boundary in a noisy picture shows only through a wider filter.
+    faint = (strength < FAINT * noise) & (widths > 2.5 * space.sigmas(levels + 2))
+    if faint.any():
+        wider = levels[faint] + 2
+        gained, closure[faint] = _closure(space, wider, shapes[faint], normals[faint], share[faint])
+        noise[faint] *= (0.75 * strength[faint] / gained).clamp(max=1)
 
     # A dent is where two touching objects were taken for one, and so is a boundary inside.
     dent = (-(normals.roll(-1, -1) * normals.conj()).angle().clamp(max=0) * seen).sum(-1)
@@ -73,12 +76,25 @@ def assess(space: ScaleSpace, shapes: Tensor) -> Traits:
     length = outlines.perimeters(shapes) * whole
     evidence = (
         CLOSURE * closure
-        + LENGTH * (length / space.sigmas(levels) + TINY).log()
-        + DENT * dent.sqrt()
+        + LENGTH * (length / space.sigmas(levels + 2 * faint) + TINY).log()
+        + DENT * dent.clamp(max=DEEPEST).sqrt()
         + CLUTTER * (clutter + 0.05).log()
         + INTERCEPT
     )
     profile = (sample(space.toned[None], points)[0] * spokes).sum(1)
     # Noise mimics a short arc more easily than a whole outline.
-    noise = space.noise(levels) / (whole + TINY).sqrt()
+    noise = noise / (whole + TINY).sqrt()
     return Traits(evidence, strength, noise, length, outlines.radii(shapes), widths, whole, profile)
+
+
+def _closure(
+    space: ScaleSpace, levels: Tensor, shapes: Tensor, normals: Tensor, share: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each outline's strength, and the share of it that runs along a boundary of that strength."""
+    response = space.across(levels, shapes, normals)
+    along = response.real.clamp(min=0)
+    strength = (along.sqrt() * share).sum(-1) ** 2 + TINY
+    present = (2 * along / strength[:, None]).clamp(max=1)
+    closure = (response.sgn().real.clamp(min=0) ** 4 * present * share).sum(-1)
+    resultant = (response * normals * share).sum(-1).abs()
+    return strength, closure * (resultant < STRAIGHT * (response.abs() * share).sum(-1))

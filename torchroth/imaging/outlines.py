@@ -43,6 +43,8 @@ def widths(outlines: Tensor) -> Tensor:
 
 def smooth(outlines: Tensor, harmonics: float) -> Tensor:
     """Damp detail beyond about `harmonics` waves a lap, without shrinking the outline."""
+    if not outlines.numel():
+        return outlines  # MKL refuses an empty batch
     count = outlines.shape[-1]
     waves = torch.fft.fftfreq(count, 1 / count, dtype=outlines.real.dtype, device=outlines.device)
     return torch.fft.ifft(torch.fft.fft(outlines) / (1 + ((waves - 1) / harmonics) ** 6))

@@ -105,10 +105,12 @@ def find(
     def judge(traits: Traits) -> Tensor:
         return prior.odds(traits, faint=settings.threshold is not None) + look.allowance
 
+    import os
+    if os.getenv('DBG'): print(prior.centre.exp(),prior.spread)
     pool = gather(space, task, prior.width, judge, settings, known)
     best = pool.chosen(task)
     for _ in range(ROUNDS):
-        votes = task.votes(best.traits, best.odds)
+        votes = task.votes(best.traits, best.odds) * (best.odds > 0)
         if not votes.sum() > 0:
             break
         weights = torch.cat([look.weights / look.weights.sum(), votes / votes.sum()])

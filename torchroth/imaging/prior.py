@@ -13,6 +13,7 @@ from torchroth.imaging.filters import TINY
 LEAST_SPREAD = (0.15, 0.05, 0.15, 0.1, 0.3)
 ABOVE = (1.2, 1.5, 0.8, 0.3, 0.5)  # the weight of lying above the usual value
 BELOW = (1.2, 1.0, 0.8, 0.3, 0.0)
+FEW = 4  # so few objects say little about the rest: the least spread is doubled
 FREEDOM = 4  # of the Student t that each follows, so that a clear object may be unlike the rest
 TEMPER, TYPICAL = 0.5, 1.7  # the weight of the evidence, and the log odds earned by fitting in
 STRENGTH = 1.3  # the weight of log strength, until it is known what is usual
@@ -37,7 +38,9 @@ class Prior:
         values = _features(traits, profile)
         centre = weighted_median(values, weights)
         spread = 1.4826 * weighted_median((values - centre).abs(), weights)
-        return Prior(centre, spread.hypot(spread.new_tensor(LEAST_SPREAD)), profile)
+        count = weights.sum() ** 2 / (weights**2).sum()  # Kish's effective sample size
+        least = spread.new_tensor(LEAST_SPREAD) * (1 + FEW / count)
+        return Prior(centre, spread.hypot(least), profile)
 
     @property
     def width(self) -> float:

@@ -71,4 +71,4 @@ def patches(space: ScaleSpace, blur: float, cut: bool = False, seeds: Tensor | N
     found = (level_lines(plane, levels) * stride).to(space.picture.device)
     widths, radii = outlines.widths(found), outlines.radii(found)
     fits = (widths > THINNEST) & (radii < LONGEST * widths) & (widths < min(space.picture.shape) / 2)
-    return outlines.smooth(found[fits], 10)
+    return found[fits]

@@ -13,7 +13,7 @@ VERTICES = 64
 SIDE = 10  # bins on each side of the outline
 REACH = 2  # the most bins that the outline may move between two vertices
 BAND = 0.3  # how far one round may move an outline, as a share of its radius
-HARMONICS = 5
+HARMONICS = 7
 # Prices, as shares of the object's typical evidence:
 STIFFNESS = 2.0  # of slanting away from the present outline
 ANCHOR = 0.15  # of moving to the band's limit
@@ -49,7 +49,7 @@ def refine(space: ScaleSpace, rough: Tensor, rounds: int, compete: bool = True) 
             evidence, -typical[..., None] * price, slopes, STIFFNESS * typical * slopes**2
         )
         current = points.gather(-1, path[..., None])[..., 0]
-    return outlines.smooth(resample(current, VERTICES), 2 * HARMONICS)
+    return outlines.smooth(resample(current, VERTICES), 1.5 * HARMONICS)
 
 
 def nearest_neighbour(shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:

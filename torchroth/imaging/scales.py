@@ -110,13 +110,15 @@ def _exposure(picture: Tensor) -> tuple[float, float, float, float]:
     """The background's level, the objects' height above it, the range, and one pixel's noise."""
     step = max(1, picture.numel() // 100_000) | 1
     blurred = gaussian(picture, 1.0)
-    grain = (picture - blurred).flatten()[::step].abs().median() / 0.6745 / 0.87
+    # This difference is nearly blind to lines, so a fine mesh is not noise (Immerkær 1996).
+    rough = picture.diff(2, 0).diff(2, 1).flatten()[::step]
+    grain = rough.abs().quantile(0.5) / 0.6745 / 6
     values = blurred.flatten()[::step].sort().values
     background = values[len(values) // 2]
     # Otsu's split: the brighter class's mean is the objects' level, however few they are.
     below = torch.arange(1, len(values), device=values.device) / len(values)
     moment = (values - values.mean()).cumsum(0)[:-1]
     split = int((moment**2 / (below * (1 - below))).argmax())
-    contrast = values[split + 1 :].mean() - background
+    contrast = max(values[split + 1 :].mean() - background, background - values[: split + 1].mean())
     span = values[-1 - len(values) // 1000] - values[len(values) // 1000]
     return float(background), max(float(contrast), 1e-3), float(span), float(grain)

@@ -97,13 +97,10 @@ class Pointed:
         """A centre lies inside its own outline, more often near the middle, and in no other."""
         rows, columns = space.picture.shape
         seen = torch.complex(shapes.real.clamp(-1, columns), shapes.imag.clamp(-1, rows))
-        middles = seen.mean(-1)
-        spokes, away = seen - middles[:, None], self.centres[owners] - middles
-        size, stretch = (spokes.abs() ** 2).mean(-1), (spokes**2).mean(-1)
-        # The Mahalanobis distance in the outline's own ellipse, which is 1 on that ellipse.
-        squared = (size * away.abs() ** 2 - (stretch.conj() * away**2).real) / (
-            size**2 - stretch.abs() ** 2 + 1
-        )
+        depth = (seen - self.centres[owners, None]).abs().amin(-1)
+        widths, radii = outlines.widths(seen), outlines.radii(seen)
+        deepest = widths / (2 - (widths / radii).clamp(max=1) ** 2)  # exact for a disc or a long rod
+        squared = (1 - depth / deepest).clamp(min=0) ** 2
         outline, centre = self._held(shapes)
         own = centre == owners.cpu().numpy()[outline]
         held, others = (np.bincount(outline[k], minlength=len(shapes)) for k in (own, ~own))
