@@ -12,7 +12,8 @@ from torchroth.imaging import outlines
 from torchroth.imaging.evidence import Traits, assess
 from torchroth.imaging.refine import refine
 from torchroth.imaging.scales import ScaleSpace
-from torchroth.imaging.tasks import ANYWHERE, SURVEYED, UNLIKELY, Task
+from torchroth.imaging.selection import ANYWHERE
+from torchroth.imaging.tasks import SURVEYED, UNLIKELY, Task
 from torchroth.settings import ImageSettings
 
 ABOVE_NOISE = 4.0  # the least strength of an object that nobody pointed out

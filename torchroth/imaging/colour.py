@@ -19,8 +19,8 @@ def principal_directions(channels: Tensor) -> Tensor:
 
 
 def contrasts(channels: Tensor, shapes: Tensor, beyond: float) -> Tensor:
-    """`(objects, vertices, C)`: the colour inside, less that `beyond` the outline, in widths."""
-    step = outlines.widths(shapes)[:, None] * outlines.normals(shapes)
+    """`(objects, vertices, C)`: the colour inside, less that `beyond` the outline, in depths."""
+    step = outlines.depths(shapes)[:, None] * outlines.normals(shapes)
     first, second = (sample(channels, shapes + depth * step) for depth in (-0.5, beyond))
     return (first - second).permute(1, 2, 0)
 

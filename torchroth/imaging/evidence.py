@@ -9,7 +9,7 @@ from torchroth.imaging import outlines
 from torchroth.imaging.filters import TINY, sample
 from torchroth.imaging.scales import ScaleSpace
 
-DEPTHS = (-0.9, -0.65, -0.4, -0.2, 0.0, 0.2, 0.4, 0.7)  # of the profile, in the object's widths
+DEPTHS = (-0.9, -0.65, -0.4, -0.2, 0.0, 0.2, 0.4, 0.7)  # of the profile, in the object's depths
 INNER = 3  # the first of these lie clear of the boundary
 FAINT = 8  # times the noise
 STRAIGHT = 0.985  # evidence that agrees in direction this well is a line, not part of an object
@@ -67,9 +67,10 @@ def assess(space: ScaleSpace, shapes: Tensor) -> Traits:
 
     # A dent is where two touching objects were taken for one, and so is a boundary inside.
     dent = (-(normals.roll(-1, -1) * normals.conj()).angle().clamp(max=0) * seen).sum(-1)
+    ladder = widths.new_tensor(DEPTHS)
     facing, spokes = normals[:, ::2, None], share[:, ::2, None] + TINY
     spokes = spokes / spokes.sum(1, keepdim=True)
-    points = shapes[:, ::2, None] + facing * widths[:, None, None] * widths.new_tensor(DEPTHS)
+    points = shapes[:, ::2, None] + facing * outlines.depths(shapes)[:, None, None] * ladder
     inner = space.across(levels, points[..., :INNER], facing).abs()
     clutter = (inner**2 * spokes).sum(1).mean(-1).sqrt() / strength
 

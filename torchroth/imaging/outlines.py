@@ -31,14 +31,15 @@ def radii(outlines: Tensor) -> Tensor:
     return (area / math.pi).clamp(min=0.25).sqrt()
 
 
-def thickness(outlines: Tensor) -> Tensor:
-    """Area over perimeter: half a disc's radius, or half a long rod's width."""
-    return math.pi * radii(outlines) ** 2 / (perimeters(outlines) + TINY)
-
-
 def widths(outlines: Tensor) -> Tensor:
     """Twice the area over the perimeter: a disc's radius, or a long rod's width."""
-    return 2 * thickness(outlines)
+    return 2 * math.pi * radii(outlines) ** 2 / (perimeters(outlines) + TINY)
+
+
+def depths(outlines: Tensor) -> Tensor:
+    """About the radius of the largest disc inside. It is exact for a disc and for a long rod."""
+    width = widths(outlines)
+    return width / (2 - (width / radii(outlines)).clamp(max=1) ** 4)
 
 
 def smooth(outlines: Tensor, harmonics: float) -> Tensor:

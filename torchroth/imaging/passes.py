@@ -14,10 +14,12 @@ from torchroth.imaging.evidence import Traits, assess
 from torchroth.imaging.prior import Prior, plain_odds
 from torchroth.imaging.refine import refine
 from torchroth.imaging.scales import ScaleSpace
-from torchroth.imaging.tasks import ANYWHERE, Task
+from torchroth.imaging.selection import ANYWHERE
+from torchroth.imaging.tasks import Task
 from torchroth.settings import ImageSettings
 
-ROUNDS = 2  # of refitting the prior and choosing again
+ROUNDS = 2  # of refitting the prior to the chosen outlines and choosing again
+ADAPT = 0.7  # their say against the first pass's: below 1, or the prior could drift off to noise
 
 
 @dataclass(frozen=True)
@@ -97,8 +99,7 @@ def find(
 ) -> tuple[Candidates, Tensor]:
     """The outlines that fit the population best, and the log odds of those left out.
 
-    The prior is refitted to the chosen outlines, half and half with those behind `look`. Choosing
-    afresh among overlapping candidates then splits, merges, drops and recovers objects.
+    Choosing afresh among overlapping candidates splits, merges, drops and recovers objects.
     """
     prior = Prior.fit(look.traits, look.weights)
 
@@ -113,7 +114,7 @@ def find(
         votes = task.votes(best.traits, best.odds) * (best.odds > 0)
         if not votes.sum() > 0:
             break
-        weights = torch.cat([look.weights / look.weights.sum(), votes / votes.sum()])
+        weights = torch.cat([look.weights / look.weights.sum(), ADAPT * votes / votes.sum()])
         prior = Prior.fit(Traits.join(look.traits, best.traits), weights)
         best = pool._replace(odds=judge(pool.traits) + pool.fitness).chosen(task)
     strong = best.traits.strength >= (settings.threshold or 0) * prior.strength

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from torchroth.geometry.polygons import resample
 from torchroth.imaging import outlines
+from torchroth.imaging.filters import gaussian
 from torchroth.imaging.refine import VERTICES
 from torchroth.imaging.regions import divides, level_lines
 from torchroth.imaging.scales import ScaleSpace
@@ -17,6 +18,7 @@ from torchroth.imaging.search import search
 SMALLEST = 2.8  # the radius of the smallest blob, in pixels
 SPAN = 4.5  # rays run from half a blob's radius to this many times as far
 LEVELS = 12
+LOCAL = 4  # the reach of a local threshold, in widths of the blur
 THINNEST = 1.5  # in pixels
 LONGEST = 3.5  # radius over width: a rod 37 times as long as it is wide
 
@@ -51,24 +53,46 @@ def sizes(space: ScaleSpace, low: float, high: float, per_octave: int) -> list[f
     return [low * 2 ** (step / per_octave) for step in range(steps + 1)]
 
 
-def patches(space: ScaleSpace, blur: float, cut: bool = False, seeds: Tensor | None = None) -> Tensor:
-    """The patches above a ladder of thresholds, which may be `cut` along a watershed's lines.
+def thresholded(space: ScaleSpace, blur: float) -> Tensor:
+    """The patches above a ladder of thresholds, of the picture and of its local contrast."""
+    plane, stride = _bodies(space, blur)
+    local = plane - gaussian(plane, LOCAL * max(blur, space.finest) / stride)
+    summit = _ladder(local.cpu().numpy())[-1]
+    lines = (
+        level_lines(plane.cpu().numpy(), _ladder(plane.cpu().numpy())),
+        level_lines(local.cpu().numpy(), summit * np.array([0.07, 0.15, 0.3, 0.5])),
+    )
+    return _plausible(space, torch.cat(lines) * stride)
 
-    The watershed floods from `seeds`, or else from every summit.
+
+def flooded(space: ScaleSpace, blur: float, seeds: Tensor | None = None) -> Tensor:
+    """A watershed's basins, and the patches above thresholds in each.
+
+    It floods from the `seeds`, or else from every summit.
     """
+    bodies, stride = _bodies(space, blur)
+    plane, markers = bodies.cpu().numpy(), None
+    if seeds is not None:
+        markers = np.zeros(plane.shape, int)
+        places = torch.view_as_real(seeds / stride).round().long().cpu().numpy()[:, ::-1]
+        markers[tuple(places.clip(0, np.subtract(plane.shape, 1)).T)] = 1 + np.arange(len(seeds))
+    floor = plane.min() - np.ptp(plane)
+    levels = np.append(_ladder(plane), floor + 0.1 * np.ptp(plane))
+    lines = level_lines(np.where(divides(-plane, markers), floor, plane), levels)
+    return _plausible(space, lines * stride)
+
+
+def _bodies(space: ScaleSpace, blur: float) -> tuple[Tensor, int]:
+    """The blurred picture with objects bright, and its stride."""
     planes, stride = space.derivatives(max(blur, space.finest), (0, 0))
-    plane = planes[0].cpu().numpy() * (-1 if space.ridge else 1)
-    levels = np.linspace(*np.quantile(plane, [0.02, 0.999]), LEVELS + 2)[1:-1]
-    if cut:
-        markers = None
-        if seeds is not None:
-            markers = np.zeros(plane.shape, int)
-            places = torch.view_as_real(seeds / stride).round().long().cpu().numpy()[:, ::-1]
-            markers[tuple(places.clip(0, np.subtract(plane.shape, 1)).T)] = 1 + np.arange(len(seeds))
-        floor = plane.min() - np.ptp(plane)
-        levels = np.append(levels, floor + 0.1 * np.ptp(plane))  # the whole basins
-        plane = np.where(divides(-plane, markers), floor, plane)
-    found = (level_lines(plane, levels) * stride).to(space.picture.device)
+    return planes[0] * (-1 if space.ridge else 1), stride
+
+
+def _ladder(plane: np.ndarray) -> np.ndarray:
+    return np.linspace(*np.quantile(plane, [0.02, 0.999]), LEVELS + 2)[1:-1]
+
+
+def _plausible(space: ScaleSpace, found: Tensor) -> Tensor:
     widths, radii = outlines.widths(found), outlines.radii(found)
-    fits = (widths > THINNEST) & (radii < LONGEST * widths) & (widths < min(space.picture.shape) / 2)
-    return found[fits]
+    fits = (widths > THINNEST) & (radii < LONGEST * widths)
+    return found[fits & (widths < min(space.picture.shape) / 2)].to(space.picture.device)
