@@ -63,8 +63,6 @@ def describe_edge(sections: Tensor, weights: Tensor) -> Edge:
 
 def choose_boundary(rising: Edge, falling: Edge) -> str:
     """The edge with more support, or the ridge of which it is one side."""
-    import os
-    if os.environ.get("DBG"): print("   ",[[round(v,2) for v in e] for e in (rising,falling)])
     rises = rising.merit > falling.merit
     _, inner, outer, filled = rising if rises else falling
     # The gaps between solid objects that touch look like a rim, too.

@@ -83,13 +83,13 @@ def _promising(rough: Candidates, first_pass: bool) -> Tensor:
     columns = (rough.owners, rough.odds, rough.traits.radius, rough.shapes.mean(-1))
     owners, odds, radii, middles = (column[ranked].cpu().numpy() for column in columns)
     if (owners != ANYWHERE).any():
-        return ranked[_ranks(owners) < PER_OWNER]
+        return ranked[torch.from_numpy(_ranks(owners) < PER_OWNER)]
     size = (3 * np.log2(radii)).round()
     place = (middles / 2 ** (size / 3 - 1)).round()
     cells = np.unique(np.c_[size, place.real, place.imag], axis=0, return_inverse=True)[1]
     first = _ranks(cells.ravel()) == 0
     wanted = _ranks(size[first]) < SURVEYED if first_pass else odds[first] > UNLIKELY - 1
-    return ranked[first][wanted]
+    return ranked[torch.from_numpy(np.flatnonzero(first)[wanted])]
 
 
 def _ranks(keys: np.ndarray) -> np.ndarray:

@@ -29,7 +29,9 @@ def to_channels(
     if missing.any() and not missing.all():
         nearest = ndimage.distance_transform_edt(missing, None, False, return_indices=True)
         picture, values = picture[tuple(nearest)], values[tuple(nearest)]
-        notices = [f"{name}: {missing.sum()} pixels are not finite and took their neighbours' values."]
+        notices = [
+            f"{name}: {missing.sum()} pixels are not finite and took their neighbours' values."
+        ]
     if missing.all() or not np.ptp(values, axis=(0, 1)).any():
         raise TorchrothError(
             f"{name}: the picture is blank: every pixel has the same value. "

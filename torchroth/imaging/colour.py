@@ -31,7 +31,9 @@ def discriminant(differences: Tensor, weights: Tensor, former: Tensor) -> Tensor
     Objects keep the polarity that they have in the `former` direction.
     """
     rows = differences.flatten(0, 1)
-    shares = (weights / weights.sum() / differences.shape[1]).repeat_interleave(differences.shape[1])
+    shares = (weights / weights.sum() / differences.shape[1]).repeat_interleave(
+        differences.shape[1]
+    )
     mean = shares @ rows
     scatter = (rows - mean).T * shares @ (rows - mean)
     ridge = (SHRINKAGE * scatter.trace() + TINY) * torch.eye(len(mean), device=mean.device)

@@ -79,7 +79,7 @@ def assess(space: ScaleSpace, shapes: Tensor) -> Traits:
         CLOSURE * closure
         + LENGTH * (length / space.sigmas(levels + 2 * faint) + TINY).log()
         + DENT * dent.clamp(max=DEEPEST).sqrt()
-        + CLUTTER * (clutter + 0.05).log()
+        + CLUTTER * ((clutter + 0.05).log() + 2 * clutter.clamp(max=2) ** 2)
         + INTERCEPT
     )
     profile = (sample(space.toned[None], points)[0] * spokes).sum(1)

@@ -18,6 +18,8 @@ from torchroth.imaging.regions import polygon_outlines
 from torchroth.imaging.tasks import Drawn
 from torchroth.settings import ImageSettings
 
+import os
+STRICT = float(os.getenv('ST',2))
 PASS = 1.0  # the log odds that half of the examples should reach themselves
 
 
@@ -59,13 +61,16 @@ def learn(
     margins = []
     for space, task, moved in zip(spaces, tasks, found):
         readings = read_boundary(space, moved.shapes)
-        margins.append(-outlines.signed_distance(readings.points, task.shapes)[0][readings.supported])
+        margins.append(
+            -outlines.signed_distance(readings.points, task.shapes)[0][readings.supported]
+        )
     margin = torch.cat(margins)
     weights = torch.ones_like(look.weights)  # the user vouches for each of them
-    odds = Prior.fit(look.traits, weights).odds(look.traits)
+    odds = Prior.fit(look.traits, weights).odds(look.traits, strict=STRICT)
     return replace(
         look,
         weights=weights,
+        strict=STRICT,
         margin=float(margin.quantile(0.5)) if len(margin) else 0.0,
         allowance=max(PASS - float(odds.quantile(0.5)), 0.0),
     )

@@ -117,8 +117,6 @@ def extract(
         f"{how if settings.boundary == 'auto' else 'as set'}; smoothing {space.finest:.1f} px; "
         f"{_mix(look.direction)}{len(usable)} outlined."
     )
-    import os
-    if os.getenv("DBG"): print("    expect",round(_expected_f1(confidence, rejected.sigmoid()),2), round(float(confidence.mean()),2),look.margin,look.allowance)
     notices.insert(len(notices) - (labels is not None), summary)
     if labels is None and _expected_f1(confidence, rejected.sigmoid()) < DOUBTFUL:
         notices.append(f"{name}: the outlines are doubtful, so check the overlay. {REMEDIES}")

@@ -28,7 +28,7 @@ def correct(
     clear = (traits.evidence > 0) & (count > DENSE / 4)
     usual = excess[clear].quantile(0.5) if clear.any() else excess.new_zeros(())
     # The picture's share grows fast but smoothly, as the masks' error comes to outweigh its own.
-    share = (1 - (excess / OUTLIER).maximum(usual).clamp(min=1) ** -6) * clear
+    share = (1 - torch.where(excess > OUTLIER, excess, usual).clamp(min=1) ** -6) * clear
 
     kept = (share == 0)[:, None]
     between = readings.points - (1 - share[:, None]) * offsets * facing

@@ -33,13 +33,14 @@ def radii(outlines: Tensor) -> Tensor:
 
 def widths(outlines: Tensor) -> Tensor:
     """Twice the area over the perimeter: a disc's radius, or a long rod's width."""
-    return 2 * math.pi * radii(outlines) ** 2 / (perimeters(outlines) + TINY)
+    radius = radii(outlines)
+    return (2 * math.pi * radius**2 / (perimeters(outlines) + TINY)).minimum(radius)
 
 
 def depths(outlines: Tensor) -> Tensor:
     """About the radius of the largest disc inside. It is exact for a disc and for a long rod."""
     width = widths(outlines)
-    return width / (2 - (width / radii(outlines)).clamp(max=1) ** 4)
+    return width / (2 - (width / radii(outlines)) ** 4)
 
 
 def smooth(outlines: Tensor, harmonics: float) -> Tensor:

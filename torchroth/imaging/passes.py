@@ -33,6 +33,7 @@ class Appearance:
         weights: The say of each of them.
         margin: How far outside the boundary the examples were drawn, in pixels.
         allowance: The log odds added so that objects as faint as the examples are found.
+        strict: How much likeness to them counts.
     """
 
     direction: Tensor
@@ -41,6 +42,7 @@ class Appearance:
     weights: Tensor
     margin: float = 0.0
     allowance: float = 0.0
+    strict: float = 1.0
 
 
 class _Trial(NamedTuple):
@@ -104,10 +106,8 @@ def find(
     prior = Prior.fit(look.traits, look.weights)
 
     def judge(traits: Traits) -> Tensor:
-        return prior.odds(traits, faint=settings.threshold is not None) + look.allowance
+        return prior.odds(traits, settings.threshold is not None, look.strict) + look.allowance
 
-    import os
-    if os.getenv('DBG'): print(prior.centre.exp(),prior.spread)
     pool = gather(space, task, prior.width, judge, settings, known)
     best = pool.chosen(task)
     for _ in range(ROUNDS):

@@ -11,7 +11,8 @@ from torchroth.imaging.filters import TINY
 
 # For log width, log elongation, log strength, inner brightness and the profile's misfit:
 LEAST_SPREAD = (0.15, 0.05, 0.15, 0.1, 0.3)
-ABOVE = (1.2, 1.5, 0.8, 0.3, 0.5)  # the weight of lying above the usual value
+import os
+ABOVE = (1.2, 1.5, 0.8, 0.3, float(os.getenv('PW',.5)))  # the weight of lying above the usual value
 BELOW = (1.2, 1.0, 1.0, 0.3, 0.0)
 FEW = 4  # so few objects say little about the rest: the least spread is doubled
 FREEDOM = 4  # of the Student t that each follows, so that a clear object may be unlike the rest
@@ -50,8 +51,12 @@ class Prior:
     def strength(self) -> float:
         return float(self.centre[2].exp())
 
-    def odds(self, traits: Traits, faint: bool = False) -> Tensor:
-        """The log odds of each outline. With `faint`, a weak boundary is not held against it."""
+    def odds(self, traits: Traits, faint: bool = False, strict: float = 1.0) -> Tensor:
+        """The log odds of each outline.
+
+        With `faint`, a weak boundary is not held against it. `strict` weighs likeness to the
+        objects against evidence.
+        """
         z = (_features(traits, self.profile) - self.centre) / self.spread
         below = z.new_tensor(BELOW)
         if faint:
@@ -59,7 +64,7 @@ class Prior:
         misfit = torch.where(z > 0, z.new_tensor(ABOVE), below) * (z**2 / FREEDOM).log1p()
         # The border hides an object's size and form.
         misfit[:, :2] *= traits.whole[:, None]
-        return TEMPER * traits.evidence + TYPICAL - misfit.sum(-1)
+        return TEMPER * traits.evidence + strict * (TYPICAL - misfit.sum(-1))
 
 
 def _features(traits: Traits, usual: Tensor) -> Tensor:

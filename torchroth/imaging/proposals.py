@@ -23,10 +23,10 @@ THINNEST = 1.5  # in pixels
 LONGEST = 3.5  # radius over width: a rod 37 times as long as it is wide
 
 
-def traced_blobs(space: ScaleSpace, low: float, high: float, most: int) -> Tensor:
-    """Outlines round the `most` strongest blobs of each half-octave size (Lindeberg 1998)."""
+def traced_blobs(space: ScaleSpace, quotas: dict[float, int]) -> Tensor:
+    """Outlines round so many of the strongest blobs of each radius (Lindeberg 1998)."""
     centres, radii = [], []
-    for radius in sizes(space, low, high, 2):
+    for radius, most in quotas.items():
         planes, stride = space.derivatives(radius / math.sqrt(2), (2, 0), (0, 2))
         response = planes.sum(0) * (1 if space.ridge else -1)
         peaks = response == functional.max_pool2d(response[None], 3, 1, 1)[0]
@@ -38,7 +38,9 @@ def traced_blobs(space: ScaleSpace, low: float, high: float, most: int) -> Tenso
     return traced(space, torch.cat(centres), torch.cat(radii))
 
 
-def traced(space: ScaleSpace, centres: Tensor, radii: Tensor, rivals: Tensor | None = None) -> Tensor:
+def traced(
+    space: ScaleSpace, centres: Tensor, radii: Tensor, rivals: Tensor | None = None
+) -> Tensor:
     """The best outline of about each radius round each centre."""
     if not len(centres):
         return centres[:, None].expand(-1, VERTICES)
@@ -62,7 +64,7 @@ def thresholded(space: ScaleSpace, blur: float) -> Tensor:
         level_lines(plane.cpu().numpy(), _ladder(plane.cpu().numpy())),
         level_lines(local.cpu().numpy(), summit * np.array([0.07, 0.15, 0.3, 0.5])),
     )
-    return _plausible(space, torch.cat(lines) * stride)
+    return _plausible(space, torch.cat(lines) * stride, blur)
 
 
 def flooded(space: ScaleSpace, blur: float, seeds: Tensor | None = None) -> Tensor:
@@ -79,7 +81,7 @@ def flooded(space: ScaleSpace, blur: float, seeds: Tensor | None = None) -> Tens
     floor = plane.min() - np.ptp(plane)
     levels = np.append(_ladder(plane), floor + 0.1 * np.ptp(plane))
     lines = level_lines(np.where(divides(-plane, markers), floor, plane), levels)
-    return _plausible(space, lines * stride)
+    return _plausible(space, lines * stride, blur)
 
 
 def _bodies(space: ScaleSpace, blur: float) -> tuple[Tensor, int]:
@@ -89,10 +91,12 @@ def _bodies(space: ScaleSpace, blur: float) -> tuple[Tensor, int]:
 
 
 def _ladder(plane: np.ndarray) -> np.ndarray:
-    return np.linspace(*np.quantile(plane, [0.02, 0.999]), LEVELS + 2)[1:-1]
+    low, high = np.quantile(plane, [0.02, 0.999])
+    return np.linspace(low, high, LEVELS + 2)[1:-1]
 
 
-def _plausible(space: ScaleSpace, found: Tensor) -> Tensor:
+def _plausible(space: ScaleSpace, found: Tensor, blur: float) -> Tensor:
+    """Without the many patches of about the blur's own size, which noise makes."""
     widths, radii = outlines.widths(found), outlines.radii(found)
-    fits = (widths > THINNEST) & (radii < LONGEST * widths)
+    fits = (widths > max(THINNEST, 2 * blur)) & (radii < LONGEST * widths)
     return found[fits & (widths < min(space.picture.shape) / 2)].to(space.picture.device)

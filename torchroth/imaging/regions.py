@@ -1,5 +1,7 @@
 """Rough outlines of regions of pixels. Unlike a search along rays, these may have any shape."""
 
+from typing import Any
+
 import contourpy
 import numpy as np
 import torch
@@ -17,7 +19,8 @@ def level_lines(plane: np.ndarray, levels: np.ndarray) -> Tensor:
     tracer = contourpy.contour_generator(z=padded, line_type="ChunkCombinedOffset")
     found = [np.empty((0, VERTICES), complex)]
     for level in levels:
-        (corners,), (starts,) = tracer.lines(level)
+        lines: Any = tracer.lines(level)
+        (corners,), (starts,) = lines
         if corners is not None:
             found.append(_rings(corners @ [1, 1j] - (2 + 2j), starts.astype(int), SHORTEST))
     rings = np.concatenate(found)

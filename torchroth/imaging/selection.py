@@ -21,7 +21,10 @@ def firsts(owners: Tensor, order: Tensor) -> Tensor:
 def apart(shapes: Tensor, owners: Tensor, odds: Tensor) -> Tensor:
     """Outlines taken from the likeliest down, which share no owner and little area."""
     order = odds.argsort(descending=True, stable=True)
-    polygons, whose = shapely.make_valid(to_polygons(shapes[order, ::2])), owners[order].cpu().numpy()
+    polygons, whose = (
+        shapely.make_valid(to_polygons(shapes[order, ::2])),
+        owners[order].cpu().numpy(),
+    )
     tree, areas = shapely.STRtree(polygons), shapely.area(polygons)
     alive, kept = np.ones(len(order), bool), []
     for index, polygon in enumerate(polygons):

@@ -14,6 +14,7 @@ from torchroth.imaging.search import nearest_others
 from torchroth.imaging.selection import ANYWHERE, apart, firsts, holding, unclumped
 
 SURVEYED = 60  # blobs of each size, or centres, in the first pass
+BLURS = (1.2, 2.4, 5)  # before its thresholds, in units of the finest smoothing
 UNLIKELY = -4.0  # log odds below which an outline has no say
 OFF_CENTRE = 5.0  # the log odds lost when a centre lies on its outline
 MISPLACED = 5.0  # and when it lies outside it, or another lies inside
@@ -38,12 +39,15 @@ class Task(Protocol):
 class Unaided:
     def propose(self, space: ScaleSpace, width: float | None) -> tuple[Tensor, Tensor]:
         if width is None:
-            parts = [proposals.traced_blobs(space, 0, math.inf, SURVEYED)]
-            parts += [proposals.thresholded(space, blur * space.finest) for blur in (1.2, 3)]
+            quotas = dict.fromkeys(proposals.sizes(space, 0, math.inf, 2), SURVEYED)
+            parts = [proposals.thresholded(space, blur * space.finest) for blur in BLURS]
         else:
-            room = SURVEYED + int(space.picture.numel() / (2 * width) ** 2)
-            parts = [proposals.traced_blobs(space, width / 3, 2.5 * width, room)]
-            parts += [proposals.thresholded(space, width / 7), proposals.flooded(space, width / 4)]
+            # Enough to pack the picture with usual objects, and fewer of the smaller ones.
+            room = space.picture.numel() / (2 * width) ** 2
+            radii = proposals.sizes(space, width / 3, 2.5 * width, 2)
+            quotas = {r: SURVEYED + int(room * min(r / width, 1) ** 2) for r in radii}
+            parts = [proposals.thresholded(space, width / 7), proposals.flooded(space, width / 4)]
+        parts.append(proposals.traced_blobs(space, quotas))
         shapes = torch.cat(parts)
         return shapes, torch.full((len(shapes),), ANYWHERE, device=shapes.device)
 
