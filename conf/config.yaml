@@ -22,6 +22,7 @@ device: auto
 kind: auto
 centres: null
 labels: null
+examples: null
 pixel_size: null
 noise: null
 covariates: null

@@ -24,7 +24,7 @@ def searches(monkeypatch):
     """Records what is handed to the boundary search, in its place."""
     calls = []
 
-    def extract(picture, *, name, centres, labels, settings, device):
+    def extract(picture, *, name, centres, labels, **others):
         calls.append(dict(picture=picture, centres=centres, labels=labels))
         clouds = tuple(Cloud(key, np.eye(2), image=name) for key in centres or ["1"])
         return PointBatch(clouds, {name: picture})

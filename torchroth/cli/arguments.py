@@ -11,6 +11,7 @@ PATH_KEYS = (
     "output",
     "centres",
     "labels",
+    "examples",
     "population",
     "experiment.data",
     "priors.process",

@@ -11,7 +11,7 @@ from torchroth.priors import Priors
 from torchroth.settings import ImageSettings, Model, Sampler
 
 READ_KEYS = (
-    *("kind", "centres", "labels", "pixel_size", "noise", "channel", "page"),
+    *("kind", "centres", "labels", "examples", "pixel_size", "noise", "channel", "page"),
     *("background", "covariates", "columns", "sheet", "encoding", "decimal"),
 )
 Settings = TypeVar("Settings", Model, Priors, Sampler, ImageSettings)

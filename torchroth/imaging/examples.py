@@ -18,8 +18,7 @@ from torchroth.imaging.regions import polygon_outlines
 from torchroth.imaging.tasks import Drawn
 from torchroth.settings import ImageSettings
 
-import os
-STRICT = float(os.getenv('ST',2))
+STRICT = 2.0
 PASS = 1.0  # the log odds that half of the examples should reach themselves
 
 
@@ -35,7 +34,7 @@ class Examples(NamedTuple):
 
     name: str
     picture: np.ndarray
-    outlines: dict[str, np.ndarray]
+    outlines: Sequence[tuple[str, np.ndarray]]
     colours: np.ndarray | None = None
 
 
@@ -43,6 +42,7 @@ def learn(
     drawn: Sequence[Examples],
     settings: ImageSettings | None = None,
     device: str | torch.device = "cpu",
+    notices: list[str] | None = None,
 ) -> Appearance:
     """The colour, boundary, size and profile of the examples, for `extract` to look for.
 
@@ -86,8 +86,8 @@ def check_channels(channels: torch.Tensor, count: int, name: str) -> None:
 
 def _shapes(drawn: Examples) -> torch.Tensor:
     rows, columns = drawn.picture.shape
-    shapes = polygon_outlines([corners @ [1, 1j] for corners in drawn.outlines.values()])
-    for name, middle, width in zip(drawn.outlines, shapes.mean(-1), outlines.widths(shapes)):
+    shapes = polygon_outlines([corners @ [1, 1j] for _, corners in drawn.outlines])
+    for (name, _), middle, width in zip(drawn.outlines, shapes.mean(-1), outlines.widths(shapes)):
         if not (-1 <= middle.real <= columns and -1 <= middle.imag <= rows):
             raise TorchrothError(
                 f"{drawn.name}: the example {name} lies outside the picture, which is {columns} "

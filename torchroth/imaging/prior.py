@@ -11,8 +11,7 @@ from torchroth.imaging.filters import TINY
 
 # For log width, log elongation, log strength, inner brightness and the profile's misfit:
 LEAST_SPREAD = (0.15, 0.05, 0.15, 0.1, 0.3)
-import os
-ABOVE = (1.2, 1.5, 0.8, 0.3, float(os.getenv('PW',.5)))  # the weight of lying above the usual value
+ABOVE = (1.2, 1.5, 0.8, 0.3, 0.5)  # the weight of lying above the usual value
 BELOW = (1.2, 1.0, 1.0, 0.3, 0.0)
 FEW = 4  # so few objects say little about the rest: the least spread is doubled
 FREEDOM = 4  # of the Student t that each follows, so that a clear object may be unlike the rest

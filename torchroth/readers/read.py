@@ -13,6 +13,7 @@ from torchroth.errors import TorchrothError
 from torchroth.readers import seeds
 from torchroth.readers.arrays import is_picture
 from torchroth.readers.design import covariate_names, with_design
+from torchroth.readers.examples import learn_from, read_examples
 from torchroth.readers.options import Columns, ReadOptions
 from torchroth.readers.reader import Reader
 from torchroth.readers.scale import StatedScales, as_size, with_size
@@ -29,6 +30,7 @@ def read(
     kind: str = "auto",
     centres: Any = None,
     labels: Any = None,
+    examples: Any = None,
     pixel_size: float | tuple[float, float] | Literal["file"] | None = None,
     noise: float | None = None,
     covariates: Sequence[str] | None = None,
@@ -53,6 +55,8 @@ def read(
         centres: A point inside each object of a photograph: a table `shape,x,y` with optional
             `image` and `group` columns, an `(N, 2)` array, or a dict of `(x, y)` by name.
         labels: A rough label image to refine; for several photographs, a folder or dict of them.
+        examples: A few outlines of the objects to find, as polygons or masks in any format. Their
+            file's name, `image` column or key in a dict says which photograph they were drawn on.
         pixel_size: The physical length of one unit, or of one unit of x and one of y. `file`
             takes it from each picture's calibration.
         noise: The known standard deviation of the points' error, in the points' own units.
@@ -88,13 +92,9 @@ def read(
     if centres is not None and labels is not None:
         raise TorchrothError("Give either `centres` or `labels`, not both.")
     notices: list[str] = []
-    if isinstance(source, PointBatch) and centres is None and labels is None:
+    if isinstance(source, PointBatch) and centres is labels is examples is None:
         return _with_noise(with_size(with_design(source, options, where), size), noise)
     rough = [] if labels is None else seeds.list_label_images(labels, notices)
-    if is_path(source):
-        items = find_files(source, notices, ignore=[centres, *(each.value for each in rough)])
-    else:
-        items = [Item(source, "image" if is_picture(source) else "0", "the input")]
     reader = Reader(
         options,
         image or ImageSettings(),
@@ -104,6 +104,14 @@ def read(
         labels=rough,
         scales=scales,
     )
+    drawings = [] if examples is None else read_examples(examples, reader)
+    if is_path(source):
+        aids = {*rough, *(drawing.item for drawing in drawings)}
+        items = find_files(source, notices, ignore=[centres, *(each.value for each in aids)])
+    else:
+        items = [Item(source, "image" if is_picture(source) else "0", "the input")]
+    if drawings:
+        reader.examples = learn_from(drawings, items, reader)
     batch = reader.read_items(items)
     if all(cloud.problem for cloud in batch.clouds):
         first = batch.clouds[0]
@@ -116,9 +124,10 @@ def read(
 
 def _review(reader: Reader, batch: PointBatch) -> None:
     """Point out what only shows once everything has been read."""
-    if (reader.centres or reader.labels) and not reader.photographs:
+    if (reader.centres or reader.labels or reader.examples) and not reader.photographs:
         raise TorchrothError(
-            "`centres` and `labels` mark objects in a photograph, but no input was read as one."
+            "`examples`, `centres` and `labels` mark objects in a photograph, but no input was "
+            "read as one. kind=image forces that."
         )
     if reader.centres and (unused := set(reader.centres.by_image) - set(reader.used_centres)):
         names = listing([name or "rows with no image" for name in sorted(unused)])

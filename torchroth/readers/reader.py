@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from torchroth.readers.scale import StatedScales, with_size
 from torchroth.readers.sources import Item, is_path
 from torchroth.settings import ImageSettings
 
+if TYPE_CHECKING:
+    from torchroth.imaging.passes import Appearance
+
 _DEEPEST_NESTING = 8
 
 
@@ -39,6 +42,7 @@ class Reader:
     notices: list[str]
     centres: seeds.Centres | None = None
     labels: list[Item] = field(default_factory=list)
+    examples: "Appearance | None" = None
     scales: StatedScales = field(default_factory=StatedScales)
     outlines: list[str] = field(default_factory=list)
     photographs: list[str] = field(default_factory=list)
@@ -145,8 +149,6 @@ class Reader:
         from torchroth.imaging.extract import extract
 
         limits.check_limit(picture.codes.size, limits.MAX_PHOTOGRAPH_PIXELS, "pixels", item.where)
-        if picture.mixed_channels:
-            notices.append(f"{item.where}: its colours were averaged; `channel` picks one.")
         if picture.empty is not None and not picture.transparent:
             count = picture.empty.sum()
             notices.append(f"{item.where}: {count:,} pixels are not finite; they got the median.")
@@ -160,11 +162,16 @@ class Reader:
             labels=rough.labels.astype(int) if rough else None,
             settings=self.image,
             device=self.device,
+            colours=picture.colours,
+            examples=self.examples,
         )
-        told: dict[str, Any] = {
-            m.name: {"group": m.group, "attributes": m.attributes} for m in marks
-        }
-        clouds = [replace(cloud, **told.get(cloud.name, {})) for cloud in batch.clouds]
+        told = {mark.name: mark for mark in marks}
+        clouds = [
+            replace(cloud, group=mark.group, attributes={**cloud.attributes, **mark.attributes})
+            if (mark := told.get(cloud.name))
+            else cloud
+            for cloud in batch.clouds
+        ]
         clouds = [rough.named(cloud) for cloud in clouds] if rough else clouds
         clouds += [replace(mark, image=item.label) for mark in marks if mark.problem]
         return replace(batch, clouds=tuple(clouds))

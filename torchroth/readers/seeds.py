@@ -115,10 +115,15 @@ def list_label_images(source: Any, notices: list[str]) -> list[Item]:
     return [Item(source, "", "labels")]
 
 
+def bare_name(label: str) -> str:
+    """Without an ending such as `_image` or `_labels`."""
+    return _ROLE_SUFFIX.sub("", label)
+
+
 def match_labels(candidates: list[Item], item: Item) -> Item:
     """The label image named as this picture is, apart from an ending such as `_labels`."""
-    wanted = _ROLE_SUFFIX.sub("", item.label)
-    bare = {each: _ROLE_SUFFIX.sub("", _ROLE_SUFFIX.sub("", each.label)) for each in candidates}
+    wanted = bare_name(item.label)
+    bare = {each: bare_name(bare_name(each.label)) for each in candidates}
     found = [each for each in candidates if bare[each] == wanted] or [
         each for each in candidates if PurePosixPath(bare[each]).name == PurePosixPath(wanted).name
     ]

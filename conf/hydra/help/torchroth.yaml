@@ -21,6 +21,7 @@ template: |
     population=FOLDER   fit the input against the population in that result folder
     centres=TABLE       shape,x,y with a point inside each object of an image
     labels=IMAGE        a rough label image to refine
+    examples=PATH       a few outlines of the objects to find, as polygons or masks
     image.boundary=NAME auto, rising, falling, bright_ridge or dark_ridge
     pixel_size=SIZE     or [x,y], or file: measures come in these physical units
     page=N              a stack's page; all gives a shape for each label and frame

@@ -30,9 +30,8 @@ class Picture:
     Attributes:
         shades: The brightness, in any type of number; `grey` has it as floats.
         codes: Differs wherever the colour or palette entry does.
-        mixed_channels: Whether `grey` is the mean of channels that differ.
         colours: `(rows, columns, 3)` red, green and blue as floats on the scale of `grey`, if
-            those are the mixed channels.
+            `grey` is the mean of channels that differ.
         empty: Where there is no value: pixels that are transparent or not finite.
         transparent: Whether `empty` comes from transparency.
         indexed: Whether `codes` are palette entries.
@@ -43,7 +42,6 @@ class Picture:
     where: str
     shades: np.ndarray
     codes: np.ndarray
-    mixed_channels: bool = False
     colours: np.ndarray | None = None
     empty: np.ndarray | None = None
     transparent: bool = False
@@ -145,7 +143,7 @@ def _mix(colour: np.ndarray, where: str) -> Picture:
     for layer in layers:
         grey += layer / len(layers)
         codes = codes * 65536 + (layer if layer.dtype.kind != "f" else np.round(layer * 255.0))
-    return Picture(where, grey, codes, mixed_channels=True, colours=colour.astype(np.float32))
+    return Picture(where, grey, codes, colours=colour.astype(np.float32))
 
 
 def _hide(picture: Picture, hidden: np.ndarray) -> Picture:

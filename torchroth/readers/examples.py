@@ -1,0 +1,154 @@
+"""Outlines that the user drew, in any format, paired with the photographs they were drawn on."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from torchroth._util.text import listing
+from torchroth.data.batch import Cloud, PointBatch
+from torchroth.errors import TorchrothError
+from torchroth.readers import dispatch, seeds
+from torchroth.readers.options import ReadOptions
+from torchroth.readers.pictures.planes import Picture
+from torchroth.readers.reader import Reader
+from torchroth.readers.sources import Item, find_files, is_path, list_members
+
+if TYPE_CHECKING:
+    from torchroth.imaging.passes import Appearance
+
+
+class Drawing(NamedTuple):
+    """One example: its source, its outline, and the size of the mask that held it, if any."""
+
+    item: Item
+    cloud: Cloud
+    size: tuple[int, ...] | None
+
+    @property
+    def picture(self) -> str:
+        """What may name its picture: the source's own word for it, or else the source's name."""
+        named = self.cloud.image if self.size is None else None
+        return (named or self.item.label).replace("\\", "/")
+
+
+class _OutlineReader(Reader):
+    def _search_photograph(self, picture: Picture, item: Item, notices: list[str]) -> PointBatch:
+        raise TorchrothError(f"{item.where}: looks like a photograph, not like `examples`.")
+
+
+def read_examples(source: Any, reader: Reader) -> list[Drawing]:
+    """From any source of polygons or masks, or a dict of them by picture."""
+    given, notices = reader.options, reader.notices
+    options = ReadOptions(
+        encoding=given.encoding, decimal=given.decimal, background=given.background
+    )
+    if is_path(source):
+        items = find_files(source, notices)
+    elif isinstance(source, Mapping) and dispatch.as_frame(source, "examples", options) is None:
+        items = list_members(source, "examples")
+    else:
+        items = [Item(source, "", "examples")]
+    drawings, failures = [], []
+    for item in items:
+        try:
+            batch = _OutlineReader(options, reader.image, "cpu", notices).read_items([item])
+        except TorchrothError as error:
+            failures.append(str(error))
+            continue
+        for cloud in batch.clouds:
+            mask = batch.images.get(cloud.image or "")
+            if cloud.problem:
+                failures.append(f"{item.where}, example {cloud.name}: {cloud.problem}.")
+            else:
+                drawings.append(Drawing(item, cloud, None if mask is None else mask.shape))
+    if not drawings:
+        raise TorchrothError(failures[0])
+    notices += [f"Skipped {failure}" for failure in failures]
+    return drawings
+
+
+def learn_from(drawings: list[Drawing], items: list[Item], reader: Reader) -> "Appearance":
+    from torchroth.imaging.examples import Examples, learn
+
+    examples = []
+    for item, own in _pair(drawings, list(_pictures(items, reader.options)), reader.notices):
+        pages = dispatch.load(item, reader.options, [])
+        assert isinstance(pages, Iterator)
+        picture = next(pages)
+        for drawing in own:
+            if drawing.size not in (None, picture.grey.shape):
+                raise TorchrothError(
+                    f"{drawing.item.where}: has (rows, columns) {drawing.size}, but {item.where} "
+                    f"has {picture.grey.shape}."
+                )
+        outlines = [(drawing.cloud.name, _on_pixels(drawing.cloud)) for drawing in own]
+        examples.append(Examples(item.where, picture.grey, outlines, picture.colours))
+        reader.notices.append(f"{item.where}: has {len(own)} of the examples.")
+    return learn(examples, reader.image, reader.device, reader.notices)
+
+
+def _pictures(items: list[Item], options: ReadOptions, depth: int = 0) -> Iterator[Item]:
+    """The items that are pictures. None is decoded yet, and faults wait for the real reading."""
+    for item in items:
+        with suppress(TorchrothError):
+            content = dispatch.load(item, options, [])
+            if isinstance(content, Iterator):
+                yield item
+            elif isinstance(content, list) and depth < 2:
+                yield from _pictures(content, options, depth + 1)
+
+
+def _pair(
+    drawings: list[Drawing], pictures: list[Item], notices: list[str]
+) -> list[tuple[Item, list[Drawing]]]:
+    if not pictures:
+        raise TorchrothError("`examples` mark objects in a photograph, but no input is one.")
+    named = {key: _named(key, pictures) for key in {drawing.picture for drawing in drawings}}
+    strays = sorted(key for key, item in named.items() if item is None)
+    if len(strays) == len(named):
+        if len(strays) > 1 and any(each.size or each.cloud.image for each in drawings):
+            raise TorchrothError(
+                f"`examples` were drawn on {listing(strays)}, but the input has only "
+                f"{listing([item.label for item in pictures])}."
+            )
+        if len(pictures) > 1:
+            notices.append(
+                f"`examples` name no picture, so they were laid on the first, {pictures[0].where}. "
+                "For another, start their file's name with its name, or add an `image` column."
+            )
+        return [(pictures[0], drawings)]
+    if strays:
+        notices.append(f"`examples`: no picture was found for {listing(strays)}.")
+    pairs = defaultdict(list)
+    for drawing in drawings:
+        if item := named[drawing.picture]:
+            pairs[item].append(drawing)
+    return list(pairs.items())
+
+
+def _named(key: str, pictures: list[Item]) -> Item | None:
+    """The picture with the longest name that starts a part of the path `key`."""
+
+    def match(item: Item) -> tuple[int, int]:
+        path = seeds.bare_name(item.label)
+        forms = (path.rpartition("/")[2], path)
+        name, whole = (bool(re.search(rf"/{re.escape(f)}(?![^\W_])", f"/{key}")) for f in forms)
+        return name * len(forms[0]), whole * len(path)
+
+    scores = [match(item) for item in pictures]
+    best = [item for item, score in zip(pictures, scores) if score == max(scores) > (0, 0)]
+    if len(best) > 1:
+        raise TorchrothError(
+            f"The examples for {key} would suit {listing([item.where for item in best])} alike. "
+            "Put them in a folder named as their picture's is."
+        )
+    return best[0] if best else None
+
+
+def _on_pixels(cloud: Cloud) -> np.ndarray:
+    """Drawing programs put (0, 0) at the first pixel's corner."""
+    return cloud.points - 0.5 * (cloud.y_down and not cloud.pixel_centred)
