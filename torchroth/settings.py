@@ -11,7 +11,7 @@ from torchroth.errors import TorchrothError
 from torchroth.limits import MAX_CLUSTERS, MAX_DEGREE, MAX_PROCESS_DEGREE
 from torchroth.priors import Priors
 
-BOUNDARIES = ("rising", "falling", "bright_ridge", "dark_ridge")
+BOUNDARIES = ("rising", "falling", "bright_ridge", "dark_ridge", "mixed")
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,8 @@ class ImageSettings:
 
     Attributes:
         boundary: `auto`, or what brightness does on the way out of an object: `rising` (dark
-            objects), `falling` (bright objects), `bright_ridge` or `dark_ridge` (a rim).
+            objects), `falling` (bright objects), `bright_ridge` or `dark_ridge` (a rim), or
+            `mixed` (it rises in some places and falls in others).
         threshold: The weakest boundary that counts, as a share (0 to 1) of the strength of the
             picture's clear boundaries.
         smoothing: The standard deviation of the Gaussian blur before filtering, in pixels.

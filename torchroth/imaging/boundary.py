@@ -1,4 +1,4 @@
-"""Which of the four types of boundary a picture's objects have."""
+"""Which of the types of boundary a picture's objects have."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ from torchroth.imaging.scales import ScaleSpace
 
 RETURN = 0.3  # the least slope back, as a share of an edge's own, that makes it a ridge's side
 FILLED = 0.6  # objects that stand out from the background by this share of their edge are solid
+RIM = 0.3  # the thickest rim, as a share of the object's width
+BALANCED = 0.6  # a polarity with this share of the other's merit may be half of a mixed boundary
 SIDE = 21  # samples on each side of the outline
 
 
@@ -41,7 +43,9 @@ def cross_sections(space: ScaleSpace, shapes: Tensor) -> Tensor:
     points = shapes[..., None] + depths[:, None] * outlines.normals(shapes)[..., None]
     rays = sample(gaussian(space.picture, 0.7 * space.finest)[None], points)[0] - space.background
     rays = torch.where(space.holds(shapes)[..., None], rays, torch.nan)
-    both = torch.stack([rays[..., 1:], -rays.diff()], 1)
+    # A slope deep inside is a nucleus's or a hollow's, and not the inner side of a rim.
+    near = depths[:, None, 1:] > -(RIM * widths[..., None]).clamp(min=4.5)
+    both = torch.stack([rays[..., 1:], -rays.diff() * near], 1)
     return both.nanquantile(0.5, 2).nan_to_num()  # neighbours touch only some of the rays
 
 
@@ -62,11 +66,16 @@ def describe_edge(sections: Tensor, weights: Tensor) -> Edge:
 
 
 def choose_boundary(rising: Edge, falling: Edge) -> str:
-    """The edge with more support, or the ridge of which it is one side."""
+    """The edge with more support, or the ridge of which it is one side.
+
+    `mixed` is only a suspicion, which tracing has to bear out.
+    """
     rises = rising.merit > falling.merit
     _, inner, outer, filled = rising if rises else falling
     # The gaps between solid objects that touch look like a rim, too.
     if (outer < RETURN or filled > FILLED) and inner < 2 * RETURN:
+        if min(rising.merit, falling.merit) > BALANCED * max(rising.merit, falling.merit):
+            return "mixed"
         return "rising" if rises else "falling"
     if (outer > 2 * inner) if rises else (inner > 2 * outer):
         return "bright_ridge"

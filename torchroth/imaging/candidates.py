@@ -44,6 +44,15 @@ class Candidates(NamedTuple):
         shapes, owners, traits, odds, fitness = self
         return Candidates(shapes[rows], owners[rows], traits[rows], odds[rows], fitness[rows])
 
+    def joined(self, other: "Candidates") -> "Candidates":
+        return Candidates(
+            torch.cat([self.shapes, other.shapes]),
+            torch.cat([self.owners, other.owners]),
+            Traits.join(self.traits, other.traits),
+            torch.cat([self.odds, other.odds]),
+            torch.cat([self.fitness, other.fitness]),
+        )
+
     def chosen(self, task: Task) -> "Candidates":
         return self.take(task.choose(self.shapes, self.owners, self.odds))
 
@@ -88,7 +97,10 @@ def _promising(rough: Candidates, first_pass: bool) -> Tensor:
     place = (middles / 2 ** (size / 3 - 1)).round()
     cells = np.unique(np.c_[size, place.real, place.imag], axis=0, return_inverse=True)[1]
     first = _ranks(cells.ravel()) == 0
-    wanted = _ranks(size[first]) < SURVEYED if first_pass else odds[first] > UNLIKELY - 1
+    if first_pass:
+        wanted = _ranks(size[first]) < SURVEYED * np.where(odds[first] > UNLIKELY, 5, 1)
+    else:
+        wanted = odds[first] > UNLIKELY - 1
     return ranked[torch.from_numpy(np.flatnonzero(first)[wanted])]
 
 

@@ -18,11 +18,18 @@ def principal_directions(channels: Tensor) -> Tensor:
     return directions * torch.where(directions.sum(-1, keepdim=True) < 0, -1, 1)
 
 
-def contrasts(channels: Tensor, shapes: Tensor, beyond: float) -> Tensor:
-    """`(objects, vertices, C)`: the colour inside, less that `beyond` the outline, in depths."""
+def contrasts(channels: Tensor, shapes: Tensor, boundary: str, direction: Tensor) -> Tensor:
+    """`(objects, vertices, C)`: the colour inside, less that outside or on the rim.
+
+    Those of a mixed boundary are all turned to point along `direction`.
+    """
+    beyond = 0.15 if boundary.endswith("ridge") else 0.4
     step = outlines.depths(shapes)[:, None] * outlines.normals(shapes)
     first, second = (sample(channels, shapes + depth * step) for depth in (-0.5, beyond))
-    return (first - second).permute(1, 2, 0)
+    differences = (first - second).permute(1, 2, 0)
+    if boundary == "mixed":
+        return differences * (differences @ direction).sign()[..., None]
+    return differences
 
 
 def discriminant(differences: Tensor, weights: Tensor, former: Tensor) -> Tensor:

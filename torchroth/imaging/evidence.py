@@ -13,8 +13,8 @@ DEPTHS = (-0.9, -0.65, -0.4, -0.2, 0.0, 0.2, 0.4, 0.7)  # of the profile, in the
 INNER = 3  # the first of these lie clear of the boundary
 FAINT = 8  # times the noise
 STRAIGHT = 0.985  # evidence that agrees in direction this well is a line, not part of an object
-# The log odds of an object, from a logistic regression on reference masks of nine kinds of picture.
-CLOSURE, LENGTH, DENT, CLUTTER, INTERCEPT = 11.0, 2.3, -2.8, -0.8, -16.8
+# The log odds of an object, fitted to reference masks as docs/images.md describes.
+CLOSURE, LENGTH, DENT, CLUTTER, INTERCEPT = 11.0, 2.1, -2.3, -0.75, -16.2
 DEEPEST = 1.6  # a lobed outline is no more suspect than one with a waist, in radians of dent
 
 
@@ -79,7 +79,7 @@ def assess(space: ScaleSpace, shapes: Tensor) -> Traits:
         CLOSURE * closure
         + LENGTH * (length / space.sigmas(levels + 2 * faint) + TINY).log()
         + DENT * dent.clamp(max=DEEPEST).sqrt()
-        + CLUTTER * ((clutter + 0.05).log() + 2 * clutter.clamp(max=2) ** 2)
+        + CLUTTER * ((clutter + 0.05).log() + 3 * clutter.clamp(max=2) ** 2)
         + INTERCEPT
     )
     profile = (sample(space.toned[None], points)[0] * spokes).sum(1)

@@ -12,10 +12,10 @@ from torchroth.imaging import passes
 from torchroth.imaging.channels import to_channels
 from torchroth.imaging.clouds import CUT, lost, to_clouds, visible
 from torchroth.imaging.evidence import assess
-from torchroth.imaging.examples import check_channels
+from torchroth.imaging.examples import Appearance, check_channels, find_alike
 from torchroth.imaging.masks import correct
-from torchroth.imaging.passes import Appearance
 from torchroth.imaging.points import read_boundary
+from torchroth.imaging.prior import Prior
 from torchroth.imaging.refine import refine
 from torchroth.imaging.regions import label_outlines
 from torchroth.imaging.tasks import Drawn, Pointed, Task, Unaided
@@ -29,6 +29,7 @@ DESCRIPTIONS = {
     "falling": "brightness falls on the way out",
     "bright_ridge": "a bright rim",
     "dark_ridge": "a dark rim",
+    "mixed": "brightness rises or falls",
 }
 REMEDIES = (
     "`examples` takes a few outlines that you drew, and `labels` the masks of a trained segmenter "
@@ -74,14 +75,20 @@ def extract(
         f"a lower image.threshold or other centres. {REMEDIES}"
     )
     if examples:
-        check_channels(channels, len(examples.direction), name)
-        look, known = examples, None
+        look = examples.look
+        check_channels(channels, len(look.direction), name)
         space = passes.view(channels, look.direction, look.boundary, settings)
+        found, others = find_alike(examples, channels, space, task, settings)
     elif surveyed := passes.survey([channels], [task], settings):
         look, (space,), (known,) = surveyed
+        found, others = passes.find(space, task, look, settings, known).chosen(task), 0
     else:
         raise nothing
-    found, rejected = passes.find(space, task, look, settings, known)
+    rejected = found.odds[:0]
+    if unaided:
+        usual = Prior.fit(look.traits, look.weights).strength
+        found = found.take(found.traits.strength >= (settings.threshold or 0) * usual)
+        found, rejected = found.take(found.odds > 0), found.odds[found.odds <= 0]
     if not len(found.shapes):
         raise nothing
     if unaided:
@@ -91,7 +98,7 @@ def extract(
 
     shapes = refine(space, found.shapes, 1)
     traits, confidence = assess(space, shapes), found.odds.sigmoid()
-    readings = read_boundary(space, shapes, look.margin)
+    readings = read_boundary(space, shapes, examples.margin if examples else 0.0)
     present = visible(traits, settings.threshold)
     readings = readings._replace(supported=readings.supported & present[:, None])
     values = {"confidence": confidence}
@@ -118,6 +125,11 @@ def extract(
         f"{_mix(look.direction)}{len(usable)} outlined."
     )
     notices.insert(len(notices) - (labels is not None), summary)
+    if others:
+        notices.append(
+            f"{name}: {others} objects of another size, form, brightness or colour than the "
+            "examples were left out. Add one of them to the examples to keep them."
+        )
     if labels is None and _expected_f1(confidence, rejected.sigmoid()) < DOUBTFUL:
         notices.append(f"{name}: the outlines are doubtful, so check the overlay. {REMEDIES}")
     return PointBatch(tuple(clouds), {name: picture}, tuple(notices))

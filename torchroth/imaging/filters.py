@@ -46,10 +46,12 @@ class Field:
 
     Attributes:
         planes: The signed gradient (2 planes) or Hessian (3 planes), every `stride` pixels.
+        signed: Whether the boundary has an inside and an outside. A ridge has not.
     """
 
     planes: Tensor
     stride: int
+    signed: bool = True
 
     def across(self, points: Tensor, normals: Tensor, blend: Tensor | None = None) -> Tensor:
         """The evidence at `points` as a vector in the frame of the outward unit `normals`.
@@ -64,9 +66,7 @@ class Field:
         if blend is not None:
             values = values @ blend
         vectors = _vectors(values) * normals.conj()
-        if len(values) == 2:
-            return vectors
-        return vectors * vectors.real.sign()  # a ridge looks the same from both sides
+        return vectors if self.signed else vectors * vectors.real.sign()
 
 
 def quiet_spread(plane: Tensor) -> Tensor:

@@ -14,16 +14,14 @@ from torchroth.imaging.evidence import Traits, assess
 from torchroth.imaging.prior import Prior, plain_odds
 from torchroth.imaging.refine import refine
 from torchroth.imaging.scales import ScaleSpace
-from torchroth.imaging.selection import ANYWHERE
-from torchroth.imaging.tasks import Task
+from torchroth.imaging.tasks import Drawn, Task
 from torchroth.settings import ImageSettings
 
-ROUNDS = 2  # of refitting the prior to the chosen outlines and choosing again
-ADAPT = 0.7  # their say against the first pass's: below 1, or the prior could drift off to noise
+MIXED = 1.5  # a mixed boundary fits anything, so it needs this many times the support
 
 
 @dataclass(frozen=True)
-class Appearance:
+class Look:
     """What objects look like, as learnt from a first pass or from examples.
 
     Attributes:
@@ -31,18 +29,14 @@ class Appearance:
         boundary: Their type of boundary in that mix.
         traits: Those of the objects that this was learnt from.
         weights: The say of each of them.
-        margin: How far outside the boundary the examples were drawn, in pixels.
         allowance: The log odds added so that objects as faint as the examples are found.
-        strict: How much likeness to them counts.
     """
 
     direction: Tensor
     boundary: str
     traits: Traits
     weights: Tensor
-    margin: float = 0.0
     allowance: float = 0.0
-    strict: float = 1.0
 
 
 class _Trial(NamedTuple):
@@ -62,7 +56,7 @@ def view(channels: Tensor, direction: Tensor, boundary: str, settings: ImageSett
 
 def survey(
     pictures: Sequence[Tensor], tasks: Sequence[Task], settings: ImageSettings
-) -> tuple[Appearance, list[ScaleSpace], list[Candidates]] | None:
+) -> tuple[Look, list[ScaleSpace], list[Candidates]] | None:
     """The look that most objects agree on, the pictures seen that way, and those objects."""
     sides = ("rising", "falling") if settings.boundary == "auto" else (settings.boundary,)
     trials = max(
@@ -78,10 +72,16 @@ def survey(
     if boundary == "auto":
         edges = (describe_edge(_sections(trial), trial.votes) for trial in trials)
         boundary = choose_boundary(*edges)
+        # A few drawn outlines may show no balance of polarities, but cost little to try.
+        if boundary == "mixed" or (boundary in sides and isinstance(tasks[0], Drawn)):
+            both = _try(pictures, tasks, best.direction, "mixed", settings)
+            if _support(both) > MIXED * _support(best):
+                best, boundary = both, "mixed"
+            elif boundary == "mixed":
+                boundary = best.spaces[0].boundary
 
-    shapes = [found.shapes for found in best.found]
-    beyond = 0.15 if boundary.endswith("ridge") else 0.4
-    contrasts = torch.cat([colour.contrasts(*pair, beyond) for pair in zip(pictures, shapes)])
+    pairs = zip(pictures, (found.shapes for found in best.found))
+    contrasts = torch.cat([colour.contrasts(*pair, boundary, best.direction) for pair in pairs])
     direction = colour.discriminant(contrasts, best.votes, best.direction)
 
     spaces, settled = [view(each, direction, boundary, settings) for each in pictures], []
@@ -89,37 +89,22 @@ def survey(
         moved = refine(space, found.shapes, 2, compete=False)
         settled.append(found._replace(shapes=moved, traits=assess(space, moved)))
     traits = Traits.join(*(found.traits for found in settled))
-    return Appearance(direction, boundary, traits, best.votes), spaces, settled
+    return Look(direction, boundary, traits, best.votes), spaces, settled
 
 
 def find(
-    space: ScaleSpace,
-    task: Task,
-    look: Appearance,
-    settings: ImageSettings,
-    known: Candidates | None = None,
-) -> tuple[Candidates, Tensor]:
-    """The outlines that fit the population best, and the log odds of those left out.
+    space: ScaleSpace, task: Task, look: Look, settings: ImageSettings, known: Candidates | None
+) -> Candidates:
+    """Fresh outlines of about the usual size, and those `known`, judged against the population.
 
-    Choosing afresh among overlapping candidates splits, merges, drops and recovers objects.
+    Choosing afresh among them splits, merges, drops and recovers objects.
     """
     prior = Prior.fit(look.traits, look.weights)
 
     def judge(traits: Traits) -> Tensor:
-        return prior.odds(traits, settings.threshold is not None, look.strict) + look.allowance
+        return prior.odds(traits, settings.threshold is not None) + look.allowance
 
-    pool = gather(space, task, prior.width, judge, settings, known)
-    best = pool.chosen(task)
-    for _ in range(ROUNDS):
-        votes = task.votes(best.traits, best.odds) * (best.odds > 0)
-        if not votes.sum() > 0:
-            break
-        weights = torch.cat([look.weights / look.weights.sum(), ADAPT * votes / votes.sum()])
-        prior = Prior.fit(Traits.join(look.traits, best.traits), weights)
-        best = pool._replace(odds=judge(pool.traits) + pool.fitness).chosen(task)
-    strong = best.traits.strength >= (settings.threshold or 0) * prior.strength
-    kept = (best.owners != ANYWHERE) | ((best.odds > 0) & strong)
-    return best.take(kept), best.odds[~kept & strong]
+    return gather(space, task, prior.width, judge, settings, known)
 
 
 def _try(

@@ -11,11 +11,11 @@ from torchroth.imaging.filters import TINY
 
 # For log width, log elongation, log strength, inner brightness and the profile's misfit:
 LEAST_SPREAD = (0.15, 0.05, 0.15, 0.1, 0.3)
-ABOVE = (1.2, 1.5, 0.8, 0.3, 0.5)  # the weight of lying above the usual value
-BELOW = (1.2, 1.0, 1.0, 0.3, 0.0)
+ABOVE = (2.4, 1.8, 0.4, 0.4, 0.5)  # the weight of lying above the usual value
+BELOW = (0.9, 1.1, 0.6, 0.6, 0.0)
 FEW = 4  # so few objects say little about the rest: the least spread is doubled
 FREEDOM = 4  # of the Student t that each follows, so that a clear object may be unlike the rest
-TEMPER, TYPICAL = 0.5, 1.7  # the weight of the evidence, and the log odds earned by fitting in
+TEMPER, TYPICAL = 0.55, 1.9  # the weight of the evidence, and the log odds earned by fitting in
 STRENGTH = 1.3  # the weight of log strength, until it is known what is usual
 
 
@@ -35,7 +35,7 @@ class Prior:
     @staticmethod
     def fit(traits: Traits, weights: Tensor) -> "Prior":
         profile = weighted_median(traits.profile, weights)
-        values = _features(traits, profile)
+        values = features(traits, profile)
         centre = weighted_median(values, weights)
         spread = 1.4826 * weighted_median((values - centre).abs(), weights)
         count = weights.sum() ** 2 / (weights**2).sum()  # Kish's effective sample size
@@ -50,23 +50,20 @@ class Prior:
     def strength(self) -> float:
         return float(self.centre[2].exp())
 
-    def odds(self, traits: Traits, faint: bool = False, strict: float = 1.0) -> Tensor:
-        """The log odds of each outline.
-
-        With `faint`, a weak boundary is not held against it. `strict` weighs likeness to the
-        objects against evidence.
-        """
-        z = (_features(traits, self.profile) - self.centre) / self.spread
+    def odds(self, traits: Traits, faint: bool = False) -> Tensor:
+        """The log odds of each outline. With `faint`, a weak boundary is not held against it."""
+        z = (features(traits, self.profile) - self.centre) / self.spread
         below = z.new_tensor(BELOW)
         if faint:
             below[2:4] = 0
         misfit = torch.where(z > 0, z.new_tensor(ABOVE), below) * (z**2 / FREEDOM).log1p()
         # The border hides an object's size and form.
         misfit[:, :2] *= traits.whole[:, None]
-        return TEMPER * traits.evidence + strict * (TYPICAL - misfit.sum(-1))
+        return TEMPER * traits.evidence + TYPICAL - misfit.sum(-1)
 
 
-def _features(traits: Traits, usual: Tensor) -> Tensor:
+def features(traits: Traits, usual: Tensor) -> Tensor:
+    """`(outlines, 5)`: what objects are compared by, given their `usual` profile."""
     form, usual_form = (p - p.mean(-1, keepdim=True) for p in (traits.profile, usual[None]))
     columns = (
         traits.width.log(),

@@ -29,6 +29,8 @@ def traced_blobs(space: ScaleSpace, quotas: dict[float, int]) -> Tensor:
     for radius, most in quotas.items():
         planes, stride = space.derivatives(radius / math.sqrt(2), (2, 0), (0, 2))
         response = planes.sum(0) * (1 if space.ridge else -1)
+        if space.boundary == "mixed":
+            response = response.abs()
         peaks = response == functional.max_pool2d(response[None], 3, 1, 1)[0]
         peaks &= response > (0.02 * response.max()).clamp(min=1e-4)
         rows, columns = peaks.nonzero().T.to(response.dtype)
@@ -57,7 +59,7 @@ def sizes(space: ScaleSpace, low: float, high: float, per_octave: int) -> list[f
 
 def thresholded(space: ScaleSpace, blur: float) -> Tensor:
     """The patches above a ladder of thresholds, of the picture and of its local contrast."""
-    plane, stride = _bodies(space, blur)
+    plane, stride = space.bodies(max(blur, space.finest))
     local = plane - gaussian(plane, LOCAL * max(blur, space.finest) / stride)
     summit = _ladder(local.cpu().numpy())[-1]
     lines = (
@@ -72,7 +74,7 @@ def flooded(space: ScaleSpace, blur: float, seeds: Tensor | None = None) -> Tens
 
     It floods from the `seeds`, or else from every summit.
     """
-    bodies, stride = _bodies(space, blur)
+    bodies, stride = space.bodies(max(blur, space.finest))
     plane, markers = bodies.cpu().numpy(), None
     if seeds is not None:
         markers = np.zeros(plane.shape, int)
@@ -82,12 +84,6 @@ def flooded(space: ScaleSpace, blur: float, seeds: Tensor | None = None) -> Tens
     levels = np.append(_ladder(plane), floor + 0.1 * np.ptp(plane))
     lines = level_lines(np.where(divides(-plane, markers), floor, plane), levels)
     return _plausible(space, lines * stride, blur)
-
-
-def _bodies(space: ScaleSpace, blur: float) -> tuple[Tensor, int]:
-    """The blurred picture with objects bright, and its stride."""
-    planes, stride = space.derivatives(max(blur, space.finest), (0, 0))
-    return planes[0] * (-1 if space.ridge else 1), stride
 
 
 def _ladder(plane: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ class ScaleSpace:
         self, picture: Tensor, boundary: str, smoothing: float | None = None, tone: bool = True
     ) -> None:
         self.boundary, self.ridge = boundary, boundary.endswith("ridge")
+        self.signed = boundary in ("rising", "falling")
         self.picture = picture if boundary in ("falling", "bright_ridge") else -picture
         background, contrast, span, grain = _exposure(self.picture)
         self.background, self.grain = background, grain
@@ -33,7 +34,7 @@ class ScaleSpace:
         # Bright specks inside an object would outbid its boundary; a log-like curve tames them.
         self._knee = max(KNEE * contrast, 3 * grain)
         self.toned = (self.picture - background) / self._knee
-        self.compressed = tone and not self.ridge
+        self.compressed = tone and self.signed
         if self.compressed:
             self.toned = self.toned.asinh()
         self._halvings = [self.toned]
@@ -70,6 +71,14 @@ class ScaleSpace:
         planes = [gaussian(small, remaining, order) * gain ** sum(order) for order in orders]
         return torch.stack(planes), stride
 
+    def bodies(self, sigma: float) -> tuple[Tensor, int]:
+        """A blurred plane in which objects are higher than their boundaries, and its stride."""
+        if self.signed or self.ridge:
+            (plane,), stride = self.derivatives(sigma, (0, 0))
+            return (plane if self.signed else -plane), stride
+        planes, stride = self.derivatives(sigma, (1, 0), (0, 1))
+        return -torch.hypot(*planes).sqrt(), stride
+
     def field(self, level: int) -> Field:
         if level not in self._fields:
             sigma = self.finest * 2 ** (level / 2)
@@ -78,7 +87,7 @@ class ScaleSpace:
                 planes = torch.stack([(xx + yy) / 2, (xx - yy) / 2, xy])
             else:
                 planes, stride = self.derivatives(sigma, (1, 0), (0, 1))
-            self._fields[level] = Field(-planes, stride)
+            self._fields[level] = Field(-planes, stride, self.signed)
         return self._fields[level]
 
     def across(

@@ -18,7 +18,7 @@ from torchroth.readers.reader import Reader
 from torchroth.readers.sources import Item, find_files, is_path, list_members
 
 if TYPE_CHECKING:
-    from torchroth.imaging.passes import Appearance
+    from torchroth.imaging.examples import Appearance
 
 
 class Drawing(NamedTuple):
@@ -88,7 +88,7 @@ def learn_from(drawings: list[Drawing], items: list[Item], reader: Reader) -> "A
         outlines = [(drawing.cloud.name, _on_pixels(drawing.cloud)) for drawing in own]
         examples.append(Examples(item.where, picture.grey, outlines, picture.colours))
         reader.notices.append(f"{item.where}: has {len(own)} of the examples.")
-    return learn(examples, reader.image, reader.device, reader.notices)
+    return learn(examples, reader.image, reader.device)
 
 
 def _pictures(items: list[Item], options: ReadOptions, depth: int = 0) -> Iterator[Item]:

@@ -23,7 +23,7 @@ from torchroth.readers.sources import Item, is_path
 from torchroth.settings import ImageSettings
 
 if TYPE_CHECKING:
-    from torchroth.imaging.passes import Appearance
+    from torchroth.imaging.examples import Appearance
 
 _DEEPEST_NESTING = 8
 

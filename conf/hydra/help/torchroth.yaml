@@ -22,7 +22,7 @@ template: |
     centres=TABLE       shape,x,y with a point inside each object of an image
     labels=IMAGE        a rough label image to refine
     examples=PATH       a few outlines of the objects to find, as polygons or masks
-    image.boundary=NAME auto, rising, falling, bright_ridge or dark_ridge
+    image.boundary=NAME auto, rising, falling, bright_ridge, dark_ridge or mixed
     pixel_size=SIZE     or [x,y], or file: measures come in these physical units
     page=N              a stack's page; all gives a shape for each label and frame
     background=VALUE    a mask's background: a number, white or black
