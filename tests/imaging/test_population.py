@@ -110,9 +110,9 @@ def two_kinds(seed):
 
 def test_examples_pick_the_rarer_kind_in_another_picture_and_set_the_margin():
     picture, wanted = two_kinds(1)
-    drawn = {str(k): corners(z + (z - z.mean()) / abs(z - z.mean())) for k, z in enumerate(wanted)}
+    drawn = [("a", corners(z + (z - z.mean()) / abs(z - z.mean()))) for z in wanted]
     look = learn([Examples("first", picture, drawn)])
-    assert look.boundary == "bright_ridge" and look.margin == pytest.approx(1, abs=0.2)
+    assert look.look.boundary == "bright_ridge" and look.margin == pytest.approx(1, abs=0.2)
     picture, wanted = two_kinds(2)
     batch = extract(picture, name="second", examples=look)
     grown = [z + (z - z.mean()) / abs(z - z.mean()) for z in wanted]
@@ -127,7 +127,7 @@ def test_examples_pick_the_rarer_kind_in_another_picture_and_set_the_margin():
 )
 def test_a_useless_example_is_named(outline, message):
     with pytest.raises(TorchrothError, match=f"^first: the {message}"):
-        learn([Examples("first", draw([20 + 20j + 9 * RING], 40), {"a": corners(outline)})])
+        learn([Examples("first", draw([20 + 20j + 9 * RING], 40), [("a", corners(outline))])])
 
 
 def test_good_masks_stay_and_a_stray_one_among_them_moves():

@@ -19,7 +19,7 @@ from torchroth.settings import ImageSettings
 ABOVE_NOISE = 4.0  # the least strength of an object that nobody pointed out
 RANGE = 3.0  # the factor by which an object may differ from `ImageSettings.radius`
 BARRED = -50.0  # the log odds of an outline that fails either test
-PER_OWNER = 6  # rough outlines of one centre that are worth refining
+PER_OWNER = 4  # rough outlines of one centre that are worth refining
 CHUNK = 512  # outlines handled at once, to bound memory
 
 
@@ -87,18 +87,19 @@ def gather(
 
 
 def _promising(rough: Candidates, first_pass: bool) -> Tensor:
-    """The best few outlines of each owner, or else the best of each size at each place."""
+    """The best outline of each size at each place or for each owner, and an owner's best few."""
     ranked = rough.odds.argsort(descending=True, stable=True)
     columns = (rough.owners, rough.odds, rough.traits.radius, rough.shapes.mean(-1))
     owners, odds, radii, middles = (column[ranked].cpu().numpy() for column in columns)
     if (owners != ANYWHERE).any():
-        return ranked[torch.from_numpy(_ranks(owners) < PER_OWNER)]
+        octaves = 32 * owners + np.log2(radii).round()
+        return ranked[torch.from_numpy((_ranks(owners) < PER_OWNER) | (_ranks(octaves) == 0))]
     size = (3 * np.log2(radii)).round()
     place = (middles / 2 ** (size / 3 - 1)).round()
     cells = np.unique(np.c_[size, place.real, place.imag], axis=0, return_inverse=True)[1]
     first = _ranks(cells.ravel()) == 0
     if first_pass:
-        wanted = _ranks(size[first]) < SURVEYED * np.where(odds[first] > UNLIKELY, 5, 1)
+        wanted = _ranks(size[first]) < SURVEYED * np.where(odds[first] > UNLIKELY / 2, 5, 1)
     else:
         wanted = odds[first] > UNLIKELY - 1
     return ranked[torch.from_numpy(np.flatnonzero(first)[wanted])]

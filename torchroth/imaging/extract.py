@@ -14,7 +14,7 @@ from torchroth.imaging.clouds import CUT, lost, to_clouds, visible
 from torchroth.imaging.evidence import assess
 from torchroth.imaging.examples import Appearance, check_channels, find_alike
 from torchroth.imaging.masks import correct
-from torchroth.imaging.points import read_boundary
+from torchroth.imaging.points import DENSE, read_boundary
 from torchroth.imaging.prior import Prior
 from torchroth.imaging.refine import refine
 from torchroth.imaging.regions import label_outlines
@@ -23,6 +23,8 @@ from torchroth.settings import ImageSettings
 
 __all__ = ["CUT", "extract"]
 
+WEAKEST = 0.15  # of the usual object's strength, unless `ImageSettings.threshold` is set
+POINTED = 1.5  # the log odds that an outline gains because the user says that an object is there
 DOUBTFUL = 0.7  # the F1 score, expected from the confidences, below which the user is warned
 DESCRIPTIONS = {
     "rising": "brightness rises on the way out",
@@ -86,8 +88,9 @@ def extract(
         raise nothing
     rejected = found.odds[:0]
     if unaided:
+        floor = WEAKEST if settings.threshold is None else settings.threshold
         usual = Prior.fit(look.traits, look.weights).strength
-        found = found.take(found.traits.strength >= (settings.threshold or 0) * usual)
+        found = found.take(found.traits.strength >= floor * usual)
         found, rejected = found.take(found.odds > 0), found.odds[found.odds <= 0]
     if not len(found.shapes):
         raise nothing
@@ -97,7 +100,7 @@ def extract(
         names = [""] * len(middles)
 
     shapes = refine(space, found.shapes, 1)
-    traits, confidence = assess(space, shapes), found.odds.sigmoid()
+    traits, confidence = assess(space, shapes), (found.odds + (0 if unaided else POINTED)).sigmoid()
     readings = read_boundary(space, shapes, examples.margin if examples else 0.0)
     present = visible(traits, settings.threshold)
     readings = readings._replace(supported=readings.supported & present[:, None])
@@ -153,7 +156,7 @@ def _task(
             raise TorchrothError(f"{name}: its label image holds no object.")
         values = np.unique(labels[labels > 0])
         ranks = np.where(labels > 0, np.searchsorted(values, labels) + 1, 0)
-        return [str(int(value)) for value in values], Drawn(label_outlines(ranks).to(device))
+        return [str(int(value)) for value in values], Drawn(label_outlines(ranks, DENSE).to(device))
     if centres is None:
         return [], Unaided()
     inside = {

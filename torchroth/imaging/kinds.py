@@ -5,7 +5,9 @@ import numpy as np
 CHANCE = 0.3  # a kind is unwanted if examples picked at random would miss it less often than this
 
 
-def other_kinds(found: np.ndarray, likely: np.ndarray, examples: np.ndarray, floors: np.ndarray) -> np.ndarray:
+def other_kinds(
+    found: np.ndarray, likely: np.ndarray, examples: np.ndarray, floors: np.ndarray
+) -> np.ndarray:
     """Which of the `found` lie across a gap from every example, in any feature.
 
     A few examples say little about the objects' spread, but the objects themselves show whether
@@ -34,10 +36,10 @@ def _cut(found: np.ndarray, examples: np.ndarray, floor: float) -> float:
     values = np.sort(np.r_[found, examples])
     count, below = len(values), np.arange(1, len(values))
     between = (values - values.mean()).cumsum()[:-1] ** 2 / (below * (count - below))
-    split = between.argmax()
+    split = np.where(values[1:] > examples.max(), between, -1).argmax()
     above = count - below[split]
     share = 1 - above / (len(found) + 1)
-    if values[split + 1] <= examples.max() or share ** len(examples) > CHANCE:
+    if share ** len(examples) > CHANCE:
         return np.inf
     total = max(values.var(), floor**2)
     gain = count / 2 * np.log(total / max(values.var() - between[split], floor**2))

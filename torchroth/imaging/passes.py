@@ -17,7 +17,8 @@ from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.tasks import Drawn, Task
 from torchroth.settings import ImageSettings
 
-MIXED = 1.5  # a mixed boundary fits anything, so it needs this many times the support
+SIDES, RIMS = ("rising", "falling"), ("bright_ridge", "dark_ridge")
+DECISIVE = 1.7  # rims and mixed boundaries fit beside any edge, so need this times its support
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def survey(
     pictures: Sequence[Tensor], tasks: Sequence[Task], settings: ImageSettings
 ) -> tuple[Look, list[ScaleSpace], list[Candidates]] | None:
     """The look that most objects agree on, the pictures seen that way, and those objects."""
-    sides = ("rising", "falling") if settings.boundary == "auto" else (settings.boundary,)
+    sides = SIDES if settings.boundary == "auto" else (settings.boundary,)
     trials = max(
         (
             [_try(pictures, tasks, direction, side, settings) for side in sides]
@@ -70,15 +71,7 @@ def survey(
     if not _support(best) > 0:
         return None
     if boundary == "auto":
-        edges = (describe_edge(_sections(trial), trial.votes) for trial in trials)
-        boundary = choose_boundary(*edges)
-        # A few drawn outlines may show no balance of polarities, but cost little to try.
-        if boundary == "mixed" or (boundary in sides and isinstance(tasks[0], Drawn)):
-            both = _try(pictures, tasks, best.direction, "mixed", settings)
-            if _support(both) > MIXED * _support(best):
-                best, boundary = both, "mixed"
-            elif boundary == "mixed":
-                boundary = best.spaces[0].boundary
+        best, boundary = _settle_type(pictures, tasks, trials, settings)
 
     pairs = zip(pictures, (found.shapes for found in best.found))
     contrasts = torch.cat([colour.contrasts(*pair, boundary, best.direction) for pair in pairs])
@@ -105,6 +98,22 @@ def find(
         return prior.odds(traits, settings.threshold is not None) + look.allowance
 
     return gather(space, task, prior.width, judge, settings, known)
+
+
+def _settle_type(
+    pictures: Sequence[Tensor], tasks: Sequence[Task], edges: list[_Trial], settings: ImageSettings
+) -> tuple[_Trial, str]:
+    """The trial to learn from and the type of boundary, given the rising and the falling trial."""
+    best = max(edges, key=_support)
+    boundary = choose_boundary(*(describe_edge(_sections(trial), trial.votes) for trial in edges))
+    drawn = isinstance(tasks[0], Drawn)  # a few outlines show no balance, but cost little to try
+    if boundary in RIMS or (boundary in SIDES and not drawn):
+        return best, boundary
+    trials = [_try(pictures, tasks, best.direction, other, settings) for other in (*RIMS, "mixed")]
+    rival = max(trials, key=_support)
+    if _support(rival) > DECISIVE * (_support(best) if drawn else sum(map(_support, edges))):
+        return rival, rival.spaces[0].boundary
+    return best, boundary if boundary in SIDES else best.spaces[0].boundary
 
 
 def _try(

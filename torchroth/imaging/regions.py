@@ -22,7 +22,9 @@ def level_lines(plane: np.ndarray, levels: np.ndarray) -> Tensor:
         lines: Any = tracer.lines(level)
         (corners,), (starts,) = lines
         if corners is not None:
-            found.append(_rings(corners @ [1, 1j] - (2 + 2j), starts.astype(int), SHORTEST))
+            found.append(
+                _rings(corners @ [1, 1j] - (2 + 2j), starts.astype(int), SHORTEST, VERTICES)
+            )
     rings = np.concatenate(found)
     return torch.from_numpy(rings[_is_outer(rings)]).to(torch.complex64)
 
@@ -32,19 +34,19 @@ def divides(relief: np.ndarray, markers: np.ndarray | None) -> np.ndarray:
     return segmentation.find_boundaries(segmentation.watershed(relief, markers))
 
 
-def label_outlines(labels: np.ndarray) -> Tensor:
+def label_outlines(labels: np.ndarray, count: int) -> Tensor:
     """One outline for each label, in order. Of a label in pieces, the longest is taken."""
     polygons = []
     for region in measure.regionprops(labels):
         rows, columns = max(measure.find_contours(np.pad(region.image, 1), 0.5), key=len).T
         polygons.append(columns + region.bbox[1] - 1 + 1j * (rows + region.bbox[0] - 1))
-    return polygon_outlines(polygons)
+    return polygon_outlines(polygons, count)
 
 
-def polygon_outlines(polygons: list[np.ndarray]) -> Tensor:
+def polygon_outlines(polygons: list[np.ndarray], count: int = VERTICES) -> Tensor:
     """Complex polygons that run either way round, as outlines."""
     closed = [np.append(polygon, polygon[0]) for polygon in polygons]
-    rings = _rings(np.concatenate(closed), np.cumsum([0, *map(len, closed)]), 0)
+    rings = _rings(np.concatenate(closed), np.cumsum([0, *map(len, closed)]), 0, count)
     rings = np.where(_is_outer(rings)[:, None], rings, rings[:, ::-1])
     return torch.from_numpy(rings).to(torch.complex64)
 
@@ -53,9 +55,9 @@ def _is_outer(rings: np.ndarray) -> np.ndarray:
     return (rings.conj() * np.roll(rings, -1, 1)).imag.sum(1) > 0
 
 
-def _rings(corners: np.ndarray, starts: np.ndarray, shortest: int) -> np.ndarray:
+def _rings(corners: np.ndarray, starts: np.ndarray, shortest: int, count: int) -> np.ndarray:
     """Evenly spaced vertices on closed lines that lie end to end in `corners`."""
     travelled = np.r_[0, np.abs(np.diff(corners)).cumsum()]
     long = np.diff(starts) > shortest
     first, last = travelled[starts[:-1][long], None], travelled[starts[1:][long] - 1, None]
-    return np.interp(first + (last - first) * np.arange(VERTICES) / VERTICES, travelled, corners)
+    return np.interp(first + (last - first) * np.arange(count) / count, travelled, corners)

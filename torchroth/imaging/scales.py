@@ -34,7 +34,7 @@ class ScaleSpace:
         # Bright specks inside an object would outbid its boundary; a log-like curve tames them.
         self._knee = max(KNEE * contrast, 3 * grain)
         self.toned = (self.picture - background) / self._knee
-        self.compressed = tone and self.signed
+        self.compressed = tone and not self.ridge
         if self.compressed:
             self.toned = self.toned.asinh()
         self._halvings = [self.toned]

@@ -7,8 +7,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchroth.geometry.polygons import resample
 from torchroth.imaging import outlines, proposals
 from torchroth.imaging.evidence import Traits
+from torchroth.imaging.refine import VERTICES
 from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.search import nearest_others
 from torchroth.imaging.selection import ANYWHERE, apart, firsts, holding, unclumped
@@ -90,7 +92,9 @@ class Pointed:
         best = firsts(owners, odds.argsort(descending=True, stable=True))
         close = (odds > odds[best][torch.searchsorted(owners[best], owners)] - GIVE).nonzero()[:, 0]
         kept = close[apart(shapes[close], owners[close], odds[close])]
-        return firsts(owners, torch.cat([kept, best]))
+        # What finds no room is likelier a bud or a speck than a second copy of its neighbour.
+        modest = (odds - GIVE * outlines.radii(shapes).log()).argsort(descending=True, stable=True)
+        return firsts(owners, torch.cat([kept, modest]))
 
     def fitness(self, space: ScaleSpace, shapes: Tensor, owners: Tensor) -> Tensor:
         """A centre lies inside its own outline, more often near the middle, and in no other."""
@@ -100,7 +104,12 @@ class Pointed:
         squared = (1 - depth / outlines.depths(seen)).clamp(min=0) ** 2
         outline, centre = holding(shapes, self.centres)
         own = centre == owners[outline]
-        held, others = (outline[kind].bincount(minlength=len(shapes)) for kind in (own, ~own))
+        held = outline[own].bincount(minlength=len(shapes))
+        # A centre just inside another's outline is a bud's or a speck's, and no sign of a clump.
+        outline, centre = outline[~own], centre[~own]
+        inset = (shapes[outline] - self.centres[centre, None]).abs().amin(-1)
+        shares = (2 * inset / outlines.depths(shapes)[outline]).clamp(max=1)
+        others = torch.zeros_like(depth).index_add_(0, outline, shares)
         return -OFF_CENTRE * squared - MISPLACED * (1 - held + others)
 
     def votes(self, traits: Traits, odds: Tensor) -> Tensor:
@@ -114,7 +123,9 @@ class Drawn:
     shapes: Tensor
 
     def propose(self, space: ScaleSpace, width: float | None) -> tuple[Tensor, Tensor]:
-        return self.shapes, torch.arange(len(self.shapes), device=self.shapes.device)
+        return resample(self.shapes, VERTICES), torch.arange(len(self.shapes)).to(
+            self.shapes.device
+        )
 
     def choose(self, shapes: Tensor, owners: Tensor, odds: Tensor) -> Tensor:
         return firsts(owners, odds.argsort(descending=True, stable=True))

@@ -172,7 +172,8 @@ class Reader:
             else cloud
             for cloud in batch.clouds
         ]
-        clouds = [rough.named(cloud) for cloud in clouds] if rough else clouds
+        if rough:
+            clouds = [rough.named(cloud) for cloud in _with_masks(clouds, rough, item.where)]
         clouds += [replace(mark, image=item.label) for mark in marks if mark.problem]
         return replace(batch, clouds=tuple(clouds))
 
@@ -200,6 +201,17 @@ class Reader:
         is_only_pair = len(self.labels) == 1 and self.is_alone
         rough = self.labels[0] if is_only_pair else seeds.match_labels(self.labels, item)
         return seeds.read_labels(rough, picture, self.options, notices)
+
+
+def _with_masks(clouds: list[Cloud], rough: Objects, where: str) -> list[Cloud]:
+    """A mask that the picture did not move is read as any mask is, with all its detail."""
+    traced = {mask.name: mask for mask in trace_objects(rough.labels, where)}
+    return [
+        replace(traced[cloud.name], image=cloud.image, attributes=cloud.attributes)
+        if cloud.attributes.get("moved") == 0 and not traced[cloud.name].problem
+        else cloud
+        for cloud in clouds
+    ]
 
 
 def _sizes(batch: PointBatch) -> tuple[int, int, int]:

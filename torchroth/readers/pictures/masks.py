@@ -31,7 +31,9 @@ class Objects:
     def named(self, cloud: Cloud) -> Cloud:
         """A cloud that is named by its label, under the picture's own name for it."""
         if cloud.name in self.colours:
-            return replace(cloud, attributes={"colour": self.colours[cloud.name]})
+            return replace(
+                cloud, attributes={**cloud.attributes, "colour": self.colours[cloud.name]}
+            )
         return replace(cloud, name=self.names[cloud.name]) if cloud.name in self.names else cloud
 
 
