@@ -91,7 +91,7 @@ def test_confidence_falls_for_an_object_unlike_the_rest_and_doubt_is_voiced():
     centres = {str(k): (z.mean().real, z.mean().imag) for k, z in enumerate(truths)}
     batch = extract(picture, name="cells", centres=centres)
     odd, *usual = (cloud.attributes["confidence"] for cloud in batch.clouds)
-    assert odd < 0.7 and min(usual) > 0.9
+    assert 1 - odd > 10 * (1 - min(usual)) and min(usual) > 0.9
     assert all(cloud.ordered for cloud in batch.clouds) and len(batch.notices) == 1
 
     clouds = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(width, width)), 2)

@@ -14,7 +14,7 @@ INNER = 3  # the first of these lie clear of the boundary
 FAINT = 8  # times the noise
 STRAIGHT = 0.985  # evidence that agrees in direction this well is a line, not part of an object
 # The log odds of an object, fitted to reference masks as docs/images.md describes.
-CLOSURE, LENGTH, DENT, CLUTTER, INTERCEPT = 11.0, 2.1, -2.3, -0.75, -16.2
+CLOSURE, LENGTH, DENT, CLUTTER, INTERCEPT = 11.0, 2.1, -2.8, -0.75, -15.9
 DEEPEST = 1.6  # a lobed outline is no more suspect than one with a waist, in radians of dent
 
 

@@ -13,6 +13,7 @@ from torchroth.errors import TorchrothError
 from torchroth.imaging import colour, outlines, passes
 from torchroth.imaging.candidates import Candidates
 from torchroth.imaging.channels import to_channels
+from torchroth.imaging.clouds import visible
 from torchroth.imaging.evidence import Traits
 from torchroth.imaging.kinds import other_kinds
 from torchroth.imaging.points import read_boundary
@@ -142,7 +143,7 @@ def check_channels(channels: Tensor, count: int, name: str) -> None:
 
 
 def _are_visible(traits: Traits) -> bool:
-    return bool(((traits.strength > traits.noise) & (traits.evidence > UNSEEN)).any())
+    return bool((visible(traits, None) & (traits.evidence > UNSEEN)).sum() >= len(traits.noise) / 3)
 
 
 def _hues(channels: Tensor, shapes: Tensor, look: passes.Look) -> Tensor:

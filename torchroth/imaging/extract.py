@@ -133,7 +133,7 @@ def extract(
             f"{name}: {others} objects of another size, form, brightness or colour than the "
             "examples were left out. Add one of them to the examples to keep them."
         )
-    if labels is None and _expected_f1(confidence, rejected.sigmoid()) < DOUBTFUL:
+    if labels is None and _expected_f1(found.odds.sigmoid(), rejected.sigmoid()) < DOUBTFUL:
         notices.append(f"{name}: the outlines are doubtful, so check the overlay. {REMEDIES}")
     return PointBatch(tuple(clouds), {name: picture}, tuple(notices))
 

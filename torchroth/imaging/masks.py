@@ -9,8 +9,8 @@ from torchroth.imaging.points import DENSE, Readings
 from torchroth.imaging.scales import ScaleSpace
 
 # Careful reference masks lie up to this far from the boundary that is read, in blurs and widths.
-BLURS, WIDTHS = 0.8, 0.075
-FEW = 0.8  # `n` masks must be further by `FEW / n` of that, as their median is less sure
+BLURS, WIDTHS = 0.77, 0.072
+DOUBT = 2.0  # and further by this times the chance that the boundary is the wrong one
 OUTLIER, CERTAIN = 2.3, 3.0  # a lone mask moves from this many times as far, to such evidence
 ON_BOUNDARY = 0.7  # a mask with this share of the boundary's strength along it stays
 SPACING = 2.0  # between the points of a mask that is kept, in pixels
@@ -25,8 +25,9 @@ def correct(
     count = readings.supported.sum(-1)
     distance = ((offsets**2 * readings.supported).sum(-1) / count.clamp(min=1)).sqrt()
     excess = distance / torch.hypot(BLURS * readings.blur, WIDTHS * traits.width)
+    excess = excess / (1 + DOUBT * (-traits.evidence).sigmoid())
     clear = (traits.evidence > 0) & (count > DENSE / 4)
-    usual = excess[clear].quantile(0.5) / (1 + FEW / clear.sum()) if clear.any() else 0 * excess
+    usual = excess[clear].quantile(0.5) if clear.any() else 0 * excess
     stray = (excess > OUTLIER) & (traits.evidence > CERTAIN)
     # A mask may be far from the smooth outline because it follows spines that the outline misses.
     along = space.across(space.levels(traits.width), masks, outlines.normals(masks))
@@ -34,7 +35,7 @@ def correct(
     own = ((along.real.clamp(min=0).sqrt() * seen).sum(-1) / seen.sum(-1).clamp(min=1)) ** 2
     off = own < ON_BOUNDARY * traits.strength
     # The picture's share grows fast but smoothly, as the masks' error comes to outweigh its own.
-    share = (1 - torch.where(stray, excess, usual).clamp(min=1) ** -6) * (clear & off)
+    share = (1 - torch.where(stray, excess, usual).clamp(min=1) ** -8) * (clear & off)
 
     kept = (share == 0)[:, None]
     between = readings.points - (1 - share[:, None]) * offsets * facing

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from torchroth import limits
 from torchroth._util.text import listing
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
@@ -29,10 +30,15 @@ class Drawing(NamedTuple):
     size: tuple[int, ...] | None
 
     @property
+    def stated(self) -> str:
+        return (
+            "" if self.size else str(self.cloud.image or self.cloud.attributes.get("image") or "")
+        )
+
+    @property
     def picture(self) -> str:
         """What may name its picture: the source's own word for it, or else the source's name."""
-        named = self.cloud.image if self.size is None else None
-        return (named or self.item.label).replace("\\", "/")
+        return (self.stated or self.item.label).replace("\\", "/")
 
 
 class _OutlineReader(Reader):
@@ -44,7 +50,10 @@ def read_examples(source: Any, reader: Reader) -> list[Drawing]:
     """From any source of polygons or masks, or a dict of them by picture."""
     given, notices = reader.options, reader.notices
     options = ReadOptions(
-        encoding=given.encoding, decimal=given.decimal, background=given.background
+        encoding=given.encoding,
+        decimal=given.decimal,
+        background=given.background,
+        page="all" if given.page == "all" else None,
     )
     if is_path(source):
         items = find_files(source, notices)
@@ -76,17 +85,18 @@ def learn_from(drawings: list[Drawing], items: list[Item], reader: Reader) -> "A
 
     examples = []
     for item, own in _pair(drawings, list(_pictures(items, reader.options)), reader.notices):
-        pages = dispatch.load(item, reader.options, [])
-        assert isinstance(pages, Iterator)
-        picture = next(pages)
-        for drawing in own:
-            if drawing.size not in (None, picture.grey.shape):
-                raise TorchrothError(
-                    f"{drawing.item.where}: has (rows, columns) {drawing.size}, but {item.where} "
-                    f"has {picture.grey.shape}."
-                )
-        outlines = [(drawing.cloud.name, _on_pixels(drawing.cloud)) for drawing in own]
-        examples.append(Examples(item.where, picture.grey, outlines, picture.colours))
+        for picture, here in _pages(item, own, reader.options):
+            limits.check_limit(
+                picture.codes.size, limits.MAX_PHOTOGRAPH_PIXELS, "pixels", item.where
+            )
+            for drawing in here:
+                if drawing.size not in (None, picture.codes.shape):
+                    raise TorchrothError(
+                        f"{drawing.item.where}: has (rows, columns) {drawing.size}, but "
+                        f"{item.where} has {picture.codes.shape}."
+                    )
+            outlines = [(drawing.cloud.name, _on_pixels(drawing.cloud)) for drawing in here]
+            examples.append(Examples(item.where, picture.grey, outlines, picture.colours))
         reader.notices.append(f"{item.where}: has {len(own)} of the examples.")
     return learn(examples, reader.image, reader.device)
 
@@ -110,7 +120,7 @@ def _pair(
     named = {key: _named(key, pictures) for key in {drawing.picture for drawing in drawings}}
     strays = sorted(key for key, item in named.items() if item is None)
     if len(strays) == len(named):
-        if len(strays) > 1 and any(each.size or each.cloud.image for each in drawings):
+        if len(strays) > 1 and any(each.size or each.stated for each in drawings):
             raise TorchrothError(
                 f"`examples` were drawn on {listing(strays)}, but the input has only "
                 f"{listing([item.label for item in pictures])}."
@@ -147,6 +157,28 @@ def _named(key: str, pictures: list[Item]) -> Item | None:
             "Put them in a folder named as their picture's is."
         )
     return best[0] if best else None
+
+
+def _pages(
+    item: Item, drawings: list[Drawing], options: ReadOptions
+) -> Iterator[tuple[Picture, list[Drawing]]]:
+    """Where all pages are read, an outline is on the one that it names, or else on the first."""
+    pages = dispatch.load(item, options, [])
+    assert isinstance(pages, Iterator)
+    for picture in pages:
+        here = [each for each in drawings if options.page != "all" or _is_on(each.cloud, picture)]
+        if here:
+            yield picture, here
+        if not (drawings := [each for each in drawings if each not in here]):
+            return
+    raise TorchrothError(f"{item.where}: lacks the page of the example {drawings[0].cloud.name}.")
+
+
+def _is_on(cloud: Cloud, picture: Picture) -> bool:
+    frame, depth = (cloud.attributes.get(axis) or 0 for axis in ("frame", "slice"))
+    if "slice" in picture.position:
+        return (frame, depth) == (picture.position["frame"], picture.position["slice"])
+    return (frame or depth) == picture.page
 
 
 def _on_pixels(cloud: Cloud) -> np.ndarray:
