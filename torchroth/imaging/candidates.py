@@ -20,6 +20,7 @@ ABOVE_NOISE = 4.0  # the least strength of an object that nobody pointed out
 RANGE = 3.0  # the factor by which an object may differ from `ImageSettings.radius`
 BARRED = -50.0  # the log odds of an outline that fails either test
 PER_OWNER = 4  # rough outlines of one centre that are worth refining
+LOBED = 1.2  # times as long as a circle of the same area
 CHUNK = 512  # outlines handled at once, to bound memory
 
 
@@ -78,12 +79,27 @@ def gather(
     shapes, owners = task.propose(space, width)
     if known is not None:
         shapes, owners = torch.cat([shapes, known.shapes]), torch.cat([owners, known.owners])
-    rough = judged(outlines.smooth(shapes, 8), owners)
+    rough = judged(outlines.simplify(shapes, 10), owners)
     rough = rough.take(_promising(rough, first_pass=width is None))
     if not len(rough.shapes):
         return rough
     parts = [refine(space, part, 1, compete=False) for part in rough.shapes.split(CHUNK)]
-    return judged(torch.cat(parts), rough.owners)
+    return _unspoilt(rough, judged(torch.cat(parts), rough.owners))
+
+
+def settle(space: ScaleSpace, found: Candidates, rounds: int, compete: bool) -> Candidates:
+    """Chosen outlines moved onto the boundary that `space` shows. Their odds stay."""
+    moved = refine(space, found.shapes, rounds, compete)
+    before = found._replace(traits=assess(space, found.shapes))
+    return _unspoilt(before, found._replace(shapes=moved, traits=assess(space, moved)))
+
+
+def _unspoilt(before: Candidates, after: Candidates) -> Candidates:
+    """Refining rounds off spines, so a lobed outline that it made clearly worse is left alone."""
+    lobed = before.traits.radius > LOBED * before.traits.width
+    spoilt = lobed & (after.traits.evidence < before.traits.evidence - 1)
+    rows = torch.arange(len(spoilt), device=spoilt.device)
+    return after.joined(before).take(rows + len(rows) * spoilt)
 
 
 def _promising(rough: Candidates, first_pass: bool) -> Tensor:

@@ -9,14 +9,13 @@ from torch import Tensor
 from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.imaging import passes
+from torchroth.imaging.candidates import settle
 from torchroth.imaging.channels import to_channels
 from torchroth.imaging.clouds import CUT, lost, to_clouds, visible
-from torchroth.imaging.evidence import assess
 from torchroth.imaging.examples import Appearance, check_channels, find_alike
 from torchroth.imaging.masks import correct
 from torchroth.imaging.points import DENSE, read_boundary
 from torchroth.imaging.prior import Prior
-from torchroth.imaging.refine import refine
 from torchroth.imaging.regions import label_outlines
 from torchroth.imaging.tasks import Drawn, Pointed, Task, Unaided
 from torchroth.settings import ImageSettings
@@ -99,8 +98,9 @@ def extract(
         found = found.take((middles.imag.round() * picture.shape[1] + middles.real).argsort())
         names = [""] * len(middles)
 
-    shapes = refine(space, found.shapes, 1)
-    traits, confidence = assess(space, shapes), (found.odds + (0 if unaided else POINTED)).sigmoid()
+    found = settle(space, found, rounds=1, compete=True)
+    shapes, traits = found.shapes, found.traits
+    confidence = (found.odds + (0 if unaided else POINTED)).sigmoid()
     readings = read_boundary(space, shapes, examples.margin if examples else 0.0)
     present = visible(traits, settings.threshold)
     readings = readings._replace(supported=readings.supported & present[:, None])

@@ -43,13 +43,18 @@ def depths(outlines: Tensor) -> Tensor:
     return width / (2 - (width / radii(outlines)) ** 4)
 
 
-def smooth(outlines: Tensor, harmonics: float) -> Tensor:
+def smooth(outlines: Tensor, harmonics: float | Tensor) -> Tensor:
     """Damp detail beyond about `harmonics` waves a lap, without shrinking the outline."""
     if not outlines.numel():
         return outlines  # MKL refuses an empty batch
     count = outlines.shape[-1]
     waves = torch.fft.fftfreq(count, 1 / count, dtype=outlines.real.dtype, device=outlines.device)
     return torch.fft.ifft(torch.fft.fft(outlines) / (1 + ((waves - 1) / harmonics) ** 6))
+
+
+def simplify(outlines: Tensor, harmonics: float) -> Tensor:
+    """`smooth`, with more waves for an outline that is longer than a circle of its area."""
+    return smooth(outlines, harmonics * (radii(outlines) / widths(outlines))[..., None])
 
 
 def signed_distance(points: Tensor, outlines: Tensor) -> tuple[Tensor, Tensor]:

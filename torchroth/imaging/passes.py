@@ -9,10 +9,9 @@ from torch import Tensor
 
 from torchroth.imaging import colour
 from torchroth.imaging.boundary import choose_boundary, cross_sections, describe_edge
-from torchroth.imaging.candidates import Candidates, gather
-from torchroth.imaging.evidence import Traits, assess
+from torchroth.imaging.candidates import Candidates, gather, settle
+from torchroth.imaging.evidence import Traits
 from torchroth.imaging.prior import Prior, plain_odds
-from torchroth.imaging.refine import refine
 from torchroth.imaging.scales import ScaleSpace
 from torchroth.imaging.tasks import Drawn, Task
 from torchroth.settings import ImageSettings
@@ -77,10 +76,8 @@ def survey(
     contrasts = torch.cat([colour.contrasts(*pair, boundary, best.direction) for pair in pairs])
     direction = colour.discriminant(contrasts, best.votes, best.direction)
 
-    spaces, settled = [view(each, direction, boundary, settings) for each in pictures], []
-    for space, found in zip(spaces, best.found):
-        moved = refine(space, found.shapes, 2, compete=False)
-        settled.append(found._replace(shapes=moved, traits=assess(space, moved)))
+    spaces = [view(each, direction, boundary, settings) for each in pictures]
+    settled = [settle(*pair, rounds=2, compete=False) for pair in zip(spaces, best.found)]
     traits = Traits.join(*(found.traits for found in settled))
     return Look(direction, boundary, traits, best.votes), spaces, settled
 

@@ -39,7 +39,7 @@ class Readings(NamedTuple):
 
 def read_boundary(space: ScaleSpace, shapes: Tensor, margin: float = 0.0) -> Readings:
     """Find the boundary on each normal of the outlines, correct it for blur, add a `margin`."""
-    shapes = outlines.smooth(resample(shapes, DENSE), 16)
+    shapes = outlines.simplify(resample(shapes, DENSE), 16)
     radii = outlines.widths(shapes)
     wide = space.levels(radii / 2)
     matched = (MATCH * profile.total_blur(space, shapes, wide)).minimum(radii / 6)
