@@ -33,6 +33,7 @@ class Specimen:
     name: str
     picture: np.ndarray
     labels: np.ndarray
+    colours: np.ndarray | None = None
     objects: dict[tuple[str, str, str], list[Pixels]] = field(default_factory=dict)
     seconds: dict[tuple[str, str, str], float] = field(default_factory=dict)
     fits: dict[str, Result] = field(default_factory=dict)
@@ -52,11 +53,12 @@ def load_specimens(folder: object) -> list[Specimen]:
         masks = [other for other in path.parent.iterdir() if other.stem == f"{name}_labels"]
         if not masks:
             raise TorchrothError(f"{path}: has no reference masks {name}_labels.* beside it.")
-        picture = load_picture(path, ReadOptions(), []).grey
+        picture = load_picture(path, ReadOptions(), [])
         codes = load_picture(min(masks), ReadOptions(), []).codes
-        if codes.shape != picture.shape or not codes.any():
+        if codes.shape != picture.grey.shape or not codes.any():
             raise TorchrothError(f"{min(masks)}: must be the size of {path.name} and hold objects.")
-        specimens.append(Specimen(name, picture, np.searchsorted(np.union1d(codes, 0), codes)))
+        labels = np.searchsorted(np.union1d(codes, 0), codes)
+        specimens.append(Specimen(name, picture.grey, labels, picture.colours))
     return specimens
 
 
@@ -75,7 +77,13 @@ def run_methods(specimen: Specimen, cfg: DictConfig, rng: np.random.Generator) -
             {str(n): (x, y) for n, (x, y) in enumerate(clicks, 1)} if task == "clicks" else None
         )
         try:
-            batch = extract(picture, name=specimen.name, centres=centres, settings=image)
+            batch = extract(
+                picture,
+                name=specimen.name,
+                centres=centres,
+                settings=image,
+                colours=specimen.colours,
+            )
         except TorchrothError as error:  # nothing was found, which scores as such
             print(error)
             return {"": [np.empty(0, int)] * len(centres or ())}

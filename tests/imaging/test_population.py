@@ -5,11 +5,13 @@ import pytest
 import shapely
 from scipy import ndimage, spatial
 from skimage import segmentation
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchroth.errors import TorchrothError
 from torchroth.experiments.rendered import cell_outlines, render
 from torchroth.imaging.examples import Examples, learn
 from torchroth.imaging.extract import extract
+from torchroth.imaging.kinds import other_kinds
 
 RING = np.exp(1j * np.linspace(0, 2 * np.pi, 200, endpoint=False))
 
@@ -97,6 +99,52 @@ def test_confidence_falls_for_an_object_unlike_the_rest_and_doubt_is_voiced():
     clouds = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(width, width)), 2)
     notice = extract(clouds, name="texture", centres=centres).notices[-1]
     assert "doubtful" in notice and "`examples`" in notice and "segmenter" in notice
+
+
+def test_grains_of_any_brightness_have_a_mixed_boundary():
+    rng = np.random.default_rng(0)
+    seeds = 24 * np.indices((5, 5)).reshape(2, -1).T + rng.normal(12, 2, (25, 2))
+    grains = spatial.KDTree(seeds).query(np.moveaxis(np.indices((120, 120))[::-1], 0, -1))[1]
+    tones = np.add.outer(2 * np.arange(5), np.arange(5)).ravel() % 5
+    picture = rng.normal(ndimage.gaussian_filter(1.0 * tones[grains], 1), 0.05)
+    batch = extract(picture, name="grains", centres=dict(zip(map(str, range(25)), seeds)))
+    assert "boundary type mixed" in batch.notices[0]
+    for grain in (6, 7, 8, 11, 12, 13):
+        area = shapely.Polygon(batch.clouds[grain].points).area
+        assert area == pytest.approx((grains == grain).sum(), rel=0.15)
+
+
+def test_spines_are_not_taken_for_objects():
+    star = 26 * RING * np.exp(0.28 * (RING**9).real)
+    truths = [45 + 45j + star, 125 + 50j + 1j * star, 80 + 125j - star]
+    batch = extract(draw(truths, 170), name="stars")
+    assert len(batch) == 3 and overlaps(batch, truths).min() > 0.8
+    assert "so few objects" in batch.notices[-1]
+
+
+def test_only_a_gap_that_the_examples_avoid_makes_another_kind():
+    rng = np.random.default_rng(0)
+    one, floors = rng.normal(size=(60, 1)), np.array([0.1])
+    two, likely = np.r_[one[:30], one[30:] - 9], np.ones(60, bool)
+    assert not other_kinds(one, likely, np.sort(one, 0)[28:33], floors).any()
+    assert not other_kinds(two, likely, two[27:32], floors).any()
+    assert not other_kinds(two, likely, two[:1], floors).any()
+    np.testing.assert_array_equal(other_kinds(two, likely, two[:5], floors), np.arange(60) >= 30)
+
+
+def test_no_median_is_taken_along_a_dimension():
+    """On CUDA its indices are not deterministic, which torch warns of."""
+    truths, width = cell_outlines(np.random.default_rng(1), 9, 2)
+    called = set()
+
+    class Record(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            called.add(str(func))
+            return func(*args, **(kwargs or {}))
+
+    with Record():
+        extract(draw(truths, width), name="cells", labels=label_image(truths, width))
+    assert called and not called & {"aten.median.dim", "aten.nanmedian.dim"}
 
 
 def two_kinds(seed):

@@ -14,7 +14,7 @@ INNER = 3  # the first of these lie clear of the boundary
 FAINT = 8  # times the noise
 STRAIGHT = 0.985  # evidence that agrees in direction this well is a line, not part of an object
 # The log odds of an object, fitted to reference masks as docs/images.md describes.
-CLOSURE, LENGTH, DENT, CLEFT, CLUTTER, INTERCEPT = 11.0, 2.1, -2.0, -0.8, -0.75, -16.2
+CLOSURE, LENGTH, DENT, CLUTTER, INTERCEPT = 11.0, 2.1, -2.7, -0.75, -16.0
 DEEPEST = 1.6  # a lobed outline is no more suspect than one with a waist, in radians of dent
 
 
@@ -66,10 +66,7 @@ def assess(space: ScaleSpace, shapes: Tensor) -> Traits:
         noise[faint] *= (0.75 * strength[faint] / gained).clamp(max=1)
 
     # A dent is where two touching objects were taken for one, and so is a boundary inside.
-    # A cleft, its sharpest part, tells such a pair from one bent object.
-    turns = -(normals.roll(-1, -1) * normals.conj()).angle() * seen
-    dent = turns.clamp(min=0).sum(-1)
-    cleft = torch.stack([turns.roll(shift, -1) for shift in range(4)]).sum(0).amax(-1)
+    dent = (-(normals.roll(-1, -1) * normals.conj()).angle().clamp(max=0) * seen).sum(-1)
     ladder = widths.new_tensor(DEPTHS)
     facing, spokes = normals[:, ::2, None], share[:, ::2, None] + TINY
     spokes = spokes / spokes.sum(1, keepdim=True)
@@ -82,7 +79,6 @@ def assess(space: ScaleSpace, shapes: Tensor) -> Traits:
         CLOSURE * closure
         + LENGTH * (length / space.sigmas(levels + 2 * faint) + TINY).log()
         + DENT * dent.clamp(max=DEEPEST).sqrt()
-        + CLEFT * cleft.clamp(0, DEEPEST)
         + CLUTTER * ((clutter + 0.05).log() + 3 * clutter.clamp(max=2) ** 2)
         + INTERCEPT
     )

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
-from torchroth.imaging import passes
+from torchroth.imaging import passes, reports
 from torchroth.imaging.candidates import settle
 from torchroth.imaging.channels import to_channels
 from torchroth.imaging.clouds import CUT, lost, to_clouds, visible
@@ -22,20 +21,8 @@ from torchroth.settings import ImageSettings
 
 __all__ = ["CUT", "extract"]
 
-WEAKEST = 0.15  # of the usual object's strength, unless `ImageSettings.threshold` is set
+WEAKEST = 0.08  # of the usual object's strength, unless `ImageSettings.threshold` is set
 POINTED = 1.5  # the log odds that an outline gains because the user says that an object is there
-DOUBTFUL = 0.7  # the F1 score, expected from the confidences, below which the user is warned
-DESCRIPTIONS = {
-    "rising": "brightness rises on the way out",
-    "falling": "brightness falls on the way out",
-    "bright_ridge": "a bright rim",
-    "dark_ridge": "a dark rim",
-    "mixed": "brightness rises or falls",
-}
-REMEDIES = (
-    "`examples` takes a few outlines that you drew, and `labels` the masks of a trained segmenter "
-    "such as Cellpose or StarDist."
-)
 
 
 def extract(
@@ -73,7 +60,7 @@ def extract(
     nothing = TorchrothError(
         f"{name}: no object {'was found' if unaided else 'has a visible boundary'}. Try "
         "image.radius (the objects' radius in pixels), image.boundary, a larger image.smoothing, "
-        f"a lower image.threshold or other centres. {REMEDIES}"
+        f"a lower image.threshold or other centres. {reports.REMEDIES}"
     )
     if examples:
         look = examples.look
@@ -107,10 +94,6 @@ def extract(
     values = {"confidence": confidence}
     if isinstance(task, Drawn):
         readings, values["moved"] = correct(space, readings, task.shapes, traits)
-        notices.append(
-            f"{name}: {values['moved'].count_nonzero()} of {len(shapes)} masks were moved towards "
-            "the picture's boundary; the picture cannot better the others."
-        )
     clouds = to_clouds(space, readings, values, names, name)
     usable = [cloud for cloud in clouds if not cloud.problem]
     if not usable:
@@ -122,19 +105,13 @@ def extract(
         clouds = [named.get(key) or lost(key, name, outside) for key in centres]
 
     how = "learnt from the examples" if examples else "chosen from the picture"
-    summary = (
-        f"{name}: boundary type {space.boundary} ({DESCRIPTIONS[space.boundary]}), "
-        f"{how if settings.boundary == 'auto' else 'as set'}; smoothing {space.finest:.1f} px; "
-        f"{_mix(look.direction)}{len(usable)} outlined."
-    )
-    notices.insert(len(notices) - (labels is not None), summary)
-    if others:
-        notices.append(
-            f"{name}: {others} objects of another size, form, brightness or colour than the "
-            "examples were left out. Add one of them to the examples to keep them."
-        )
-    if labels is None and _expected_f1(found.odds.sigmoid(), rejected.sigmoid()) < DOUBTFUL:
-        notices.append(f"{name}: the outlines are doubtful, so check the overlay. {REMEDIES}")
+    how = how if settings.boundary == "auto" else "as set"
+    remarks = [reports.summary(space, look.direction, traits, how, len(usable))]
+    if isinstance(task, Drawn):
+        remarks.append(reports.moved(values["moved"]))
+    else:
+        remarks += reports.doubts(found.odds, rejected, others, unaided and not examples)
+    notices += [f"{name}: {remark}" for remark in remarks]
     return PointBatch(tuple(clouds), {name: picture}, tuple(notices))
 
 
@@ -171,12 +148,3 @@ def _task(
         )
     places = torch.tensor(list(inside.values()), dtype=torch.complex64, device=device)
     return list(inside), Pointed(places)
-
-
-def _mix(direction: Tensor) -> str:
-    weights = ", ".join(f"{weight:.2f}" for weight in direction.tolist())
-    return f"channels weighted {weights}; " if len(direction) > 1 else ""
-
-
-def _expected_f1(kept: Tensor, rejected: Tensor) -> float:
-    return float(2 * kept.sum() / (len(kept) + kept.sum() + rejected[rejected > 0.25].sum()))

@@ -61,8 +61,8 @@ def _patchiness(space: ScaleSpace, shapes: Tensor, supported: Tensor, depths: Te
     points = shapes[..., None] + depths[:, None, [0, -1]] * outlines.normals(shapes)[..., None]
     blurred = gaussian(space.picture, 1.5 * space.finest)
     heights = torch.where(supported, -sample(blurred[None], points)[0].diff()[..., 0], torch.nan)
-    usual = heights.nanmedian(1, keepdim=True).values
-    spread = (heights - usual).abs().nanmedian(1).values / 0.6745
+    usual = heights.nanquantile(0.5, 1, keepdim=True)  # on CUDA, `median` is not deterministic
+    spread = (heights - usual).abs().nanquantile(0.5, 1) / 0.6745
     noise = space.grain / (1.5 * space.finest * math.sqrt(2 * math.pi))  # of such a difference
     excess = (spread**2 - 1.5 * noise**2) / (usual[:, 0] ** 2 + TINY)
     return excess.nanmedian().nan_to_num().clamp(min=0).sqrt()

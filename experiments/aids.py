@@ -1,0 +1,122 @@
+"""Case study: what examples add to detection, and what `labels` does to good and rough masks."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from omegaconf import DictConfig
+from scipy import ndimage
+from skimage import segmentation
+
+from torchroth._util.files import write_csv
+from torchroth.data.batch import PointBatch
+from torchroth.errors import TorchrothError
+from torchroth.experiments.cells_baselines import Pixels, inside
+from torchroth.experiments.cells_study import FOUND, Specimen, load_specimens, overlaps
+from torchroth.fitting import fit
+from torchroth.readers.read import read
+from torchroth.settings import ImageSettings, Model, Sampler
+
+Drawn = dict[str, np.ndarray]  # the labels of the examples, by picture
+
+
+def outline(specimen: Specimen, cfg: DictConfig, batch: PointBatch) -> dict[str, Pixels]:
+    """The pixels inside each fitted outline, by name."""
+    options: dict[str, Any] = {"model": Model(**cfg.model), "sampler": Sampler(**cfg.sampler)}
+    curves = fit(batch, seed=cfg.seed, device=cfg.device, **options).curves.groupby("shape")
+    shape = specimen.labels.shape
+    return {str(name): inside(rows[["x", "y"]].to_numpy(), shape) for name, rows in curves}
+
+
+def photograph(specimen: Specimen) -> np.ndarray:
+    return specimen.picture if specimen.colours is None else specimen.colours
+
+
+def pick(specimens: list[Specimen], count: int, rng: np.random.Generator) -> Drawn:
+    """Objects clear of the border, at random, leaving at least one to find."""
+    whole = [
+        (each.name, label)
+        for each in specimens
+        for label in np.unique(segmentation.clear_border(each.labels))[1:]
+    ]
+    chosen = [whole[k] for k in rng.permutation(len(whole))[: min(count, len(whole) - 1)]]
+    return {s.name: np.array([k for name, k in chosen if name == s.name], int) for s in specimens}
+
+
+def score_examples(specimens: list[Specimen], drawn: Drawn, cfg: DictConfig) -> Iterator[dict]:
+    """Counts of the objects that were not examples, when the pictures are read together."""
+    masks = {
+        each.name: each.labels * np.isin(each.labels, drawn[each.name])
+        for each in specimens
+        if len(drawn[each.name])
+    }
+    pictures = {each.name: photograph(each) for each in specimens}
+    try:
+        batch = read(pictures, kind="image", examples=masks, image=ImageSettings(**cfg.image))
+    except TorchrothError as error:  # nothing was found, which scores as such
+        print(error)
+        batch = None
+    for each in specimens:
+        clouds = tuple(c for c in batch.clouds if c.image == each.name) if batch else ()
+        objects = list(outline(each, cfg, PointBatch(clouds)).values()) if clouds else []
+        found, given = overlaps(objects, each.labels, paired=False) > FOUND, drawn[each.name] - 1
+        yield {
+            "picture": each.name,
+            "present": len(found) - len(given),
+            "proposed": len(objects) - found[given].sum(),
+            "found": found.sum() - found[given].sum(),
+        }
+
+
+def damaged(labels: np.ndarray, share: float, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    radius = np.sqrt(np.median(np.bincount(labels.ravel())[1:]) / np.pi)
+    reach = max(1, round(share * radius))
+    depth = ndimage.distance_transform_edt(~segmentation.find_boundaries(labels, mode="inner")) + 1
+    deepest = ndimage.maximum(depth, labels, np.arange(labels.max() + 1))
+    warp = ndimage.gaussian_filter(rng.normal(size=(2, *labels.shape)), (0, radius / 2, radius / 2))
+    places = np.indices(labels.shape) + reach * warp / warp.std()
+    return {
+        "exact": labels,
+        "eroded": labels * (depth > np.minimum(reach, deepest[labels] / 2)),
+        "dilated": segmentation.expand_labels(labels, reach),
+        "jittered": ndimage.map_coordinates(labels, places, order=0, mode="nearest"),
+    }
+
+
+def score_labels(specimen: Specimen, cfg: DictConfig, rng: np.random.Generator) -> Iterator[dict]:
+    """Mean IoU with the reference of the given masks, and of the outlines fitted from them."""
+    numbers = range(1, specimen.labels.max() + 1)
+    for masks, rough in damaged(specimen.labels, cfg.experiment.damage, rng).items():
+        batch = read(photograph(specimen), labels=rough, image=ImageSettings(**cfg.image))
+        fitted = outline(specimen, cfg, batch)
+        before = [np.flatnonzero(rough == number) for number in numbers]
+        after = [fitted.get(str(number), np.empty(0, int)) for number in numbers]
+        yield {
+            "picture": specimen.name,
+            "masks": masks,
+            "before": overlaps(before, specimen.labels, paired=True).mean(),
+            "after": overlaps(after, specimen.labels, paired=True).mean(),
+            "moved": np.mean([bool(cloud.attributes.get("moved")) for cloud in batch.clouds]),
+        }
+
+
+def run(cfg: DictConfig, output: Path) -> None:
+    """Write examples.csv and labels.csv, with rows for each picture."""
+    specimens, rng = load_specimens(cfg.experiment.data), np.random.default_rng(cfg.seed)
+    output.mkdir(parents=True, exist_ok=True)
+    if "examples" in cfg.experiment.parts:
+        sets = [("picture", [each]) for each in specimens] + [("folder", specimens)]
+        table = pd.DataFrame(
+            {"examples_per": scope} | row
+            for scope, some in sets
+            for row in score_examples(some, pick(some, cfg.experiment.examples, rng), cfg)
+        )
+        write_csv(table, output / "examples.csv")
+        totals = table.groupby("examples_per")[["present", "proposed", "found"]].sum()
+        print(totals.eval("f1 = 2 * found / (present + proposed)").round(3).to_string())
+    if "labels" in cfg.experiment.parts:
+        table = pd.DataFrame(row for each in specimens for row in score_labels(each, cfg, rng))
+        write_csv(table, output / "labels.csv")
+        print(table.groupby("masks", sort=False).mean(numeric_only=True).round(3).to_string())
