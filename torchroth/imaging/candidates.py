@@ -20,7 +20,6 @@ ABOVE_NOISE = 4.0  # the least strength of an object that nobody pointed out
 RANGE = 3.0  # the factor by which an object may differ from `ImageSettings.radius`
 BARRED = -50.0  # the log odds of an outline that fails either test
 PER_OWNER = 4  # rough outlines of one centre that are worth refining
-LOBED = 1.2  # times as long as a circle of the same area
 CHUNK = 512  # outlines handled at once, to bound memory
 
 
@@ -79,7 +78,7 @@ def gather(
     shapes, owners = task.propose(space, width)
     if known is not None:
         shapes, owners = torch.cat([shapes, known.shapes]), torch.cat([owners, known.owners])
-    rough = judged(outlines.simplify(shapes, 10), owners)
+    rough = judged(outlines.simplify(shapes, 8), owners)
     rough = rough.take(_promising(rough, first_pass=width is None))
     if not len(rough.shapes):
         return rough
@@ -96,8 +95,7 @@ def settle(space: ScaleSpace, found: Candidates, rounds: int, compete: bool) -> 
 
 def _unspoilt(before: Candidates, after: Candidates) -> Candidates:
     """Refining rounds off spines, so a lobed outline that it made clearly worse is left alone."""
-    lobed = before.traits.radius > LOBED * before.traits.width
-    spoilt = lobed & (after.traits.evidence < before.traits.evidence - 1)
+    spoilt = outlines.lobed(before.shapes) & (after.traits.evidence < before.traits.evidence - 1)
     rows = torch.arange(len(spoilt), device=spoilt.device)
     return after.joined(before).take(rows + len(rows) * spoilt)
 

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchroth.geometry.polygons import outward
 from torchroth.imaging.filters import TINY
 
+LOBED = 1.35  # times as long as a circle of the same area
+
 
 def circle(count: int, like: Tensor) -> Tensor:
     """`count` unit vectors, with the precision and device of `like`."""
@@ -52,9 +54,14 @@ def smooth(outlines: Tensor, harmonics: float | Tensor) -> Tensor:
     return torch.fft.ifft(torch.fft.fft(outlines) / (1 + ((waves - 1) / harmonics) ** 6))
 
 
+def lobed(outlines: Tensor) -> Tensor:
+    """Whether an outline is longer, for its area, than two or three touching discs are."""
+    return radii(outlines) > LOBED * widths(outlines)
+
+
 def simplify(outlines: Tensor, harmonics: float) -> Tensor:
-    """`smooth`, with more waves for an outline that is longer than a circle of its area."""
-    return smooth(outlines, harmonics * (radii(outlines) / widths(outlines))[..., None])
+    """`smooth`, with twice the waves for lobed outlines."""
+    return smooth(outlines, harmonics * (1 + lobed(outlines)[..., None]))
 
 
 def signed_distance(points: Tensor, outlines: Tensor) -> tuple[Tensor, Tensor]:

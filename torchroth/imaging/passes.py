@@ -13,11 +13,13 @@ from torchroth.imaging.candidates import Candidates, gather, settle
 from torchroth.imaging.evidence import Traits
 from torchroth.imaging.prior import Prior, plain_odds
 from torchroth.imaging.scales import ScaleSpace
-from torchroth.imaging.tasks import Drawn, Task
+from torchroth.imaging.tasks import Drawn, Task, Unaided
 from torchroth.settings import ImageSettings
 
 SIDES, RIMS = ("rising", "falling"), ("bright_ridge", "dark_ridge")
-DECISIVE = 1.7  # rims and mixed boundaries fit beside any edge, so need this times its support
+# A rim or a mixed boundary fits beside any edge, so it needs this many times the support of:
+OVER_ONE = 1.7  # the better edge
+OVER_BOTH = 1.4  # both edges together, or a mixed boundary
 
 
 @dataclass(frozen=True)
@@ -107,8 +109,11 @@ def _settle_type(
     if boundary in RIMS or (boundary in SIDES and not drawn):
         return best, boundary
     trials = [_try(pictures, tasks, best.direction, other, settings) for other in (*RIMS, "mixed")]
-    rival = max(trials, key=_support)
-    if _support(rival) > DECISIVE * (_support(best) if drawn else sum(map(_support, edges))):
+    rim, mixed = max(trials[:2], key=_support), trials[2]
+    rival = rim if _support(rim) > OVER_BOTH * _support(mixed) else mixed
+    # Unaided, the other polarity may be the gaps between objects, so finding both is no gain.
+    both = OVER_BOTH * sum(map(_support, edges))
+    if _support(rival) > (both if isinstance(tasks[0], Unaided) else OVER_ONE * _support(best)):
         return rival, rival.spaces[0].boundary
     return best, boundary if boundary in SIDES else best.spaces[0].boundary
 

@@ -11,11 +11,11 @@ from torchroth.imaging.filters import TINY
 
 # For log width, log elongation, log strength, inner brightness and the profile's misfit:
 LEAST_SPREAD = (0.15, 0.05, 0.15, 0.1, 0.3)
-ABOVE = (2.4, 1.8, 0.4, 0.4, 0.5)  # the weight of lying above the usual value
+ABOVE = (2.2, 1.8, 0.4, 0.4, 0.5)  # the weight of lying above the usual value
 BELOW = (0.9, 1.1, 0.75, 0.5, 0.0)
 FEW = 4  # so few objects say little about the rest: the least spread is doubled
 FREEDOM = 4  # of the Student t that each follows, so that a clear object may be unlike the rest
-TEMPER, TYPICAL = 0.55, 1.9  # the weight of the evidence, and the log odds earned by fitting in
+TEMPER, TYPICAL = 0.55, 1.8  # the weight of the evidence, and the log odds earned by fitting in
 STRENGTH = 1.3  # the weight of log strength, until it is known what is usual
 
 

@@ -6,7 +6,7 @@ from torchroth.imaging.evidence import Traits
 from torchroth.imaging.scales import ScaleSpace
 
 FEW = 6  # fewer objects than this cannot outvote debris, a dish or the pillars of a trap
-DOUBTFUL = 0.7  # the F1 score, expected from the confidences, below which the user is warned
+DOUBTFUL = 0.88  # the F1 score, expected from the confidences, below which the user is warned
 DESCRIPTIONS = {
     "rising": "brightness rises on the way out",
     "falling": "brightness falls on the way out",
@@ -46,9 +46,6 @@ def doubts(kept: Tensor, rejected: Tensor, others: int, unguided: bool) -> list[
             "left out. Add one of them to the examples to keep them."
         )
     found, missed = kept.sigmoid().sum(), rejected[rejected > -1].sigmoid().sum()
-    import os
-
-    os.environ["DBG"] = "%.2f" % (2 * found / (len(kept) + found + missed))
     if 2 * found / (len(kept) + found + missed) < DOUBTFUL:
         remarks.append(f"the outlines are doubtful, so check the overlay. {REMEDIES}")
     elif unguided and len(kept) < FEW:

@@ -10,6 +10,7 @@ from torchroth.imaging import outlines
 ANYWHERE = -1  # the owner of an outline that no centre asked for
 OVERLAP = 0.3  # the most that two objects may share, of the smaller one's area
 PART = 0.7  # an outline with under this share of another's radius may be one of its parts
+COPY = 0.9  # and one with over this share is much the same outline
 SPLIT = 1.5  # parts replace the whole if they explain this many times as much boundary
 
 
@@ -62,6 +63,8 @@ def unclumped(shapes: Tensor, owners: Tensor, odds: Tensor) -> Tensor:
     clumps = (torch.from_numpy(totals) > SPLIT * explained[kept.cpu()]).to(kept.device)
     if not clumps.any():
         return kept
+    # Only its copies go with a clump: its largest member may be nearly as large.
+    copies = inner[clumps[whole] & (radii[inner] > COPY * radii[kept][whole])]
     others = torch.arange(len(shapes), device=kept.device)
-    others = others[~torch.isin(others, torch.cat([inner[clumps[whole] & ~small], kept[clumps]]))]
+    others = others[~torch.isin(others, torch.cat([copies, kept[clumps]]))]
     return others[unclumped(shapes[others], owners[others], odds[others])]
