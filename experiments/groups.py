@@ -10,32 +10,41 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from torchroth._util.files import write_csv
-from torchroth.data.batch import PointBatch
+from torchroth.data.batch import Cloud, PointBatch
 from torchroth.experiments import groups_data as data
 from torchroth.experiments.groups_settings import quiet_fit, settings_of
+from torchroth.experiments.tables import write_markdown
 from torchroth.output.figures.drawing import band_edges, bands_by_shape
 from torchroth.result import Result
 from torchroth.settings import Sampler
 
 QUICK = {
-    "replicates": {"same": 1, "unequal": 0, "round": 0, "bump": 1},
+    "replicates": {"same": 1, "unequal": 0, "round": 0, "bump": 1}
+    | dict.fromkeys(("dishes", "round_unequal", "round_dishes"), 0),
     "group_size": 4,
     "new_shapes": 2,
     "sampler": {"kind": "map"},
 }
 MISSING = 0.25
+SPREAD, DISHES = 0.04, 4
+CASES = ("same", "unequal", "dishes", "round", "round_unequal", "round_dishes", "bump")
 
 
 def simulate(case: str, settings: DictConfig, rng: np.random.Generator) -> PointBatch:
-    """Only in the case `bump` do the groups' means differ."""
-    size = settings.group_size
-    if case == "unequal":
-        few = max(2, size // 2)
-        return PointBatch(data.group("a", 2 * size - few, rng) + data.group("b", few, rng, 0, 0.08))
-    form = data.disc if case == "round" else data.pear
-    heights = {"a": 0.0, "b": settings.bump_height * (case == "bump")}
-    groups = (data.group(name, size, rng, height, form=form) for name, height in heights.items())
-    return PointBatch(sum(groups, ()))
+    """Traces in two groups, whose means differ only in the case `bump`."""
+    size, unequal, clouds = settings.group_size, "unequal" in case, list[Cloud]()
+    form, few = data.disc if "round" in case else data.pear, max(2, size // 2)
+    for name, count in zip("ab", (2 * size - few, few) if case == "unequal" else (size, size)):
+        mean = data.bump(settings.bump_height * (case == "bump" and name == "b"))
+        dishes = [(data.wobble(SPREAD, rng), rng.normal(0, 0.1)) for _ in range(DISHES)]
+        for i in range(count):
+            shared, log_size = dishes[i % DISHES] if "dishes" in case else (0.0, 0.0)
+            change = mean + shared + data.wobble(SPREAD * (1 + (unequal and name == "b")), rng)
+            z = data.posed(form(change), rng, data.SIZE * np.exp(log_size))[::6]
+            dish = f"{name}{i % DISHES}" if "dishes" in case else None
+            points = np.column_stack([z.real, z.imag])
+            clouds.append(Cloud(f"{name}_{i}", points, group=name, replicate=dish))
+    return PointBatch(tuple(clouds))
 
 
 def score_comparison(result: Result, planted: bool) -> dict[str, float]:
@@ -43,6 +52,9 @@ def score_comparison(result: Result, planted: bool) -> dict[str, float]:
     found = result.population.compare("a", "b")
     row = {"outline_differs": float(len(found.regions) > 0)}
     row["area_differs"] = float(found.measures.set_index("measure")["differs"]["area"])
+    assert found.variability is not None
+    row["variability_differs"] = float(found.variability["differs"].iloc[0])
+    row["rhat"] = result.convergence["rhat"].iloc[1:].max()
     if planted and len(found.regions):
         angles = data.angles_on_pear(found.boundary[["x", "y"]].to_numpy() @ [1, 1j])
         away = np.abs(np.angle(np.exp(1j * (angles - data.BUMP_AT))))
@@ -97,7 +109,7 @@ def run(cfg: DictConfig, output: Path) -> None:
     settings = settings_of(cfg, QUICK, group_size=2, new_shapes=2, predicted_replicates=0)
     fitting = {"sampler": Sampler(**settings.sampler), "seed": cfg.seed, "device": cfg.device}
     comparisons, predictions = [], []
-    for number, case in enumerate(("same", "unequal", "round", "bump")):
+    for number, case in enumerate(CASES):
         for replicate in tqdm(range(settings.replicates[case]), case, leave=False, disable=None):
             rng = np.random.default_rng([cfg.seed, number, replicate])
             result = quiet_fit(simulate(case, settings, rng), **fitting)
@@ -113,7 +125,9 @@ def run(cfg: DictConfig, output: Path) -> None:
         if rows:
             table = pd.DataFrame(rows)
             write_csv(table, output / f"{name}.csv")
-            means = (
-                table.drop(columns="replicate", errors="ignore").groupby(keys, sort=False).mean()
+            cells = table.drop(columns="replicate", errors="ignore").groupby(keys, sort=False)
+            means = cells.mean().assign(
+                runs=cells.size(), **({"rhat": cells["rhat"].max()} if "rhat" in table else {})
             )
-            print(means.round(3).to_string())
+            styles = {column: ".0%" if "differs" in column else ".2f" for column in means}
+            write_markdown(means.reset_index(), styles | {"runs": "d"}, output / f"{name}.md")

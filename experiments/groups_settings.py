@@ -25,7 +25,7 @@ def settings_of(cfg: DictConfig, quick: dict[str, Any], **least: int) -> DictCon
 
 
 def quiet_fit(batch: PointBatch, against: Result | None = None, **arguments: Any) -> Result:
-    """Experiments keep their runs short on purpose, and say so once."""
+    """Experiments give R-hat in their tables."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         return fit(batch, **arguments) if against is None else against.predict(batch, **arguments)

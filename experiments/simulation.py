@@ -18,9 +18,11 @@ from torchroth.experiments.groups_settings import quiet_fit, settings_of
 from torchroth.experiments.simulation_alignment import CASES, fit_copies, score_copies
 from torchroth.experiments.simulation_data import FAMILIES, Specimen, central_outline, draw_specimen
 from torchroth.experiments.simulation_peer import best_smoothed, procrustes_mean
+from torchroth.experiments.simulation_quantiles import score_quantiles
 from torchroth.experiments.simulation_scores import outline_of, score_central, score_outline
+from torchroth.experiments.tables import write_markdown
 from torchroth.result import Result
-from torchroth.settings import Sampler
+from torchroth.settings import Model, Sampler
 
 QUICK = {
     "sampler": {"kind": "map"},
@@ -31,34 +33,57 @@ QUICK = {
     "sparse_shapes": 3,
     "cases": ["asymmetric"],
     "copies": 4,
+    "repeats": 1,
+    "families": ["moon"],
+    "quantile_shapes": [4],
 }
 LIMITS = {"noise": (0.0, 1.0), "points": (10, 5000), "gap": (0.0, 0.5), "shapes": (2, 10_000)}
+MANY = 100  # shapes: one such population is sample enough
+STYLES = {"error": ".2%", "coverage": ".1%", "of moons": ".1%", "of stars": ".1%", "held": ".1%"}
+STYLES |= {"worst_rotation_degrees": ".1f", "worst_scale_error": ".1%", "rhat": ".2f"}
 
 Rows = Iterator[dict[str, Any]]
 
 
 def run(cfg: DictConfig, output: Path) -> None:
-    """Write `alignment.csv`; and for the other parts `simulation.csv`, the means of the rows in
-    `simulation_shapes.csv`, with `simulation.png` and `orientations.png`."""
-    settings = settings_of(cfg, QUICK, replicates=1, sparse_shapes=1, copies=2)
+    """Write each part's table as CSV and as Markdown. Those of `orientations`, `process` and
+    `recovery` share `simulation.csv`, the means of the rows in `simulation_shapes.csv`."""
+    settings = settings_of(cfg, QUICK, replicates=1, sparse_shapes=1, copies=2, repeats=1)
     _check(settings)
     fitting = {"sampler": Sampler(**settings.sampler), "seed": cfg.seed, "device": cfg.device}
-    if "alignment" in settings.parts:
-        table = pd.DataFrame(alignment(settings, fitting))
-        write_csv(table, output / "alignment.csv")
-        print(table.round(4).to_string(index=False))
+    for part, study, keys in (
+        ("alignment", alignment, ["case"]),
+        ("quantiles", quantiles, ["family", "shapes"]),
+    ):
+        if part in settings.parts:
+            table = pd.DataFrame(study(settings, fitting))
+            write_csv(table, output / f"{part}.csv")
+            how = {name: "max" if "worst" in name or name == "rhat" else "mean" for name in table}
+            means = table.groupby(keys, sort=False).agg({k: how[k] for k in table if k not in keys})
+            write_markdown(
+                means.reset_index().filter([*keys, *STYLES]), STYLES, output / f"{part}.md"
+            )
     rows: list[dict[str, Any]] = []
     for part, study, draw, file in (
         ("orientations", orientations, figures.draw_orientations, "orientations.png"),
+        ("process", process, None, ""),
         ("recovery", recovery, figures.draw_recovery, "simulation.png"),
     ):
         if part in settings.parts and (found := list(study(settings, fitting))):
             rows += found
             write_csv(pd.DataFrame(rows), output / "simulation_shapes.csv")
             write_csv(summarise(pd.DataFrame(rows)), output / "simulation.csv")
-            draw(summarise(pd.DataFrame(found))).savefig(output / file, dpi=90)
-    if rows:
-        print(summarise(pd.DataFrame(rows)).round(4).to_string(index=False))
+            write_markdown(_by_family(pd.DataFrame(found)), STYLES, output / f"{part}.md")
+            if draw is not None:
+                draw(summarise(pd.DataFrame(found))).savefig(output / file, dpi=90)
+
+
+def _by_family(rows: pd.DataFrame) -> pd.DataFrame:
+    cells = rows.groupby(["factor", "value", "target", "method"], sort=False)
+    table = cells.agg(error=("error", "mean"), coverage=("coverage", "mean"), rhat=("rhat", "max"))
+    for family, own in rows.groupby("family"):
+        table.insert(2, f"of {family}s", own.groupby(table.index.names)["coverage"].mean())
+    return table.sort_index(level=[0, 1, 2], sort_remaining=False).reset_index()
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
@@ -76,8 +101,29 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
 
 def alignment(settings: DictConfig, fitting: dict[str, Any]) -> Rows:
     for name in tqdm(settings.cases, "alignment", leave=False, disable=None):
-        rng = np.random.default_rng([fitting["seed"], list(CASES).index(name)])
-        yield {"case": name} | score_copies(fit_copies(name, settings.copies, rng, **fitting))
+        for repeat in range(settings.repeats):
+            rng = np.random.default_rng([fitting["seed"], list(CASES).index(name), repeat])
+            yield {"case": name} | score_copies(fit_copies(name, settings.copies, rng, **fitting))
+
+
+def quantiles(settings: DictConfig, fitting: dict[str, Any]) -> Rows:
+    for family, count in product(["pear", *settings.families], settings.quantile_shapes):
+        for repeat in range(settings.repeats if count < MANY else 1):
+            rng = np.random.default_rng([fitting["seed"], count, repeat])
+            scores = score_quantiles(family, count, rng, **fitting)
+            yield {"family": family, "shapes": count} | scores
+
+
+def process(settings: DictConfig, fitting: dict[str, Any]) -> Rows:
+    """The same few points, with the process that made the shapes and with the default prior."""
+    seen = {"points": settings.process_points, "noise": settings.baseline.noise}
+    for family in settings.families:
+        count = settings.sparse_shapes
+        specimens = [_specimen(fitting["seed"], family, 0, i, **seen) for i in range(count)]
+        for method, given in (("true process", family), ("default prior", None)):
+            result = _fit(specimens, Model("independent", priors={"process": given}), fitting)
+            label = {"factor": "process", "value": seen["points"], "family": family}
+            yield from (label | {"method": method} | row for row in _scored(specimens, result))
 
 
 def orientations(settings: DictConfig, fitting: dict[str, Any]) -> Rows:
@@ -123,16 +169,16 @@ def _compare(
     everyone = [each for specimens in populations.values() for each in specimens]
     alone = _fit(everyone, "independent", fitting)
     for (family, replicate), specimens in populations.items():
-        joint, truth = _fit(specimens, "population", fitting), central_outline(family)
-        assert joint.population is not None
-        rhat = joint.convergence["rhat"].get("central shape", np.nan)
+        truth, scores = central_outline(family), {}
+        for method, model in (("joint", "population"), ("paper", "paper"))[: 1 + settings.paper]:
+            joint = _fit(specimens, model, fitting)
+            assert joint.population is not None
+            rhat = {"rhat": joint.convergence["rhat"].iloc[1:].max()}
+            central = score_central(truth, joint.population.central()) | rhat
+            scores[method] = [*_scored(specimens, joint), central]
         lone = [outline_of(_curve(alone, each)) for each in specimens]
         smooth = best_smoothed(specimens)
-        scores = {
-            "joint": [
-                *_scored(specimens, joint),
-                score_central(truth, joint.population.central()) | {"rhat": rhat},
-            ],
+        scores |= {
             "independent": [
                 *_scored(specimens, alone),
                 score_central(truth, procrustes_mean(lone)),
@@ -153,7 +199,7 @@ def _specimen(seed: int, family: str, replicate: int, index: int, **seen: Any) -
     return draw_specimen(f"{family}_{replicate}_{index}", family, rng, **seen)
 
 
-def _fit(specimens: list[Specimen], model: str, fitting: dict[str, Any]) -> Result:
+def _fit(specimens: list[Specimen], model: str | Model, fitting: dict[str, Any]) -> Result:
     return quiet_fit(PointBatch(tuple(each.cloud for each in specimens)), model=model, **fitting)
 
 
@@ -170,7 +216,7 @@ def _scored(specimens: list[Specimen], result: Result) -> Rows:
 
 def _check(settings: DictConfig) -> None:
     """Before the first minute is spent."""
-    parts = ("alignment", "orientations", "recovery")
+    parts = ("alignment", "quantiles", "orientations", "process", "recovery")
     for key, known in (("parts", parts), ("families", FAMILIES), ("cases", CASES)):
         given = settings[key]
         if (
@@ -184,6 +230,8 @@ def _check(settings: DictConfig) -> None:
     numbers = [(f"baseline.{key}", [settings.baseline[key]], LIMITS[key]) for key in LIMITS]
     numbers += [(f"vary.{key}", settings.vary[key], LIMITS[key]) for key in LIMITS]
     numbers += [("sparse_points", settings.sparse_points, (5, 5000))]
+    numbers += [("process_points", [settings.process_points], (5, 5000))]
+    numbers += [("quantile_shapes", settings.quantile_shapes, LIMITS["shapes"])]
     numbers += [("angle_noise", [settings.angle_noise], (0.0, 90.0))]
     for key, values, (least, most) in numbers:
         if not isinstance(values, list | ListConfig):

@@ -10,6 +10,7 @@ from torchroth.output.figures import drawing
 
 COLOURS = {
     "joint": drawing.CURVE,
+    "paper": "#cc79a7",
     "independent": "#009e73",
     "two-stage": drawing.FLAGGED,
     "true outlines": "#999999",
@@ -36,7 +37,7 @@ def draw_recovery(table: pd.DataFrame) -> Figure:
         _errors(top, outlines)
         _errors(middle, central)
         _coverage(bottom, outlines)
-        _coverage(bottom, central, ":", "joint, central shape")
+        _coverage(bottom, central[central["method"] == "joint"], ":", "joint, central shape")
         _label_factor(bottom, rows)
     labels = ("outline error (% of radius)", "central error (% of radius)", "coverage (%)")
     for axes, label in zip(grid[:, 0], labels):
@@ -44,7 +45,7 @@ def draw_recovery(table: pd.DataFrame) -> Figure:
     lines: dict[str, Artist] = {}
     for axes in grid[1:, 0]:
         lines |= {label: line for line, label in zip(*axes.get_legend_handles_labels())}
-    figure.legend(handles=list(lines.values()), loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(handles=list(lines.values()), loc="outside upper center", ncols=6, frameon=False)
     return figure
 
 

@@ -4,7 +4,8 @@ quick: false # a few seconds' worth, to check that it runs; the figures mean not
 parts: [mixing, colony, scaling, traffic, memory]
 points: 200 # in each simulated cloud
 
-# mixing: effective draws a second, against sampler=paper and Pyro's NUTS
+# mixing: effective draws a second, of lone clouds against Pyro's NUTS, and of a population's
+# central shape against sampler=paper
 clouds: 64
 paper_seconds: 40 # of sampling, at most
 nuts_seconds: 35 # of sampling: for one at a time, and again for plated

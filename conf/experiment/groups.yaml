@@ -2,12 +2,15 @@
 name: groups
 quick: false # a few seconds' worth, to check that it runs; the figures mean nothing
 replicates:
-  same: 40
-  unequal: 10 # the same mean, but one group is small and varies twice as much
-  round: 10 # the same mean, a circle, so that rotation is open
+  same: 25
+  unequal: 20 # the same mean, but one group is small and varies twice as much
+  dishes: 25 # four to a group, which vary as much as the shapes in them
+  round: 10 # these three are the same about a circle, with groups of one size
+  round_unequal: 10
+  round_dishes: 10
   bump: 10
-group_size: 15
+group_size: 16
 bump_height: 0.2 # in radii
 predicted_replicates: 2 # of the bump replicates, those against which new shapes are fitted
 new_shapes: 20
-sampler: { kind: gibbs, chains: 1, warmup: 20, draws: 16 }
+sampler: { kind: gibbs, chains: 4, warmup: 100, draws: null }

@@ -6,5 +6,5 @@ line: dunn # of the cells in geomstats: dunn or dlm8
 most_per_group: 1000
 mirror: true # a cell on a slide has no handedness
 max_points: 400
-sampler: { kind: gibbs, chains: 2, warmup: 50, draws: 50 }
+sampler: { kind: gibbs, chains: 4, warmup: 100, draws: null }
 report: true

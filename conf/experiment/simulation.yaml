@@ -1,11 +1,12 @@
 # Error and coverage on moons and stars whose truth is known, beside a two-stage pipeline.
 name: simulation
 quick: false # a few seconds' worth, to check that it runs; the figures mean nothing
-parts: [alignment, orientations, recovery]
-sampler: { kind: gibbs, chains: 2, warmup: 40, draws: 60 }
+parts: [alignment, quantiles, orientations, process, recovery]
+sampler: { kind: gibbs, chains: 4, warmup: 100, draws: null }
 
 # recovery: each factor varies in turn, while the others stay at the baseline
 families: [moon, star]
+paper: true # whether model=paper is fitted too
 replicates: 2 # populations of each family
 baseline:
   noise: 0.03 # in radii
@@ -22,6 +23,13 @@ vary:
 sparse_points: [10, 20, 40]
 sparse_shapes: 16 # of each family
 angle_noise: 10 # degrees
+
+# process: as many shapes again, with the true process as the prior and with the default
+process_points: 12
+
+# quantiles: populations of exact traces
+quantile_shapes: [30, 300]
+repeats: 3 # of each small population, and of each case of alignment
 
 # alignment: turned, scaled and shuffled copies of one shape
 cases: [asymmetric, near_circle, star, mirrored, kept_scale]

@@ -1,0 +1,22 @@
+"""An experiment's figures as Markdown, to be pasted into the docs unchanged."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from torchroth._util.files import atomic
+
+
+def write_markdown(table: pd.DataFrame, styles: Mapping[str, str], path: Path) -> None:
+    """`styles` has a format, such as ".0%", for each column of numbers. Others are text."""
+
+    def cell(column: str, value: object) -> str:
+        return "" if pd.isna(value) else format(value, styles.get(column, ""))  # type: ignore[call-overload]
+
+    rule = ["---:" if column in styles else "---" for column in table]
+    rows = [[cell(*pair) for pair in row.items()] for row in table.to_dict("records")]  # type: ignore[arg-type]
+    text = "".join(f"| {' | '.join(row)} |\n" for row in (list(table), rule, *rows))
+    with atomic(path) as temporary:
+        temporary.write_text(text, "utf-8")
+    print(text)
