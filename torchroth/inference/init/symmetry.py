@@ -21,7 +21,7 @@ from torchroth.settings import Model
 WEIGHT = 12.0  # the independent points that a seen arc is worth
 MISFIT = 0.007  # of a symmetric shape with its own image, in radii
 GAP_SD = 0.15  # of a lone fit in the middle of a gap, as a share of the gap's width
-OVERLAP = 0.5  # how much a line gains by laying the arc on itself, since neighbours err together
+HIDDEN = 0.25  # the weight of an image that falls in a gap, where neighbours err together
 KEPT_LINES = 24
 
 
@@ -93,7 +93,10 @@ def _with_mirror_image(member: Member) -> Standard:
         z = image(some, lines)
         distance, at = tree.query(np.stack([z.real, z.imag], -1))
         scale = np.hypot(sd[at], slack)
-        return -(2.5 * np.log1p((distance / scale) ** 2 / 4) + OVERLAP * np.log(scale)).sum(-1)
+        misfit = 2.5 * np.log1p((distance / scale) ** 2 / 4) + np.log(
+            scale / np.hypot(sd.min(), slack)
+        )
+        return -(misfit * np.where(sd[at] > 2 * sd.min(), HIDDEN, 1)).sum(-1)
 
     steps = np.array([math.pi / 48, 0.05])
     lines = np.stack(np.meshgrid(np.arange(48), np.arange(-6, 7)), -1).reshape(-1, 2) * steps
