@@ -101,7 +101,7 @@ def test_rank_sets_the_number_of_patterns():
 
 def test_a_run_doubles_until_its_cap_and_resumes_exactly(monkeypatch, tmp_path):
     monkeypatch.setattr(run, "FIRST_DRAWS", 8)
-    monkeypatch.setitem(run.GOALS, "central_offset", (0.0, 1))
+    monkeypatch.setattr(run, "CLOSE_GOAL", (0.0, 1))
     given = {
         "model": SMALL,
         "sampler": Sampler(chains=2, warmup=3, max_draws=40, checkpoint_seconds=0),

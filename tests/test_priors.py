@@ -187,3 +187,12 @@ def test_the_levels_build_each_shape(model):
         curve = geometry.curve(torch.tensor(rows[["x", "y"]].to_numpy()), torch.tensor(T))
         assert distance(curve.numpy() @ [1, 1j], shapes[name]) < 0.02 * shapes[name].std()
     assert len(result.plot("levels", shapes="a").axes) == table["degree"].nunique()
+
+
+def test_new_shapes_are_set_against_a_population_that_had_a_process():
+    seen = [simulation._specimen(2, "moon", 0, i, points=60, noise=0.01) for i in range(6)]
+    stored = simulation._fit(seen, Model(priors={"process": "moon"}), {"sampler": "map"})
+    cut = simulation._specimen(2, "moon", 1, 0, points=60, noise=0.01, gap=0.25)
+    found = stored.predict(torchroth.PointBatch((cut.cloud,)), sampler="map")
+    assert found.population is None
+    assert distance(outline(found, cut.cloud.name), cut.truth) < 0.04 * cut.truth.std()

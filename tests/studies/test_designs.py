@@ -119,3 +119,31 @@ def test_measures_get_the_t_test_on_the_replicates_means(paired):
     first, second = values.reshape(2, 5, 6).mean(-1)
     expected = (stats.ttest_rel if paired else stats.ttest_ind)(second, first).confidence_interval()
     np.testing.assert_allclose(found, expected, atol=0.08 * np.ptp(expected))
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_a_lost_dish_does_not_put_its_donor_into_the_difference(size):
+    rng, cell = np.random.default_rng(0), np.arange(9 * size) // size
+    values = np.array([0, 0, 0, 0, 50])[cell % 5] + 0.1 * rng.normal(size=9 * size)
+    found = MixedModel(cell // 5, cell % 5, np.zeros((len(cell), 0)))(values[None])
+    assert np.quantile(np.abs(np.diff(found.draws)), 0.9) < 1
+    assert found.cell_variance > 100 * found.shape_variance
+
+
+def test_pairs_of_shapes_are_not_sure_of_their_variability():
+    found = fit(study(6, size=2), columns={"replicate": "dish"}).population.compare("a", "b")
+    assert found.variability.hi[0] > 1.3 * found.variability.lo[0]
+
+
+def test_a_dose_that_is_the_dish_is_not_tested():
+    rows = study(7, dishes=1).assign(dose=lambda t: 1.0 * (t.group == "a")).drop(columns="group")
+    population = fit(rows, columns={"replicate": "dish"}, covariates=["dose", "size"]).population
+    assert "not tested" in population.effect("dose").notices[0]
+    assert population.effect("size").measures.set_index("measure").differs["area"]
+
+
+def test_new_shapes_vary_as_much_whether_or_not_the_design_explains_it():
+    rows = study(8, dish_sd=0.02, slope=0.15, dishes=6, size=3).drop(columns="group")
+    plain, told = fit(rows), fit(rows, columns={"replicate": "dish"}, covariates=["dose"])
+    before, after = (each.population.sample(500).std(0).mean() for each in (plain, told))
+    assert after == pytest.approx(before, rel=0.2)

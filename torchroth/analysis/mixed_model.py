@@ -30,7 +30,15 @@ class MixedModel:
     def __init__(self, groups: np.ndarray, labels: np.ndarray, covariates: np.ndarray) -> None:
         keys, cell = np.unique(np.stack([groups, labels], 1), axis=0, return_inverse=True)
         self.replicated = len(np.unique(labels)) > 1 and len(keys) < len(groups)
+        self._asked, indicators = covariates.shape[1], np.eye(groups.max() + 1)
         if not self.replicated:
+            # With one shape to a cell, a shared replicate is one more term of the regression.
+            pairing = (
+                _pairing(keys[cell.ravel()], indicators[groups])
+                if len(keys) == len(groups)
+                else covariates[:, :0]
+            )
+            covariates = np.hstack([covariates, pairing])
             keys, cell = np.unique(groups[:, None], axis=0, return_inverse=True)
         self.cell, self._groups, self._cell_group = cell.ravel(), groups, keys[:, 0]
         self.counts, count = np.bincount(self.cell), groups.max() + 1
@@ -38,7 +46,7 @@ class MixedModel:
         self._averaging, self._sds = ones, covariates.std(0).clip(1e-300)
         standard = (covariates - covariates.mean(0)) / self._sds
         self._within = standard - (ones @ standard)[self.cell]
-        indicators = np.eye(count)[self._cell_group]
+        indicators = indicators[self._cell_group]
         self._design = np.hstack([indicators, ones @ standard, _pairing(keys, indicators)])
         self._slopes = slice(count, count + len(self._sds))
         sizes, used = (
@@ -48,6 +56,9 @@ class MixedModel:
         self._freedom = (sizes - np.bincount(self._cell_group) - used * sizes / len(groups)).clip(0)
         between = len(keys) - self._design.shape[1] + used
         self.confounded = bool(self.replicated and between < 1)
+        # Then only a slope that shows within the replicates can be tested.
+        within = self._within.std(0)[: self._asked] > 1e-6
+        self.untested = self.confounded & np.r_[np.ones(count, bool), ~within]
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """Of `(..., shapes)`, about each cell's mean and the covariates' lines."""
@@ -91,21 +102,23 @@ class MixedModel:
         noise = rng.normal(size=(count, -(-REPEATS // count // 2), size)) @ roots.swapaxes(-1, -2)
         draws = (best[chosen][:, None] + np.hstack([noise, -noise])).reshape(-1, size)
 
-        groups = self._slopes.start
-        draws = draws[:, : self._slopes.stop] * unit / np.r_[np.ones(groups), self._sds]
+        groups, asked = self._slopes.start, self._slopes.start + self._asked
+        rows = self._design[self.cell]
+        rows[:, self._slopes] += self._within
+        shared = (rows[:, asked:] @ draws.mean(0)[asked:]).var()
+        draws = draws[:, :asked] * unit / np.r_[np.ones(groups), self._sds[: self._asked]]
         draws[:, :groups] += centre
-        spreads = (unit**2 * float(np.median(each)) for each in (between[chosen], pooled))
-        return Estimates(
-            draws.mean(0), draws * (np.nan if self.confounded or total < 1 else 1), *spreads
-        )
+        spreads = unit**2 * (np.median(between[chosen]) + shared), unit**2 * np.median(pooled)
+        known = np.where(self.untested | (total < 1), np.nan, draws)
+        return Estimates(draws.mean(0), known, *map(float, spreads))
 
 
 def _pairing(keys: np.ndarray, indicators: np.ndarray) -> np.ndarray:
-    """Columns for the replicates that several groups share, apart from the groups' own."""
+    """Columns for the replicates that several groups share, as far as groups cannot mimic them."""
     labels, counts = np.unique(keys[:, -1], return_counts=True)
     if keys.shape[1] == 1 or counts.max() == 1:
         return np.zeros((len(keys), 0))
     columns = (keys[:, -1:] == labels[counts > 1]).astype(float)
-    columns -= indicators @ np.linalg.lstsq(indicators, columns)[0]
-    axes, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-    return axes[:, sizes > 1e-9]
+    apart = columns - indicators @ np.linalg.lstsq(indicators, columns)[0]
+    _, sizes, directions = np.linalg.svd(apart, full_matrices=False)
+    return (columns - columns.mean(0)) @ directions[sizes > 1e-9].T

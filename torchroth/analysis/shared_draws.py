@@ -9,6 +9,7 @@ from torchroth.analysis.effects import resistant
 from torchroth.analysis.variation import boundary_sds
 from torchroth.inference.draws import Draws
 from torchroth.inference.setup.plan import Plan
+from torchroth.inference.setup.study import Study
 
 
 def with_population(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
@@ -20,6 +21,7 @@ def with_population(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Datas
 
     rows, classes = plan.study.group_rows[:, : plan.study.design.fixed], plan.study.group_classes
     mean = draws["central"].mean((0, 1))
+    draws = draws | {"new_member": _new_members(draws, plan.study)}
     offsets = resistant((rows + 0j) @ draws["effects"], mean, plan.model.scale != "keep")
     probed = rows @ draws["effect_offset"]
     probed = probed + draws["central_offset"][:, :, None]
@@ -52,6 +54,17 @@ def with_population(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Datas
     )
     posterior.attrs |= {"unit": frame.unit, "keep_scale": int(plan.model.scale == "keep")}
     return _with_study(posterior, draws, plan)
+
+
+def _new_members(draws: Draws, study: Study) -> Tensor:
+    """A new shape is of a new replicate, and has the covariates of some member."""
+    new, count = draws["new_member"], study.covariates.shape[1]
+    new = new * (1 + study.replicate_variance) ** 0.5
+    if not count:
+        return new
+    rng, columns = np.random.default_rng(0), slice(study.design.fixed - count, study.design.fixed)
+    rows = study.rows[:, columns][rng.integers(len(study.rows), size=new.shape[:3])]
+    return new + ((rows + 0j) @ draws["effects"][:, :, -count:]).to(new.dtype)
 
 
 def _with_study(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
@@ -89,6 +102,8 @@ def with_levels(posterior: xr.Dataset, draws: Draws, back: np.ndarray, plan: Pla
         level_pose=(("shape", "angle"), np.array([m.pose[1:] for m in plan.members])),
     )
     posterior["deformation"] = ("shape", "site", "direction"), own * sizes[:, None, None]
+    if plan.priors.process is not None:
+        posterior.attrs["uneven_speed"] = 1
     if "level_mean" in draws:
         means = plan.frame.unit * draws["level_mean"].unflatten(-1, (-1, 2)).numpy()
         posterior["level_mean"] = ("chain", "draw", "site", "direction"), means

@@ -34,6 +34,10 @@ CONFOUNDED = (
     "With one replicate to a group, the treatment can't be told from the dish. So no interval is "
     "given, and nothing is said to differ."
 )
+BY_REPLICATE = (
+    "A covariate that has one value a replicate, among too few replicates, can't be told from the "
+    "dish. So its effect is not tested."
+)
 
 
 class Analysis:
@@ -92,10 +96,12 @@ class Analysis:
         ends = (
             central + (value - values.mean()) * slope for value in np.quantile(values, [0.1, 0.9])
         )
-        if not any(self._is_oriented(end, None) for end in ends):
-            notices, p_value = [NO_ORIENTATION], np.nan
-            boundary = boundary.assign(effect=np.nan, lo=np.nan, hi=np.nan, differs=False)
         column = self._groups.max() + 1 + index
+        notices += [NO_ORIENTATION] * (not any(self._is_oriented(end, None) for end in ends))
+        notices += [BY_REPLICATE] * bool(self._model.untested[column])
+        if notices:
+            p_value = np.nan
+            boundary = boundary.assign(effect=np.nan, lo=np.nan, hi=np.nan, differs=False)
         rows = {
             name: (each.best[column], *_interval(each.draws[:, column], level))
             for name, each in self._estimates.items()
@@ -164,7 +170,9 @@ class Analysis:
     def _dispersion(self) -> tuple[list[int], Estimates] | None:
         posterior, model, central = self._posterior, self._model, self._curves("central").mean(0)
         sizes = model.counts[model.cell]
-        if not (known := sizes > 1).any():
+        # The two shapes of a pair are equally far from their mean, so only one counts.
+        first = np.isin(np.arange(len(sizes)), np.unique(model.cell, return_index=True)[1])
+        if not (known := (sizes > 2) | ((sizes == 2) & first)).any():
             return None
         means = {
             name: torch.tensor(posterior[name].values[0].mean(0), dtype=torch.float64)

@@ -21,12 +21,9 @@ QUICK_WARMUP, QUICK_DRAWS = 10, 128
 SETTLING_SWEEPS = 8
 DISPERSION = 1.5  # of the chains' starts, in approximate posterior sds
 SHAPE_RHAT, SHAPE_ESS, SHAPE_SHARE = 1.035, 120, 0.992
-# R-hat, and ESS for each chain. Effects are many, and chance would take one past a close limit.
-GOALS = {
-    "central_offset": (1.017, 105),
-    "boundary_variance": (1.017, 105),
-    "effect_offset": (1.03, 50),
-}
+# R-hat, and ESS for each chain. The looser goal is for effects, which are so many that chance would
+# take one past a close limit; and for populations of clouds, whose draws cost ten times as much.
+CLOSE_GOAL, LOOSE_GOAL = (1.017, 105), (1.03, 50)
 WATCHED_SHAPES = 500
 
 
@@ -112,16 +109,20 @@ def has_converged(run: Run, kernel: Kernel) -> bool:
     curves, roughness = (run.draws[f"shape.{k}"][:, :, some].cpu() for k in ("curve", "roughness"))
     own = torch.cat([as_real(curves[..., :3]), roughness[..., None]], -1).numpy()
     shapes = (rhat(own) < SHAPE_RHAT + 1 / run.slots) & (ess(own) > min(SHAPE_ESS, run.slots / 2))
+    problem = kernel.problem
+    traces = sum(len(block) for block in problem.blocks if isinstance(block, Traces))
+    counts = torch.tensor([shapes.all(-1).sum(), len(shapes), traces], device=problem.device)
+    good, count, traces = problem.total(counts).tolist()
+    goal = CLOSE_GOAL if 2 * traces > problem.count else LOOSE_GOAL
+    goals = {"central_offset": goal, "boundary_variance": goal, "effect_offset": LOOSE_GOAL}
     poor = False
-    for name, (most, least) in GOALS.items():
+    for name, (most, least) in goals.items():
         if name in run.draws and run.draws[name].numel():
             values = run.draws[name].flatten(2).cpu().numpy()
             enough = min(least, run.slots / 2) * len(values)
             poor |= rhat(values).max() > most + 1 / run.slots**1.5 or ess(values).min() < enough
-    counts = torch.tensor(
-        [shapes.all(-1).sum(), len(shapes), int(poor)], device=kernel.problem.device
-    )
-    good, count, doubts = kernel.problem.total(counts).tolist()
+    # Rounding might part the processes, so any one's doubt counts.
+    doubts = problem.total(torch.tensor([int(poor)], device=problem.device)).item()
     return good >= SHAPE_SHARE * count and not doubts
 
 

@@ -99,6 +99,8 @@ def _outline_verdict(boundary: pd.DataFrame, p_value: float, verb: str, noun: st
 
 
 def _changes(measures: pd.DataFrame, column: str) -> str:
+    if measures["lo"].isna().all():
+        return "not tested"
     rows = measures.query("differs").set_index("measure")[[column, "lo", "hi"]]
     rows = rows.map(lambda value: float(f"{value:.3g}"))
     each = (

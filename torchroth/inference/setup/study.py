@@ -56,7 +56,9 @@ def make_study(groups: np.ndarray, clouds: list[Cloud], pilots: Pilots, priors: 
     group_rows = (np.eye(len(counts)) - counts / len(groups))[:, : len(counts) * (len(counts) > 1)]
     labels = pd.factorize(pd.Series([cloud.replicate for cloud in clouds], dtype=object))[0]
     shared, cells = _replicate_columns(groups, labels)
-    covariates, notices = _covariates(clouds, pilots.log_sizes, group_rows[groups])
+    covariates, notices = _covariates(
+        clouds, pilots.log_sizes, np.hstack([group_rows[groups], shared])
+    )
     standard = ((covariates - covariates.mean()) / covariates.std()).to_numpy(float)
     fixed = np.hstack([group_rows[groups], shared, standard])
     if (labels >= 0).any() and (unlabelled := (labels < 0).sum()):
@@ -67,9 +69,15 @@ def make_study(groups: np.ndarray, clouds: list[Cloud], pilots: Pilots, priors: 
     design = Design(fixed.shape[1], cells.shape[1], 1 + int(own.sum()), freedom)
     if design.replicates:
         widened = _replicate_variance(pilots.curves, fixed, cells, priors)[1]
-        design = replace(design, replicate_variance=widened)
+        # The design's is a multiple of the first class's covariance, and not of the pooled one.
+        basis = orth(np.hstack([fixed, cells]), 1e-9)
+        squares = ((pilots.curves - basis @ (basis.T @ pilots.curves)) ** 2).sum(-1) + 1e-300
+        ratio = np.clip(squares.mean() / squares[~own[groups]].mean(), 0.04, 25)
+        design = replace(design, replicate_variance=widened * float(ratio))
+    if replicated := cells.size or shared.size:
         others = np.hstack([group_rows[groups], standard])
-        variance = _replicate_variance(pilots.curves, others, cells, priors)[0]
+        each = cells if cells.size else (labels[:, None] == np.unique(labels)).astype(float)
+        variance = _replicate_variance(pilots.curves, others, each, priors)[0]
     group_rows = np.pad(group_rows, ((0, 0), (0, fixed.shape[1] - group_rows.shape[1])))
     rows, centres, classes = map(
         torch.from_numpy, (np.hstack([fixed, cells]), group_rows, own.cumsum() * own)
@@ -80,7 +88,7 @@ def make_study(groups: np.ndarray, clouds: list[Cloud], pilots: Pilots, priors: 
         centres,
         classes,
         covariates,
-        labels if design.replicates else None,
+        labels if replicated else None,
         variance,
         tuple(notices),
     )
@@ -102,12 +110,13 @@ def _replicate_columns(groups: np.ndarray, labels: np.ndarray) -> tuple[np.ndarr
     """A label in several groups may be one day or donor, or only a number that restarts. So it
     has a fixed effect that they share, and each replicate of each group has a random one."""
     cells = np.unique(np.stack([groups, labels], 1), axis=0, return_inverse=True)[1].ravel()
-    if (labels == labels[0]).all() or cells.max() + 1 == len(groups):
-        return np.zeros((len(groups), 0)), np.zeros((len(groups), 0))
-    check_limit(cells.max() + 1, MOST_REPLICATES, "replicates", "the column replicate")
-    shared = [label for label in np.unique(labels) if len(np.unique(groups[labels == label])) > 1]
-    columns = (labels[:, None] == np.array(shared)).astype(float)
-    return columns - columns.mean(0), np.eye(cells.max() + 1)[cells]
+    pairs = pd.Series(groups).groupby(labels).nunique()
+    shared = pairs.index[(pairs > 1) & (len(pairs) > 1)].to_numpy()
+    # Cells of one shape add nothing to that shape's own variation.
+    count = 0 if len(pairs) == 1 or cells.max() + 1 == len(groups) else cells.max() + 1
+    check_limit(max(count, len(shared)), MOST_REPLICATES, "replicates", "the column replicate")
+    columns = (labels[:, None] == shared).astype(float)
+    return columns - columns.mean(0), (cells[:, None] == np.arange(count)).astype(float)
 
 
 def _replicate_variance(
@@ -153,8 +162,8 @@ def _covariates(
         left = own - columns @ np.linalg.lstsq(columns, own, rcond=1e-9)[0]
         if left @ left < COLLINEAR * own @ own:
             raise TorchrothError(
-                f"covariates: {name} is a linear function of the groups or of the covariates "
-                "before it, so their effects cannot be told apart. Leave one of them out."
+                f"covariates: {name} is a linear function of the groups, the shared replicates or "
+                "the covariates before it, so their effects cannot be told apart. Leave one out."
             )
         columns = np.column_stack([columns, own])
     return table, notices
