@@ -38,12 +38,13 @@ SAMPLE = 600  # the shapes that the mixture is fitted to
 COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20)  # of clusters, that are tried
 LARGER = 4  # of those, that a mixture is pruned from
 SHAPES_A_CLUSTER = 4  # on average, at the least, where their number is chosen
+WHITENING = (0.0, 0.75)  # of the harmonics, in the distances from which the searches start
 FOLDS, ROUNDS = 4, 4
 # The prior's variances, as a share of those among all shapes. If they followed the clusters, any
 # split would seem a gain in the many directions in which shapes hardly vary.
 PRIOR_SHARE = 0.1
 SPREAD_POWER = 0.5  # with their full spreads, a kind's wild members would form a cluster
-CHARGE = 2.0  # what each further cluster must gain, in multiples of log n
+CHARGE = 2.0  # what a doubling of the clusters must gain, in multiples of log n
 
 
 class Clusters(NamedTuple):
@@ -124,7 +125,7 @@ def _chosen_count(outlines: Tensor, counts: list[int], model: Model) -> int:
         found = search.mixtures(counts)
         for row, count in enumerate(counts):
             scores[row] += search.judge(found[count], outlines[held], 1.0).amax(-1).sum()
-    scores -= CHARGE * math.log(len(outlines)) * torch.tensor(counts)
+    scores -= CHARGE * math.log(len(outlines)) * torch.tensor(counts).log2()
     return counts[int(scores.argmax())]
 
 
@@ -155,22 +156,25 @@ class Search:
         self._outlines, self._model, self._rows = outlines, model, torch.arange(len(outlines))
         self._sizes = outlines.norm(dim=-1, keepdim=True)
         units = outlines / self._sizes
-        apart = torch.cat(
-            [(self._laid(outlines, part) - part[:, None]).norm(dim=-1) for part in units.split(32)]
-        )
-        larger = (model.scale == "keep") * (self._sizes.log() - self._sizes.log().T)
-        self._distances = ((apart + apart.T) / 2).hypot(larger)
-        self._tree = linkage(self._distances[*np.triu_indices(len(units), 1)].numpy(), "ward")
-        self._centre = units[self._distances.sum(0).argmin(), None]
+        misses = [(self._laid(outlines, part) - part[:, None]).abs() for part in units.split(32)]
+        squares = torch.cat(misses) ** 2
+        self._centre = units[squares.sum(-1).sqrt().sum(1).argmin(), None]
         laid = self._laid(outlines, self._centre)
         self._spectrum = PRIOR_SHARE * spectrum_of(as_real(laid - laid.mean(1)))
+        larger = (model.scale == "keep") * (self._sizes.log() - self._sizes.log().T)
+        self._trees = []
+        for power in WHITENING:
+            weights = (self._spectrum[::2] / self._spectrum.max()) ** -power
+            apart = ((squares @ weights + (squares @ weights).T) / 2).sqrt().hypot(larger)
+            tree = linkage(apart[*np.triu_indices(len(units), 1)].numpy(), "ward")
+            self._trees.append((tree, apart))
 
     def mixtures(self, counts: list[int]) -> dict[int, Mixture]:
-        """Each number of clusters starts from Ward's (1963) tree of Procrustes distances, and from
-        the next larger mixture, less the clusters that it can best spare."""
+        """Each number of clusters starts from Ward's (1963) trees of Procrustes distances, and
+        from the next larger mixture, less the clusters that it can best spare."""
         found: dict[int, Mixture] = {}
         for count in sorted(counts, reverse=True):
-            starts = [self._from_tree(count)]
+            starts = [self._from_tree(*tree, count) for tree in self._trees]
             if found:
                 starts.append(self._pruned(found[min(found)], count))
             found[count] = max((self._improved(*s, count) for s in starts), key=lambda m: m.score)
@@ -188,10 +192,10 @@ class Search:
     def _laid(self, outlines: Tensor, means: Tensor) -> Tensor:
         return good_poses(outlines, means, self._model.mirror)[0][:, :, 0]
 
-    def _from_tree(self, count: int) -> tuple[Tensor, Tensor]:
-        labels = torch.from_numpy(cut_tree(self._tree, count)[:, 0])
+    def _from_tree(self, tree: np.ndarray, apart: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        labels = torch.from_numpy(cut_tree(tree, count)[:, 0])
         inside = torch.arange(count)[:, None] == labels
-        medoids = (inside.float() @ self._distances).where(inside, torch.inf).argmin(-1)
+        medoids = (inside.float() @ apart).where(inside, torch.inf).argmin(-1)
         return labels, self._laid(self._outlines, self._outlines[medoids])[labels, self._rows]
 
     def _pruned(self, mixture: Mixture, count: int) -> tuple[Tensor, Tensor]:
