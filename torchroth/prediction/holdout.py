@@ -87,7 +87,7 @@ class Holdout:
         self.units, labels = pd.factorize(np.array(names, object))[0], self.groups.numpy()
         repeated = (pd.Series(self.units).groupby(labels).nunique() > 1).sum()
         self.confounded = repeated < min(2, int((self.groups.bincount() > 1).sum()))
-        if self.confounded:
+        if self.confounded or not self.units.any():
             self.units = np.arange(len(chosen))
         self.folds = deal(self.units, labels)
         self._trials: dict[bool, Trials] = {}

@@ -95,9 +95,9 @@ def find_clusters(members: list[Member], model: Model, priors: Priors) -> Cluste
     # A shape that is a cluster by itself has no held-out density there.
     shared = (clusters.counts[mixture.labels] > 1)[:, None]
     logs[sample] = mixture.logs.where(shared, logs[sample])
-    if broken.any():
-        arcs = seen_arcs([member for member, gap in zip(members, broken) if gap])
-        logs[broken] = _joint(clusters, seen_densities(clusters, arcs, model.mirror), model, TRUST)
+    for rows in broken.nonzero()[:, 0].split(SAMPLE) if broken.any() else ():
+        arcs = seen_arcs([members[row] for row in rows])
+        logs[rows] = _joint(clusters, seen_densities(clusters, arcs, model.mirror), model, TRUST)
     labels = _assigned(logs)
     order = (-labels.bincount()).argsort(stable=True)
     notices = []
