@@ -87,3 +87,16 @@ def test_many_shapes_are_sampled_with_every_group(dishes, monkeypatch):
     assert groups[spread_over_groups(groups, 1000)].bincount().tolist() == [999, 10, 1]
     monkeypatch.setattr(holdout, "MOST_SHAPES", 20)
     assert "20 of the 40 shapes" in fit(dishes).cross_validate().notices[0]
+
+
+def test_a_new_shapes_gap_allows_for_an_unknown_covariate():
+    rng = np.random.default_rng(1)
+    clouds = [
+        replace(traced(str(i), data.bump(0.3 * dose), rng, None), covariates={"dose": dose})
+        for i, dose in enumerate(np.linspace(0, 1, 12))
+    ]
+    # The last quarter, which is not seen, holds the bump.
+    start = round((data.BUMP_AT / (2 * np.pi) + 1 / 8) * data.NODES)
+    seen = np.roll(10 * data.pear(data.bump(0.3)), -start)[:540:9]
+    new = torchroth.PointBatch((torchroth.Cloud("new", np.c_[seen.real, seen.imag]),))
+    assert quiet_fit(new, fit(clouds), sampler="map").curves.eval("hi - lo").max() > 2

@@ -55,7 +55,7 @@ def predictive(
     members' unless it is given. A `spread_power` under one draws the spreads together.
     """
     sizes = outlines.norm(dim=-1, keepdim=True)
-    outlines, sizes = outlines / sizes, sizes[..., 0].log().mean(0)
+    outlines, sizes = unit_outlines(outlines), sizes[..., 0].log().mean(0).float()
     inside = (torch.arange(count)[:, None] == groups).to(sizes.dtype)
     counts = inside.sum(-1)
     shares, own_freedom = inside / counts.clamp_min(1)[:, None], (counts - 1).clamp_min(0)
@@ -93,6 +93,11 @@ def predictive(
     )
 
 
+def unit_outlines(outlines: Tensor) -> Tensor:
+    """Of norm one, at which single precision is safe whatever the units were. Zero stays zero."""
+    return (outlines / outlines.norm(dim=-1, keepdim=True)).nan_to_num().to(torch.complex64)
+
+
 def _scatter(rows: Tensor) -> Tensor:
     return rows.flatten(0, 1).T @ rows.flatten(0, 1) / len(rows)
 
@@ -105,8 +110,8 @@ def spectrum_of(rows: Tensor) -> Tensor:
 def good_poses(outlines: Tensor, means: Tensor, mirror: bool) -> tuple[Tensor, Tensor]:
     """`(groups, shapes, PEAKS, 2K)` each outline, of norm one, laid on each mean at the starts that
     fit best; and whether each of those is a peak, as a shape may have fewer."""
-    orders = harmonic_orders(outlines.shape[-1] // 2)[1:].to(outlines.real.dtype)
-    outlines, step = outlines / outlines.norm(dim=-1, keepdim=True), 2 * math.pi / STARTS
+    orders = harmonic_orders(outlines.shape[-1] // 2)[1:].float()
+    outlines, means, step = unit_outlines(outlines), unit_outlines(means), 2 * math.pi / STARTS
     sides = torch.stack([outlines, outlines.conj()][: 1 + mirror], 1)
     waves = turn(-orders[:, None] * step * torch.arange(STARTS))
     overlap = (sides * means.conj()[:, None, None]) @ waves

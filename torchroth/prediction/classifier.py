@@ -77,7 +77,7 @@ class Classifier:
         if self._posterior.attrs.get("uneven_speed"):
             even = torch.stack([even_outlines(draw, NODES) for draw in curves])
             curves = torch.fft.fft(even, norm="forward")[..., harmonic_orders(self._harmonics)]
-        outlines = curves[..., 1 : 2 * self._harmonics + 1].to(torch.complex64)
+        outlines = curves[..., 1 : 2 * self._harmonics + 1]
         return Judge.of(
             outlines, self._membership[chosen], self._membership.bincount(), self._model
         )

@@ -58,7 +58,10 @@ def rigid_matches(arcs: Arcs, outlines: Tensor, mirror: bool) -> Matches:
 
 def nearness(arcs: Arcs, outlines: Tensor, mirror: bool, keep_scale: bool) -> Tensor:
     """`(shapes, outlines)` log squared distances."""
-    distances = []
+    distances, unit = [], outlines.abs().mean()
+    # In their own units, outlines might overflow single precision.
+    outlines = (outlines / unit).to(torch.complex64)
+    arcs = arcs._replace(log_size=arcs.log_size - float(unit.log()))
     for rows in torch.arange(len(arcs.closed)).split(CHUNK):
         own = arcs.subset(rows)
         matches = rigid_matches(own, outlines, mirror)

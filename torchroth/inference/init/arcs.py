@@ -85,7 +85,7 @@ def seen_arcs(members: list[Member], cuts: np.ndarray | None = None) -> Arcs:
 def pilot_outlines(members: list[Member], harmonics: int = HARMONICS) -> Tensor:
     """`(shapes, 2 harmonics)` the coefficients of the rough fits, in physical units."""
     curves = (torch.from_numpy(member.pilot.curve * member.cloud.size) for member in members)
-    return torch.stack([resized(curve, harmonics)[1:] for curve in curves]).to(torch.complex64)
+    return torch.stack([resized(curve, harmonics)[1:] for curve in curves])
 
 
 def normalised(points: Tensor) -> tuple[Tensor, Tensor]:

@@ -25,6 +25,7 @@ from torchroth.model.predictive import (
     predictive,
     size_densities,
     spectrum_of,
+    unit_outlines,
 )
 from torchroth.model.priors import Priors
 from torchroth.settings import Model
@@ -155,13 +156,13 @@ class Search:
     def __init__(self, outlines: Tensor, model: Model) -> None:
         self._outlines, self._model, self._rows = outlines, model, torch.arange(len(outlines))
         self._sizes = outlines.norm(dim=-1, keepdim=True)
-        units = outlines / self._sizes
+        units = unit_outlines(outlines)
         misses = [(self._laid(outlines, part) - part[:, None]).abs() for part in units.split(32)]
         squares = torch.cat(misses) ** 2
         self._centre = units[squares.sum(-1).sqrt().sum(1).argmin(), None]
         laid = self._laid(outlines, self._centre)
         self._spectrum = PRIOR_SHARE * spectrum_of(as_real(laid - laid.mean(1)))
-        larger = (model.scale == "keep") * (self._sizes.log() - self._sizes.log().T)
+        larger = (model.scale == "keep") * (self._sizes.log() - self._sizes.log().T).float()
         self._trees = []
         for power in WHITENING:
             weights = (self._spectrum[::2] / self._spectrum.max()) ** -power
@@ -221,7 +222,7 @@ class Search:
                 held = folds == fold
                 clusters = self.predictive(laid[~held], labels[~held], count)
                 bands = band_densities(clusters, poses[:, held], peaks[:, held])
-                size = size_densities(clusters, self._sizes[held].log())
+                size = size_densities(clusters, self._sizes[held].log().float())
                 logs[held] = _joint(clusters, Densities(bands, size, size), self._model, TRUST)
             before, labels = labels, _assigned(logs)
             laid = poses[labels, self._rows, 0] * self._sizes
@@ -231,5 +232,5 @@ class Search:
 
 
 def _sums(laid: Tensor, labels: Tensor) -> Tensor:
-    units = laid / laid.norm(dim=-1, keepdim=True)
+    units = unit_outlines(laid)
     return units.new_zeros(int(labels.max()) + 1, laid.shape[-1]).index_add_(0, labels, units)

@@ -58,7 +58,7 @@ def whole_densities(
         band_densities(groups, *good_poses(part, groups.means, mirror), noise)
         for part in outlines.split(max(1, PAIRS // len(groups.means)))
     ]
-    size = size_densities(groups, outlines.norm(dim=-1, keepdim=True).log())
+    size = size_densities(groups, outlines.norm(dim=-1, keepdim=True).log().float())
     return Densities(torch.cat(bands), size, torch.ones_like(size))
 
 
