@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,21 +10,22 @@ from scipy import ndimage
 from skimage import segmentation
 
 from torchroth._util.files import write_csv
+from torchroth.cli.config import fit_arguments
 from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.experiments.cells_baselines import Pixels, inside
 from torchroth.experiments.cells_study import FOUND, Specimen, load_specimens, overlaps
 from torchroth.fitting import fit
 from torchroth.readers.read import read
-from torchroth.settings import ImageSettings, Model, Sampler
+from torchroth.settings import ImageSettings
 
 Drawn = dict[str, np.ndarray]  # the labels of the examples, by picture
 
 
 def outline(specimen: Specimen, cfg: DictConfig, batch: PointBatch) -> dict[str, Pixels]:
     """The pixels inside each fitted outline, by name."""
-    options: dict[str, Any] = {"model": Model(**cfg.model), "sampler": Sampler(**cfg.sampler)}
-    curves = fit(batch, seed=cfg.seed, device=cfg.device, **options).curves.groupby("shape")
+    options = fit_arguments(cfg) | {"progress": False}
+    curves = fit(batch, **options).curves.groupby("shape")
     shape = specimen.labels.shape
     return {str(name): inside(rows[["x", "y"]].to_numpy(), shape) for name, rows in curves}
 

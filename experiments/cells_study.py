@@ -11,6 +11,7 @@ from omegaconf import DictConfig
 from skimage import measure
 
 from torchroth._util.files import write_csv
+from torchroth.cli.config import fit_arguments
 from torchroth.errors import TorchrothError
 from torchroth.experiments import cells_baselines as baselines
 from torchroth.experiments.cells_baselines import Pixels
@@ -20,7 +21,7 @@ from torchroth.imaging.extract import extract
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.pictures import load_picture
 from torchroth.result import Result
-from torchroth.settings import ImageSettings, Model, Sampler
+from torchroth.settings import ImageSettings
 
 KEYS = ["task", "method", "variant"]
 FOUND = 0.5  # the IoU above which an object counts as found
@@ -70,7 +71,8 @@ def run_methods(specimen: Specimen, cfg: DictConfig, rng: np.random.Generator) -
         [r.centroid[::-1] for r in regions], cfg.experiment.click_error * radii[:, None]
     )
     clicks, radius = clicks.clip(0, np.subtract(picture.shape[::-1], 1)), float(np.median(radii))
-    image, model, sampler = ImageSettings(**cfg.image), Model(**cfg.model), Sampler(**cfg.sampler)
+    image = ImageSettings(**cfg.image)
+    options = fit_arguments(cfg) | {"progress": False}
 
     def ours(task: str) -> dict[str, list[Pixels]]:
         centres = (
@@ -87,7 +89,7 @@ def run_methods(specimen: Specimen, cfg: DictConfig, rng: np.random.Generator) -
         except TorchrothError as error:  # nothing was found, which scores as such
             print(error)
             return {"": [np.empty(0, int)] * len(centres or ())}
-        result = fit(batch, model=model, sampler=sampler, seed=cfg.seed, device=cfg.device)
+        result = fit(batch, **options)
         specimen.fits[task] = result
         found = {
             name: baselines.inside(rows[["x", "y"]].to_numpy(), picture.shape)

@@ -9,9 +9,9 @@ import shapely
 from omegaconf import DictConfig
 from scipy import ndimage
 
+from torchroth.cli.config import fit_arguments
 from torchroth.fitting import fit
 from torchroth.imaging.extract import extract
-from torchroth.settings import Model, Sampler
 
 ZOOM = 5  # odd, so that one fine pixel sits on each coarse pixel's centre
 
@@ -95,10 +95,9 @@ def score_case(
 
 def run(cfg: DictConfig, output: Path) -> None:
     """Write `rendered.csv`: the coverage and bias of each case."""
-    options: dict[str, Any] = {"model": Model(**cfg.model), "sampler": Sampler(**cfg.sampler)}
+    options = fit_arguments(cfg) | {"progress": False}
     rows = [
-        dict(case)
-        | score_case(**case, side=cfg.experiment.side, seed=cfg.seed, device=cfg.device, **options)
+        dict(case) | score_case(**case, side=cfg.experiment.side, **options)
         for case in cfg.experiment.cases
     ]
     output.mkdir(parents=True, exist_ok=True)
