@@ -100,7 +100,9 @@ def seen_arc(pilot: PilotFit, gaps: Gaps) -> tuple[np.ndarray, np.ndarray, bool]
     t = np.linspace(0, 2 * np.pi - width, 400)
     path = np.interp(t + start + width, GRID, _polygon(pilot), period=2 * np.pi)
     samples, way = along(path, (np.arange(SAMPLES) + 0.5) / SAMPLES), arc_shares(path)
-    return samples, np.interp((pilot.t - start - width + 1e-9) % (2 * np.pi), t, way), not gaps
+    # Cut in the middle of the gap, as a point at its end may lie just inside it.
+    places = (pilot.t - start - width / 2 + 1e-9) % (2 * np.pi) - width / 2
+    return samples, np.interp(places, t, way), not gaps
 
 
 def _polygon(pilot: PilotFit) -> np.ndarray:
