@@ -13,10 +13,11 @@ from torchroth._util.files import write_csv
 from torchroth.errors import TorchrothError
 from torchroth.experiments.benchmark_colony import colony, colony_files
 from torchroth.experiments.benchmark_mixing import mixing
+from torchroth.experiments.benchmark_release import release
 from torchroth.experiments.benchmark_sizes import memory, scaling, traffic
 from torchroth.experiments.benchmark_tools import Figure, Setup
 
-PARTS = {part.__name__: part for part in (mixing, colony, scaling, traffic, memory)}
+PARTS = {part.__name__: part for part in (mixing, colony, scaling, traffic, memory, release)}
 SIZES = {
     **{"points": 30, "clouds": 2, "nuts_shapes": 1, "nuts_plate": 2, "memory_shapes": 2},
     **{"paper_seconds": 0, "nuts_seconds": 0, "scaling_shapes": 1, "scaling_sweeps": 6},
@@ -62,6 +63,8 @@ def _checked_parts(settings: DictConfig) -> list[str]:
             raise TorchrothError(f"{message}.")
         print(f"{message}, and is left out.")
         parts.remove("colony")
+    if "release" in parts and settings.baseline is None:
+        raise TorchrothError("The part 'release' needs experiment.baseline=PATH/bin/python.")
     if "colony" in parts:
         colony_files(settings.data)
     return parts

@@ -59,7 +59,7 @@ def colony(setup: Setup) -> Iterator[Figure]:
     batch = read(picture, kind="image", centres=clicks, device=setup.device)
     reading = setup.clock() - start
     yield Figure("seconds: boundary points, counted in both of the next", reading)
-    for name, kind, limit in (("quick mode", "map", 1), ("full posterior", "gibbs", 3)):
+    for name, kind, limit in (("quick mode", "map", 1), ("full posterior", "gibbs", 1)):
         start = setup.clock()
         result = setup.fit(batch, kind=kind)
         seconds = reading + setup.clock() - start

@@ -21,3 +21,7 @@ scaling_sweeps: 30
 
 # memory
 memory_shapes: 10000
+
+# release, which is not run unless named in parts: beside an earlier release
+baseline: null # the python of an environment that has it
+tables: [] # of outlines, each fitted as a population

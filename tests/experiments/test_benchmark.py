@@ -23,7 +23,7 @@ def test_a_quick_run_measures_every_target(tmp_path):
     for name, array in (("image", picture), ("labels", labels)):
         Image.fromarray(array.astype(np.uint8)).save(tmp_path / f"two_{name}.png")
     table = benchmark(tmp_path, f"experiment.data={tmp_path / 'two_image.png'}")
-    assert list(table["part"].unique()) == list(PARTS)
+    assert list(table["part"].unique()) == [part for part in PARTS if part != "release"]
     assert table["met"].isin(["yes", "NO"]).sum() == 7
     assert np.isfinite(table["value"]).all()
     assert 0.05 < table[table["figure"].str.startswith("peak GB")]["value"].item() < 4
@@ -33,6 +33,7 @@ def test_a_quick_run_measures_every_target(tmp_path):
     ("argument", "message"),
     [
         ("experiment.parts=[speed]", "takes any of mixing"),
+        ("experiment.parts=release", "needs experiment.baseline"),
         ("experiment.parts=colony", "needs experiment.data"),
         ("experiment.data=absent_image.tif", "absent_image.tif: No such file"),
     ],
