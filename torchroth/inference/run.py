@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import as_real, times
+from torchroth._util.linalg import times, turn
+from torchroth.geometry import harmonic_orders
 from torchroth.inference.diagnostics import ess, rhat
 from torchroth.inference.draws import Draws, Recorder
 from torchroth.inference.kernel import Kernel
@@ -24,7 +25,7 @@ SHAPE_RHAT, SHAPE_ESS, SHAPE_SHARE = 1.035, 120, 0.992
 # R-hat, and ESS for each chain. The looser goal is for effects, which are so many that chance would
 # take one past a close limit; and for populations of clouds, whose draws cost ten times as much.
 CLOSE_GOAL, LOOSE_GOAL = (1.017, 105), (1.03, 50)
-WATCHED_SHAPES = 500
+WATCHED_SHAPES, WATCHED_PLACES = 500, 12
 
 
 @dataclass
@@ -107,7 +108,11 @@ def has_converged(run: Run, kernel: Kernel) -> bool:
     """Alike in all processes. It reads the draws on the host, between sweeps."""
     some = slice(None, None, -(-run.draws["shape.curve"].shape[2] // WATCHED_SHAPES))
     curves, roughness = (run.draws[f"shape.{k}"][:, :, some].cpu() for k in ("curve", "roughness"))
-    own = torch.cat([as_real(curves[..., :3]), roughness[..., None]], -1).numpy()
+    # Only where the outline lies is watched, and not how t runs along it.
+    orders = harmonic_orders(curves.shape[-1] // 2)
+    waves = turn(orders[:, None] * torch.arange(WATCHED_PLACES) * (2 * math.pi / WATCHED_PLACES))
+    normals = (-orders * curves.mean((0, 1)) @ waves).sgn()
+    own = torch.cat([(curves @ waves * normals.conj()).real, roughness[..., None]], -1).numpy()
     shapes = (rhat(own) < SHAPE_RHAT + 1 / run.slots) & (ess(own) > min(SHAPE_ESS, run.slots / 2))
     problem = kernel.problem
     traces = sum(len(block) for block in problem.blocks if isinstance(block, Traces))
