@@ -34,6 +34,7 @@ CONFOUNDED = (
     "With one replicate to a group, the treatment can't be told from the dish. So no interval is "
     "given, and nothing is said to differ."
 )
+CIRCULAR = "Clusters were chosen for differing, so this describes them and is no test."
 BY_REPLICATE = (
     "A covariate that has one value a replicate, among too few replicates, can't be told from the "
     "dish. So its effect is not tested."
@@ -76,6 +77,7 @@ class Analysis:
             if not any(self._is_oriented(centrals[:, i].mean(0), i) for i in (first, second)):
                 notices.append(NO_ORIENTATION)
                 boundary["difference"] = np.nan
+        notices += [CIRCULAR] * ("cluster_probability" in self._posterior)
         notices += [CONFOUNDED] * self._model.confounded
         if self._model.confounded or counts.max() == 1 or NO_ORIENTATION in notices:
             boundary, p_value = boundary.assign(lo=np.nan, hi=np.nan, differs=False), np.nan

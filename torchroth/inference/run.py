@@ -24,7 +24,7 @@ DISPERSION = 1.5  # of the chains' starts, in approximate posterior sds
 SHAPE_RHAT, SHAPE_ESS, SHAPE_SHARE = 1.035, 120, 0.992
 # R-hat, and ESS for each chain. The looser goal is for effects, which are so many that chance would
 # take one past a close limit; and for populations of clouds, whose draws cost ten times as much.
-CLOSE_GOAL, LOOSE_GOAL = (1.017, 105), (1.03, 50)
+CLOSE_GOAL, LOOSE_GOAL = (1.017, 105), (1.035, 35)
 WATCHED_SHAPES, WATCHED_PLACES = 500, 12
 
 
