@@ -131,7 +131,6 @@ def test_a_length_that_the_user_gives_is_obeyed_and_low_ess_is_warned_of():
     )
 
 
-@pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
 def test_a_trace_that_has_lost_a_lobe_gets_it_back():
     rng, t = np.random.default_rng(0), np.linspace(0, 2 * np.pi, 80, endpoint=False)
     radii = 1 + rng.normal(0.2, 0.02, (12, 2)) @ [np.cos(2 * t), np.cos(3 * t + 1)]
