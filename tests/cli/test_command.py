@@ -116,8 +116,11 @@ def test_an_experiment_gets_its_config_and_a_folder_of_its_own(capsys, monkeypat
     assert calls == [(0, Path("study").resolve())] * 2
 
 
-def test_the_demo_finds_the_coins():
-    main(["experiment=demo", "experiment.quick=true", "output=demo", "report=false"])
+def test_the_demo_finds_the_coins_and_fills_the_cells_gaps():
+    main(["experiment=demo", "experiment.quick=true", "output=demo"])
+    cells = torchroth.load("demo/cells")
+    assert (cells.shapes["observed_share"] < 0.9).sum() == 4 and Path("demo/demo.png").exists()
+    assert cells.population.groups == ("control", "treated")
     shapes = torchroth.load("demo").shapes
     assert len(shapes) == 4 and shapes["area"].between(900, 1500).all()
     assert Path("demo/labels.tif").exists() and Path("demo/central.csv").exists()
