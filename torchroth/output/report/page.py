@@ -15,6 +15,8 @@ from PIL import Image
 
 from torchroth._util.text import printable
 from torchroth.analysis.record import FitRecord
+from torchroth.output.report.findings import findings
+from torchroth.output.report.methods import methods
 from torchroth.output.report.section import Section
 from torchroth.output.report.shapes import data_uri, jpeg_uri, shape_data
 from torchroth.output.text import band_name, band_scope, flagged_first, headline
@@ -23,6 +25,7 @@ DPI = 110
 MOST_SHAPES = 5000
 MOST_FIGURES = 12  # of one section
 MOST_TABLE_ROWS = 40
+MOST_OPEN_ROWS = 16  # a longer table starts folded
 LARGEST_PNG = 400_000  # bytes; a larger figure is a photograph, and is embedded as JPEG
 # Measures, in order. The table shows the first few; all show for the selected shape.
 MEASURES = (
@@ -66,10 +69,13 @@ def report_text(
     data["measures"] = measures
     for shape, row in zip(data["shapes"], rows):
         shape["measures"] = row["measures"]
+    tables = {name: table for each in after for name, table in each.section.tables.items()}
     return environment.from_string(_resource("report.html")).render(
         result=result,
         notices=[*result.notices, *notices],
         headline=headline(result),
+        findings=findings(result, tables),
+        methods=methods(result, tables),
         band_name=band_name(result),
         band_scope=band_scope(result),
         flagged=ordered[ordered["reasons"] != ""],
@@ -84,6 +90,7 @@ def report_text(
         version=version("torchroth"),
         most_figures=MOST_FIGURES,
         most_table_rows=MOST_TABLE_ROWS,
+        most_open_rows=MOST_OPEN_ROWS,
         style=_resource("report.css"),
         script=_resource("report.js"),
     )

@@ -1,0 +1,177 @@
+"""A paragraph for the methods section of a paper: only what this fit did."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from importlib.metadata import version
+
+from torchroth._util.text import listing
+from torchroth.analysis.record import FitRecord
+from torchroth.output.report.findings import Tables
+from torchroth.output.text import band_scope
+from torchroth.priors import Priors
+
+CITATION = "Gu, Pati and Dunson, arXiv:1201.1658"
+
+
+def methods(result: FitRecord, tables: Tables) -> str:
+    """`tables` are those of the report's sections, and tell which analyses were made."""
+    parts = _data(result), _model(result), _priors(result), _sampling(result)
+    return " ".join(sentence for part in (*parts, _analyses(result, tables)) for sentence in part)
+
+
+def _is_release_1(result: FitRecord) -> bool:
+    """Its model was another, and is not described. The settings cannot tell: a finished
+    checkpoint of release 1 is reported under today's."""
+    return "read_as" not in result.shapes
+
+
+def _has_process(result: FitRecord) -> bool:
+    return result.settings["model"]["priors"]["process"] is not None
+
+
+def _data(result: FitRecord) -> Iterator[str]:
+    fitted = result.shapes.dropna(subset="area")
+    release = "release 1" if _is_release_1(result) else f"version {version('torchroth')}"
+    outlines = f"{len(fitted):,} outlines were" if len(fitted) != 1 else "One outline was"
+    yield (
+        f"{outlines} fitted with torchroth ({release}), a Bayesian model of closed curves that "
+        f"builds on multiscale Roth curves ({CITATION})."
+    )
+    if left := len(result.shapes) - len(fitted):
+        yield f"Another {left:,} could not be fitted."
+    if flagged := (fitted["status"] != "ok").sum():
+        yield f"{flagged:,} fit(s) were flagged as doubtful, and not excluded."
+
+
+def _model(result: FitRecord) -> Iterator[str]:
+    model, posterior = result.settings["model"], result.posterior
+    if "population_run" in result.settings:
+        yield "Each shape was fitted against a population fitted earlier, which was held fixed."
+    elif result.population is not None:
+        pose = (
+            "position and rotation" if model["scale"] == "keep" else "position, rotation and size"
+        )
+        yield (
+            f"Shapes were aligned in {pose}{', allowing mirror images' * model['mirror']}, and "
+            "modelled jointly as random deformations of a central shape."
+        )
+        yield from _design(result)
+    elif posterior.sizes["shape"] > 1:
+        yield "Shapes were fitted separately, with no alignment to one another."
+    if model["noise"] == "shared":
+        yield "One level of noise was assumed for all shapes."
+    if model["degrees"]:
+        yield f"The degrees of the levels were set to {', '.join(map(str, model['degrees']))}."
+    if "asymmetry" in result.shapes:
+        mirror, radial = model["symmetry"]["mirror"], model["symmetry"]["radial"]
+        kinds = ["mirror"] * mirror + [f"{radial}-fold radial"] * (radial > 1)
+        yield f"Approximate {' and '.join(kinds)} symmetry was assumed."
+
+
+def _design(result: FitRecord) -> Iterator[str]:
+    assert result.population is not None
+    groups, covariates = result.population.groups, result.population.covariates
+    if "cluster_probability" in result.posterior:
+        chosen = result.settings["model"]["clusters"] == "auto"
+        yield (
+            f"They were first assigned to {len(groups)} cluster(s), a number "
+            f"{'chosen from the data' if chosen else 'set in advance'}, and the fit took that "
+            "assignment as known."
+        )
+    elif len(groups) > 1:
+        counts = result.posterior["group_index"].to_series().value_counts()
+        sizes = [f"{name}, n = {counts.get(index, 0):,}" for index, name in enumerate(groups)]
+        shown = "; ".join(sizes) if len(sizes) <= 10 else f"{len(sizes):,} groups"
+        yield f"Each group had its own central shape ({shown})."
+    if "replicate_index" in result.posterior:
+        yield "Shapes of one replicate shared a random effect."
+    if covariates:
+        yield f"Linear effects of {listing(covariates, most=20)} were included."
+
+
+def _priors(result: FitRecord) -> Iterator[str]:
+    if _is_release_1(result):
+        yield "The priors were the fixed ones of that release."
+        return
+    model = result.settings["model"]
+    priors = Priors.of(model["priors"])
+    if result.population is not None and (model["kind"] == "paper" or _has_process(result)):
+        centre = "a given shape process" if _has_process(result) else "preliminary fits"
+        yield (
+            "As in that paper, the deformations of each level had their own mean and covariance, "
+            f"with a normal-inverse-Wishart prior centred on {centre}."
+        )
+    elif result.population is not None:
+        yield (
+            "The covariance among shapes had an inverse-Wishart prior centred on that of the "
+            "multiscale deformation process, with a learnt weight (log-normal prior, median "
+            f"{priors.strength[0]:g} shapes, log sd {priors.strength[1]:g})."
+        )
+    elif "population_run" not in result.settings:
+        yield (
+            "The prior was a given shape process."
+            if _has_process(result)
+            else "The prior was the multiscale deformation process with a learnt, log-normal scale "
+            f"for each level, of median {priors.second_scale:g} / n^{priors.scale_decay:g} radii "
+            "at degree n > 1."
+        )
+    usual = asdict(Priors())
+    changed = [
+        f"{key} = {list(value) if isinstance(value, tuple) else value}"
+        for key, value in asdict(priors).items()
+        if key != "process" and value != usual[key]
+    ]
+    exceptions = f", except {', '.join(changed)}" * bool(changed)
+    yield f"The constants of the priors had their default values{exceptions}."
+
+
+def _sampling(result: FitRecord) -> Iterator[str]:
+    sampler, sizes, seed = (
+        result.settings["sampler"],
+        result.posterior.sizes,
+        result.settings["seed"],
+    )
+    if result.approximate:
+        yield (
+            f"The posterior was approximated about its mode (sampler=map, seed {seed}), so all "
+            "95% bands and intervals are approximate, and convergence was not assessed."
+        )
+    else:
+        yield (
+            f"The posterior was sampled by Markov chain Monte Carlo (sampler={sampler['kind']}, "
+            f"seed {seed}) in {sizes['chain']} chain(s), keeping {sizes['draw']:,} draws of each "
+            f"after {sampler['warmup']:,} warm-up sweeps."
+        )
+        health = result.convergence
+        yield (
+            f"Over the quantities monitored, the largest rank-normalised split R-hat was "
+            f"{health['rhat'].max():.3f} and the smallest bulk effective sample size "
+            f"{health['ess'].min():.0f} (Vehtari et al. 2021). Bands round outlines are pointwise "
+            "95% credible bands."
+        )
+    if not _is_release_1(result):
+        # What follows the colon is advice to the user.
+        yield band_scope(result).partition(":")[0].removesuffix(".") + "."
+
+
+def _analyses(result: FitRecord, tables: Tables) -> Iterator[str]:
+    independent = "replicate_index" not in result.posterior
+    tools = {
+        "boundary": "simultaneous 95% bands along the outline",
+        "measures": "95% intervals from a linear model of each measure"
+        + (", taking shapes to be independent" if independent else ", with random replicates"),
+    }
+    subjects = {"group": "Group differences", "covariate": "Effects of covariates"}
+    made: dict[str, list[str]] = {}
+    for kind, subject in subjects.items():
+        found = {words: tables.get(f"{kind}_{part}.csv") for part, words in tools.items()}
+        # A design that allows no test has its tables all the same, with no intervals.
+        used = [k for k, table in found.items() if table is not None and table["lo"].notna().any()]
+        if used:
+            made.setdefault(" and with ".join(used), []).append(subject)
+    for how, what in made.items():
+        yield f"{' and '.join(what).capitalize()} were assessed with {how}."
+    if made:
+        yield "No correction was made for the number of comparisons or measures."
+    if "modes.csv" in tables:
+        yield "Modes of variation are the principal components of the aligned outlines."
