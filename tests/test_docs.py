@@ -1,3 +1,4 @@
+import ast
 import re
 from pathlib import Path
 
@@ -35,3 +36,14 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [
                 re.sub(r"[^\w\- ]", "", h).lower().replace(" ", "-") for h in headings
             ]
+
+
+def test_the_messages_that_are_explained_are_ones_that_are_given():
+    """The page is searched by a message's words, so it must follow when those change."""
+    trees = (ast.parse(path.read_text()) for path in (ROOT / "torchroth").rglob("*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    texts = "\n".join(node.value for node in nodes if isinstance(node.value, str))
+    rows = re.findall(r"^\| (.*?) \|", (ROOT / "docs/warnings.md").read_text(), re.MULTILINE)
+    quoted = [words for row in rows for words in re.findall("`(.*?)`", row)]
+    assert len(quoted) > 50
+    assert [words for words in quoted if words not in texts] == []

@@ -1,0 +1,22 @@
+"""The documentation site: `make docs`. The pages are the Markdown files of this folder."""
+
+from importlib import metadata
+
+project = "torchroth"
+author = "the torchroth developers"
+release = metadata.version(project)
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 3
+default_role = "code"
+smartquotes = False
+autodoc_member_order = "bysource"
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented"
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = project
+html_show_copyright = False
+html_copy_source = False
