@@ -71,6 +71,9 @@ def test_a_sampled_fit_gives_its_own_run(population, population_folder):
     assert "7 outlines" in method and "Another 1 could not" in method
     assert "2 chain(s), keeping 41 draws of each after 10 warm-up" in method
     assert f"R-hat was {population.convergence['rhat'].max():.3f}" in method
+    assert ("Not all of them had converged" in method) == (
+        population.convergence.rhat.max() >= 1.05
+    )
     assert "set to 1, 4, 8" in method and "taking shapes to be independent" in method
 
 

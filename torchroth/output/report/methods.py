@@ -5,6 +5,7 @@ from dataclasses import asdict
 from importlib.metadata import version
 
 from torchroth._util.text import listing
+from torchroth.analysis.quality import RHAT_LIMIT
 from torchroth.analysis.record import FitRecord
 from torchroth.output.report.findings import Tables
 from torchroth.output.text import band_scope
@@ -144,11 +145,13 @@ def _sampling(result: FitRecord) -> Iterator[str]:
         )
         health = result.convergence
         yield (
-            f"Over the quantities monitored, the largest rank-normalised split R-hat was "
+            "Over the quantities monitored, the largest rank-normalised split R-hat was "
             f"{health['rhat'].max():.3f} and the smallest bulk effective sample size "
-            f"{health['ess'].min():.0f} (Vehtari et al. 2021). Bands round outlines are pointwise "
-            "95% credible bands."
+            f"{health['ess'].min():.0f} (Vehtari et al. 2021)."
         )
+        if health["rhat"].max() >= RHAT_LIMIT:
+            yield f"Not all of them had converged, taken as R-hat under {RHAT_LIMIT}."
+        yield "Bands round outlines are pointwise 95% credible bands."
     if not _is_release_1(result):
         # What follows the colon is advice to the user.
         yield band_scope(result).partition(":")[0].removesuffix(".") + "."
