@@ -20,14 +20,16 @@ STRAGGLERS = 0.01  # among many shapes a few pass a limit by chance; the table s
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitRecord:
-    """Attributes:
-    shapes: A row for each shape of the input: status, measures with 95% intervals, convergence.
-    curves: `shape, x, y, lo, hi`: each mean outline and its 95% band, in the input's coordinates.
-    posterior: The draws, with `chain` and `draw` dimensions.
-    batch: What was fitted.
-    settings: `model`, `sampler`, `seed` and `device`, as plain data.
-    notices: What was skipped or chosen along the way.
-    sample_stats: Each move's acceptance rate, and whether it failed numerically, by chain and draw.
+    """The tables and draws of a `Result`.
+
+    Attributes:
+        shapes: A row for each shape of the input: status, measures with 95% intervals, convergence.
+        curves: `shape, x, y, lo, hi`: each mean outline and 95% band, in the input's coordinates.
+        posterior: The draws, with `chain` and `draw` dimensions.
+        batch: What was fitted.
+        settings: `model`, `sampler`, `seed` and `device`, as plain data.
+        notices: What was skipped or chosen along the way.
+        sample_stats: Each move's acceptance rate and numerical failures, by chain and draw.
     """
 
     shapes: pd.DataFrame

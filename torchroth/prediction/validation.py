@@ -16,14 +16,16 @@ ALL = "(all)"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossValidation:
-    """Attributes:
-    shapes: A row for each shape that was judged: `shape`, `group`, `replicate`, `fold`, and the
-        columns of `Result.classify` that concern groups.
-    scores: `group, shapes, accuracy, accuracy_lo, accuracy_hi, log_loss` for all shapes
-        together, and then for each group. The intervals are 95% ones.
-    confusion: How many shapes of each group (a row) were assigned to each (a column).
-    uses_neighbours: Whether the nearest-neighbour rule earned any weight beside the model.
-    notices: What was left out.
+    """How well shapes that were held out are put in their own groups.
+
+    Attributes:
+        shapes: A row for each shape that was judged: `shape`, `group`, `replicate`, `fold`, and the
+            columns of `Result.classify` that concern groups.
+        scores: `group, shapes, accuracy, accuracy_lo, accuracy_hi, log_loss` for all shapes
+            together, and then for each group. The intervals are 95% ones.
+        confusion: How many shapes of each group (a row) were assigned to each (a column).
+        uses_neighbours: Whether the nearest-neighbour rule earned any weight beside the model.
+        notices: What was left out.
     """
 
     shapes: pd.DataFrame
