@@ -53,6 +53,14 @@ class Population:
         polygons = trace(self._centrals(group))
         outline, start = mean_outline(polygons)
         offsets = normal_offsets(polygons, outline, start)
+        if "unresolved_sd" in self._posterior:
+            sds, generator = (
+                self._posterior["unresolved_sd"].values,
+                torch.Generator().manual_seed(0),
+            )
+            noise = torch.randn(len(offsets), len(sds), dtype=torch.complex128, generator=generator)
+            hidden = trace(noise * torch.tensor(sds))[:, start.round().long() % polygons.shape[-1]]
+            offsets = offsets + (hidden * outward(outline).conj()).real
         if "member_covariance" not in self._posterior:  # format 1 keeps the band that it had
             offsets = without_pose(offsets, outline, not self._posterior.attrs["keep_scale"])
         low, high = interval(offsets)

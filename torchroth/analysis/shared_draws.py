@@ -52,6 +52,8 @@ def with_population(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Datas
         group_spread=((*each, "group"), draws["spread"][..., classes].sqrt().numpy()),
         noise_rate=(each, ((posterior["noise"] / posterior["size"]) ** 2).mean("shape").values),
     )
+    if frame.unresolved is not None:
+        posterior["unresolved_sd"] = "harmonic", frame.unresolved.numpy()
     posterior.attrs |= {"unit": frame.unit, "keep_scale": int(plan.model.scale == "keep")}
     return _with_study(posterior, draws, plan)
 

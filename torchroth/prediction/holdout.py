@@ -140,7 +140,7 @@ class Holdout:
         members, groups = [self.members[i] for i in kept], self.groups[kept]
         members = fill_from_population(members, self._model, self._model.priors)
         outlines = pilot_outlines(members, self._harmonics)
-        pose, mirrored, _ = align_outlines(outlines, groups, self._model.mirror)
+        pose, mirrored, *_ = align_outlines(outlines, groups, self._model.mirror)
         pose[:, 0] = 0
         laid = align(outlines, pose_factors(pose, harmonic_orders(self._harmonics)[1:]), mirrored)
         judge = Judge.of(laid[None], groups, self._counts, self._model)

@@ -25,16 +25,19 @@ GOLDEN = (5**0.5 - 1) / 2
 SHRINKAGE = 2.0
 PLAUSIBLE = 4.0  # log odds against the best start
 BALANCED = 24  # shapes whose choices offset one another
+UNRESOLVED = 0.125
 SAME_START = 0.3  # radians
 
 
 class Alignment(NamedTuple):
     """`pose` is `(shapes, 3)`: log scale, rotation and phase. `certainty` is the probability that
-    a shape's start is about right."""
+    a shape's start is about right. `unresolved` is `(2K,)`: the variance of a mean that the doubt
+    about starts could hide."""
 
     pose: Tensor
     mirrored: Tensor
     certainty: Tensor
+    unresolved: Tensor
 
 
 class Reference(NamedTuple):
@@ -52,14 +55,20 @@ def align_outlines(outlines: Tensor, groups: Tensor, mirror: bool) -> Alignment:
     )
     overall = _estimate(sides)
     pose, mirrored, certainty = (outlines.real.new_zeros(len(outlines), n) for n in (2, 1, 1))
+    doubt = outlines.real.new_zeros(outlines.shape[-1])
     for group in groups.unique():
         rows, reference = (groups == group).nonzero()[:, 0], overall
         if FEWEST_MEMBERS <= len(rows) < len(groups):
             reference = _laid_on(_estimate(sides[rows]), overall, mirror)
         for part in rows.split(100 * BALANCED):
-            found = _choose(sides[part], reference)
+            *found, expected = _choose(sides[part], reference)
+            # Among turned copies, a mean shows only in fourth moments, and so at this slow rate.
+            ambiguous = sides[part, 0].abs() ** 2 - expected.abs() ** 2
+            doubt += ambiguous.sum(0).clamp_min(0) * UNRESOLVED / len(rows) ** 0.25
             pose[part], mirrored[part, 0], certainty[part, 0] = (x.double() for x in found)
-    return Alignment(torch.cat([sizes.log(), pose], -1), mirrored[:, 0] > 0, certainty[:, 0])
+    return Alignment(
+        torch.cat([sizes.log(), pose], -1), mirrored[:, 0] > 0, certainty[:, 0], doubt / len(groups)
+    )
 
 
 def _waves(sides: Tensor, count: int) -> Tensor:
@@ -133,7 +142,7 @@ def _laid_on(own: Reference, overall: Reference, mirror: bool) -> Reference:
     return own._replace(mean=sides[side] * waves[:, start] * overlap[side, start].sgn().conj())
 
 
-def _choose(sides: Tensor, reference: Reference) -> tuple[Tensor, Tensor, Tensor]:
+def _choose(sides: Tensor, reference: Reference) -> tuple[Tensor, ...]:
     """By herding (Welling 2009): of its plausible starts, each shape takes the one that best
     cancels what those before it left over."""
     waves = _waves(sides, FINAL)
@@ -157,4 +166,4 @@ def _choose(sides: Tensor, reference: Reference) -> tuple[Tensor, Tensor, Tensor
     )
     certainty = (logs.flatten(1).softmax(-1).view_as(logs)[rows, side] * near).sum(-1)
     angles = torch.stack([-turning[rows, side, start].angle(), phase], -1) * (1 - 2 * side[:, None])
-    return angles, side, certainty
+    return angles, side, certainty, expected

@@ -30,6 +30,7 @@ class Frame:
     Attributes:
         central_variances: The prior of the central shape's harmonics.
         patterns: `(rank, 4K + 2)` the directions in which the pilot fits vary most.
+        unresolved: The sd of each harmonic of a mean that ambiguous alignments could hide.
         damping: See `PopulationModel`.
     """
 
@@ -39,6 +40,7 @@ class Frame:
     patterns: Tensor
     unit: float
     damping: Tensor | None = None
+    unresolved: Tensor | None = None
 
 
 def probe_rows(curve: Tensor) -> Tensor:
@@ -54,7 +56,7 @@ def make_frame(members: list[Member], model: Model) -> tuple[Frame, list[Member]
     outlines = torch.stack([resized(torch.from_numpy(m.pilot.curve), most)[1:] for m in members])
     groups = torch.tensor([member.group for member in members])
     log_sizes = torch.tensor([member.cloud.size for member in members], dtype=torch.float64).log()
-    pose, mirrored, certainty = align_outlines(outlines, groups, model.mirror)
+    pose, mirrored, certainty, unresolved = align_outlines(outlines, groups, model.mirror)
     # With rotations spread all round, the first shape decides which way up the central shape is.
     signs = 1 - 2 * mirrored.double()
     turns = turn(signs * pose[:, 1])
@@ -77,8 +79,9 @@ def make_frame(members: list[Member], model: Model) -> tuple[Frame, list[Member]
     variances = model.priors.central_width * power.flip(0).cummax(0).values.flip(0)
     rank = min(model.rank or 3, 2 * len(mean) - 4)
     patterns = torch.linalg.eigh(as_real(laid).T.cov(correction=0))[1].flip(1).T[:rank]
+    hidden = resized(with_centre(unresolved), len(mean) // 2).sqrt() * mean.norm()
     unit = float(log_sizes.mean().exp())
-    frame = Frame(degrees, mean, variances, patterns, unit, _damping(laid - mean, model))
+    frame = Frame(degrees, mean, variances, patterns, unit, _damping(laid - mean, model), hidden)
     each = zip(members, pose.tolist(), mirrored.tolist(), certainty.tolist())
     return frame, [replace(m, pose=tuple(p), mirrored=flip, certainty=c) for m, p, flip, c in each]
 
