@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 from numbers import Real
@@ -87,7 +87,7 @@ class Priors:
     def of(cls, given: "Priors | Mapping[str, Any] | None") -> "Priors":
         if given is None or isinstance(given, Priors):
             return given or cls()
-        if hasattr(given, "to_dict"):
+        if not isinstance(given, Mapping) and hasattr(given, "to_dict"):
             return cls(process=given)
         if not isinstance(given, Mapping):
             raise TorchrothError(f"priors must be a Priors or a mapping of its keys, not {given!r}")
@@ -116,7 +116,7 @@ def _number(name: str, value: Any, may_be_zero: bool = False) -> float:
 
 
 def _log_normal(name: str, value: Any, usual_sd: float) -> LogNormal:
-    pair = list(value) if isinstance(value, list | tuple) else [value, usual_sd]
+    pair = list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value, usual_sd]
     if len(pair) != 2:
         raise TorchrothError(f"priors.{name} must be a median or [median,log sd], not {value!r}")
     median, sd = (_number(name, part) for part in pair)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from itertools import pairwise
 from numbers import Integral
 from typing import Any
@@ -180,7 +180,7 @@ def _model_degrees(given: tuple[int, ...]) -> tuple[int, ...]:
 def _symmetry(given: Any) -> dict[str, Any] | None:
     if given is None:
         return None
-    keys = vars(given) if hasattr(given, "radial") else given
+    keys = vars(given) if is_dataclass(given) else given
     if not isinstance(keys, Mapping) or set(keys) - {"mirror", "radial"}:
         raise TorchrothError(
             f"model.symmetry must be such as {{mirror:true}} or {{radial:5}}, not {given!r}"

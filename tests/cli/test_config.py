@@ -88,3 +88,9 @@ def test_help_opens_with_examples_and_loads_nothing_heavy(tmp_path):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "hydra" in imported and not {"torch", "pandas", "matplotlib"} & imported
     assert not list(tmp_path.iterdir())
+
+
+def test_a_composed_group_can_be_passed_to_its_class():
+    with initialize_config_module("torchroth.conf", version_base="1.3"):
+        cfg = compose("config", ["model.symmetry.radial=3", "priors.noise=[0.1,1]"])
+    assert Model(**cfg.model, priors=cfg.priors) == Model(symmetry={"radial": 3}, priors={"noise": (0.1, 1)})
