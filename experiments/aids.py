@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ Drawn = dict[str, np.ndarray]  # the labels of the examples, by picture
 
 def outline(specimen: Specimen, cfg: DictConfig, batch: PointBatch) -> dict[str, Pixels]:
     """The pixels inside each fitted outline, by name."""
-    options = fit_arguments(cfg) | {"progress": False}
+    options: dict[str, Any] = fit_arguments(cfg) | {"progress": False}
     curves = fit(batch, **options).curves.groupby("shape")
     shape = specimen.labels.shape
     return {str(name): inside(rows[["x", "y"]].to_numpy(), shape) for name, rows in curves}

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,7 +73,7 @@ def run_methods(specimen: Specimen, cfg: DictConfig, rng: np.random.Generator) -
     )
     clicks, radius = clicks.clip(0, np.subtract(picture.shape[::-1], 1)), float(np.median(radii))
     image = ImageSettings(**cfg.image)
-    options = fit_arguments(cfg) | {"progress": False}
+    options: dict[str, Any] = fit_arguments(cfg) | {"progress": False}
 
     def ours(task: str) -> dict[str, list[Pixels]]:
         centres = (

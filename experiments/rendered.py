@@ -95,7 +95,7 @@ def score_case(
 
 def run(cfg: DictConfig, output: Path) -> None:
     """Write `rendered.csv`: the coverage and bias of each case."""
-    options = fit_arguments(cfg) | {"progress": False}
+    options: dict[str, Any] = fit_arguments(cfg) | {"progress": False}
     rows = [
         dict(case) | score_case(**case, side=cfg.experiment.side, **options)
         for case in cfg.experiment.cases

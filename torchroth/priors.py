@@ -116,7 +116,11 @@ def _number(name: str, value: Any, may_be_zero: bool = False) -> float:
 
 
 def _log_normal(name: str, value: Any, usual_sd: float) -> LogNormal:
-    pair = list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value, usual_sd]
+    pair = (
+        list(value)
+        if isinstance(value, Sequence) and not isinstance(value, str)
+        else [value, usual_sd]
+    )
     if len(pair) != 2:
         raise TorchrothError(f"priors.{name} must be a median or [median,log sd], not {value!r}")
     median, sd = (_number(name, part) for part in pair)

@@ -93,4 +93,6 @@ def test_help_opens_with_examples_and_loads_nothing_heavy(tmp_path):
 def test_a_composed_group_can_be_passed_to_its_class():
     with initialize_config_module("torchroth.conf", version_base="1.3"):
         cfg = compose("config", ["model.symmetry.radial=3", "priors.noise=[0.1,1]"])
-    assert Model(**cfg.model, priors=cfg.priors) == Model(symmetry={"radial": 3}, priors={"noise": (0.1, 1)})
+    assert Model(**cfg.model, priors=cfg.priors) == Model(
+        symmetry={"radial": 3}, priors={"noise": (0.1, 1)}
+    )
