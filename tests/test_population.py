@@ -135,7 +135,8 @@ def test_a_trace_that_has_lost_a_lobe_gets_it_back():
     rng, t = np.random.default_rng(0), np.linspace(0, 2 * np.pi, 80, endpoint=False)
     radii = 1 + rng.normal(0.2, 0.02, (12, 2)) @ [np.cos(2 * t), np.cos(3 * t + 1)]
     whole = (radii + 0.07 * np.sin(5 * t) + rng.normal(0, 0.005, radii.shape)) * np.exp(1j * t)
-    broken = [np.roll(z, -end)[:-22] for z, end in zip(whole, (60, 27, 37))]
+    # In the middle of the rows, where the gap's ends do not fall on a node of the trace.
+    broken = [np.delete(z, range(start, start + 22)) for z, start in zip(whole, (38, 5, 15))]
     result = torchroth.fit([xy(z) for z in (*broken, *whole[3:])], sampler="map")
     for name, z in zip(result.shapes["shape"][:3], whole):
         assert distance(outline(result, name), z) < 0.015
