@@ -20,3 +20,4 @@ html_theme = "furo"
 html_title = project
 html_show_copyright = False
 html_copy_source = False
+html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # fits 100 columns
