@@ -13,7 +13,7 @@ from torchroth.experiments.benchmark_tools import Figure, Setup, clouds, least_e
 from torchroth.inference.diagnostics import ess
 from torchroth.inference.draws import Draws
 from torchroth.inference.run import FIRST_DRAWS, advance, begin
-from torchroth.inference.setup.plan import make_plan
+from torchroth.inference.setup.planning import make_plan
 from torchroth.inference.state import Problem
 
 LEAST_SWEEPS = 8

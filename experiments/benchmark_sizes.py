@@ -13,7 +13,7 @@ from torch import Tensor
 from torchroth.experiments.benchmark_tools import Figure, Setup, clouds
 from torchroth.inference.run import begin
 from torchroth.inference.setup.frame import DEGREES
-from torchroth.inference.setup.plan import make_plan
+from torchroth.inference.setup.planning import make_plan
 from torchroth.model.levels import degrees_up_to
 
 

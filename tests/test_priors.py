@@ -14,7 +14,7 @@ from torchroth.cli import main
 from torchroth.experiments import simulation
 from torchroth.inference.pyro_sites import hierarchy, to_sites
 from torchroth.inference.run import begin
-from torchroth.inference.setup.plan import make_plan
+from torchroth.inference.setup.planning import make_plan
 from torchroth.model.priors import gap_heights
 from torchroth.model.process import Moments
 from torchroth.process import presets

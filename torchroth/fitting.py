@@ -21,7 +21,7 @@ from torchroth.inference.driver import sample
 from torchroth.inference.runtime.checkpoint import Checkpoint
 from torchroth.inference.runtime.checkpoint_files import CheckpointFiles
 from torchroth.inference.runtime.processes import ProcessGroup, join, own_device
-from torchroth.inference.setup.plan import make_plan
+from torchroth.inference.setup.planning import make_plan
 from torchroth.inference.setup.process import with_process_read
 from torchroth.legacy.checkpoint import as_read, stored_run, upgraded
 from torchroth.legacy.summary import summarise as summarise_format_1

@@ -22,7 +22,7 @@ from torchroth.inference.randomness import Random
 from torchroth.inference.run import begin
 from torchroth.inference.runtime import processes
 from torchroth.inference.runtime.processes import ProcessGroup
-from torchroth.inference.setup.plan import make_plan
+from torchroth.inference.setup.planning import make_plan
 
 LOOPBACK = "127.0.0.1"
 CPU = torch.device("cpu")

@@ -11,7 +11,7 @@ from torchroth._util.linalg import as_real
 from torchroth.experiments import benchmark_nuts
 from torchroth.inference.diagnostics import ess
 from torchroth.inference.driver import sample
-from torchroth.inference.setup.plan import make_plan
+from torchroth.inference.setup.planning import make_plan
 
 DRAWS = 150
 

@@ -9,7 +9,7 @@ import torchroth
 from torchroth.experiments import groups_data as data
 from torchroth.experiments.groups_settings import quiet_fit
 from torchroth.inference.init import clusters
-from torchroth.inference.setup.plan import make_plan
+from torchroth.inference.setup.planning import make_plan
 
 FORMS = {"pear": data.pear(), "star": data.disc(0.2 * np.cos(5 * data.ANGLES))}
 FORMS["rod"] = 2 * np.cos(data.ANGLES) + 0.7j * np.sin(data.ANGLES)

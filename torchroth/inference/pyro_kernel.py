@@ -14,7 +14,8 @@ from torchroth.errors import TorchrothError
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.pyro_sites import hierarchy, to_sites
 from torchroth.inference.run import begin
-from torchroth.inference.setup.plan import Plan, make_plan
+from torchroth.inference.setup.plan import Plan
+from torchroth.inference.setup.planning import make_plan
 from torchroth.model.levels import resized
 from torchroth.model.pose import place, pose_factors
 from torchroth.readers.read import read

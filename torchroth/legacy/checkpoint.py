@@ -15,7 +15,7 @@ from torchroth.geometry import harmonic_orders
 from torchroth.inference.draws import Draws, merge
 from torchroth.inference.init.standardise import Standard, evenly
 from torchroth.inference.runtime.checkpoint_files import Part
-from torchroth.inference.setup.plan import usable_clouds
+from torchroth.inference.setup.planning import usable_clouds
 from torchroth.model.levels import resized
 from torchroth.settings import Sampler
 

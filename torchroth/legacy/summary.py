@@ -17,7 +17,7 @@ from torchroth.analysis.summary import EACH, shape_posterior
 from torchroth.data.batch import NO_GROUP, Cloud, PointBatch
 from torchroth.inference.init.standardise import Standard
 from torchroth.inference.setup.frame import PROBES
-from torchroth.inference.setup.plan import ONE_GROUP
+from torchroth.inference.setup.planning import ONE_GROUP
 from torchroth.legacy.checkpoint import Stored
 from torchroth.legacy.posterior import boundary_variances, migrated
 from torchroth.legacy.relabelling import relabel

@@ -20,7 +20,8 @@ from torchroth.inference.init.alignment import align_outlines
 from torchroth.inference.init.arcs import pilot_outlines, seen_arcs
 from torchroth.inference.init.densities import NODES
 from torchroth.inference.init.members import Member, fill_from_population
-from torchroth.inference.setup.plan import Plan, make_plan
+from torchroth.inference.setup.plan import Plan
+from torchroth.inference.setup.planning import make_plan
 from torchroth.model.levels import with_centre
 from torchroth.model.pose import align, pose_factors
 from torchroth.prediction.evidence import Evidence, Judge, Neighbours

@@ -1,0 +1,151 @@
+"""From a batch of clouds to a `Plan`: pilot fits, alignment and design."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchroth._util.linalg import as_real
+from torchroth.data.batch import NO_GROUP, Cloud, PointBatch
+from torchroth.errors import TorchrothError
+from torchroth.inference.init.clusters import Clusters, find_clusters
+from torchroth.inference.init.members import Member, fill_from_population, lone_members
+from torchroth.inference.init.polygons import FEWEST_VERTICES
+from torchroth.inference.init.standardise import Standard, standardise
+from torchroth.inference.init.symmetry import lay_on_axes
+from torchroth.inference.setup.assemble import (
+    aligned,
+)
+from torchroth.inference.setup.frame import make_frame
+from torchroth.inference.setup.plan import Plan
+from torchroth.inference.setup.process import lay_on_process
+from torchroth.inference.setup.study import Pilots, make_study, plain_study
+from torchroth.model.levels import resized, with_centre
+from torchroth.model.process import Moments, process_about
+from torchroth.process.stored import load_process
+from torchroth.settings import Model
+
+ONE_GROUP = "all"
+UNSURE = 0.8  # the probability below which a shape's alignment is called ambiguous
+
+
+def usable_clouds(batch: PointBatch) -> tuple[list[Cloud], list[Standard], dict[str, str]]:
+    """The clouds that can be fitted, each standardised, and the reasons against the rest."""
+    clouds, standards, refused = [], [], {}
+    for cloud in batch.clouds:
+        try:
+            standards.append(standardise(cloud))
+            clouds.append(cloud)
+        except TorchrothError as error:
+            refused[cloud.name] = str(error)
+    if not clouds:
+        reasons = "; ".join(f"shape {name}: {why}" for name, why in list(refused.items())[:3])
+        raise TorchrothError(f"No shape can be fitted. {reasons or 'There are none.'}")
+    return clouds, standards, refused
+
+
+def make_plan(
+    batch: PointBatch,
+    model: Model,
+    device: torch.device,
+    processes: int = 1,
+    starts: Mapping[str, np.ndarray] | None = None,
+) -> Plan:
+    """`starts` are curves by name, in standardised frames, from which to start the pilot fits."""
+    (clouds, standards, refused), priors, notices = usable_clouds(batch), model.priors, []
+    standards = [replace(s, start=(starts or {}).get(c.name)) for c, s in zip(clouds, standards)]
+    members, tracing = lone_members(clouds, standards, model, priors)
+    if capped := sum(
+        len(s.points) > model.max_points and not m.trace for s, m in zip(standards, members)
+    ):
+        notices.append(f"{capped} shape(s) were thinned to model.max_points={model.max_points}.")
+    notices += _reading_notices(clouds, members)
+    if model.noise == "shared":
+        members = _with_shared_noise(members)
+    clusters = find_clusters(members, model, priors) if model.clusters else None
+    if model.symmetry:
+        members = lay_on_axes(members, model)
+    plan = Plan(clouds, members, refused, model, priors, tuple(notices), tracing)
+    given = None if priors.process is None else Moments.of(load_process(priors.process))
+    if model.kind != "independent" and len(clouds) > 1:
+        plan = _as_population(plan, given, clusters)
+    else:
+        if clouds[0].covariates:
+            plan = replace(plan, notices=(*notices, "Only a population fit uses covariates."))
+        if given is not None:
+            frame, members = lay_on_process(members, given, model)
+            study = plain_study(len(members))
+            plan = replace(plan, members=members, frame=frame, study=study, process=given)
+    return plan.laid_out(device, processes)
+
+
+def _as_population(plan: Plan, process: Moments | None, clusters: Clusters | None) -> Plan:
+    model, labels = plan.model, [cloud.group or NO_GROUP for cloud in plan.clouds]
+    index = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    if clusters:
+        labels, index = clusters.labels, clusters.columns
+        notices = (*plan.notices, *clusters.notices)
+        plan = replace(plan, notices=notices, memberships=clusters.probabilities)
+    members = [replace(m, group=index[label]) for m, label in zip(plan.members, labels)]
+    if process is not None:
+        frame, members = lay_on_process(members, process, model)
+    else:
+        frame, members = make_frame(fill_from_population(members, model, plan.priors), model)
+    pilots = [torch.from_numpy(aligned(member, member.pilot.curve)) for member in members]
+    laid = torch.stack([with_centre(resized(z, len(frame.reference) // 2)[1:]) for z in pilots])
+    if process is None and model.kind == "paper":
+        process = Moments.of(process_about(laid, frame.degrees, plan.priors), rescale=False)
+    log_sizes = np.log([m.cloud.size * np.linalg.norm(m.pilot.curve[1:]) for m in members])
+    numbers, found = np.array([m.group for m in members]), Pilots(as_real(laid).numpy(), log_sizes)
+    study = make_study(numbers, plan.clouds, found, plan.priors)
+    groups, notices = (ONE_GROUP,) if list(index) == [NO_GROUP] else tuple(index), study.notices
+    if NO_GROUP in groups:
+        notices += (f"{labels.count(NO_GROUP)} shape(s) have no label and form '{NO_GROUP}'.",)
+    if (unsure := np.mean([member.certainty < UNSURE for member in members])) > 0.2:
+        notices += (
+            f"{unsure:.0%} of the shapes have no one clear orientation, as round, symmetric or "
+            "very mixed shapes do not. The central shape keeps only what all their plausible "
+            "alignments share, and their rotations are one choice among several.",
+        )
+    parts = {"members": members, "groups": groups, "frame": frame, "study": study}
+    return replace(plan, notices=plan.notices + notices, process=process, **parts)  # type: ignore[arg-type]
+
+
+def _reading_notices(clouds: list[Cloud], members: list[Member]) -> list[str]:
+    """Where rows that may be meant as a polygon were taken as something else."""
+    tables = [
+        m for cloud, m in zip(clouds, members) if not cloud.complete and cloud.ordered is None
+    ]
+    counts = {
+        "have a long step that was taken as a missing arc": sum(
+            bool(m.trace and m.gaps) for m in tables
+        ),
+        f"have under {FEWEST_VERTICES} rows, which were taken as unordered points": sum(
+            not m.trace and len(m.cloud.points) < FEWEST_VERTICES for m in tables
+        ),
+    }
+    return [
+        f"{count} shape(s) {what}. If the rows are a polygon's corners, set kind=polygons."
+        for what, count in counts.items()
+        if count
+    ]
+
+
+def _with_shared_noise(members: list[Member]) -> list[Member]:
+    """One noise in the input's units, pooled from the pilot fits and then held."""
+    counts = [len(member.cloud.points) for member in members]
+    squares = [
+        ((m.trace.noise[0] if m.trace else m.pilot.noise) * m.cloud.size) ** 2 for m in members
+    ]
+    pooled, shared = math.sqrt(np.average(squares, weights=counts)), []
+    for member in members:
+        noise = pooled / member.cloud.size
+        trace = member.trace and replace(member.trace, noise=(noise, 0.0))
+        shared.append(
+            replace(
+                member, cloud=replace(member.cloud, noise=noise, noise_is_exact=True), trace=trace
+            )
+        )
+    return shared
