@@ -25,7 +25,7 @@ GOLDEN = (5**0.5 - 1) / 2
 SHRINKAGE = 2.0
 PLAUSIBLE = 4.0  # log odds against the best start
 BALANCED = 24  # shapes whose choices offset one another
-UNRESOLVED = 0.125
+UNRESOLVED = 0.3
 SAME_START = 0.3  # radians
 
 
@@ -63,7 +63,7 @@ def align_outlines(outlines: Tensor, groups: Tensor, mirror: bool) -> Alignment:
         for part in rows.split(100 * BALANCED):
             *found, expected = _choose(sides[part], reference)
             # Among turned copies, a mean shows only in fourth moments, and so at this slow rate.
-            ambiguous = sides[part, 0].abs() ** 2 - expected.abs() ** 2
+            ambiguous = (sides[part, 0].abs() ** 2 - expected.abs() ** 2) * (1 - certainty[part])
             doubt += ambiguous.sum(0).clamp_min(0) * UNRESOLVED / len(rows) ** 0.25
             pose[part], mirrored[part, 0], certainty[part, 0] = (x.double() for x in found)
     return Alignment(
