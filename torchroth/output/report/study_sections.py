@@ -96,7 +96,8 @@ def _groups(result: FitRecord, comparisons: list[Comparison]) -> Section:
         return joined.reset_index([0, 1]).reset_index(drop=True)
 
     tables = {f"group_{name}.csv": stacked(name) for name in ("measures", "regions", "boundary")}
-    tests = stacked("variability").assign(outline_p_value=[each.p_value for each in comparisons])
+    tests = stacked("variability").rename(columns=lambda c: "variability_" * ("group" not in c) + c)
+    tests.insert(2, "outline_p_value", [each.p_value for each in comparisons])
     tables = {"group_tests.csv": tests} | tables
     mapped, down = (
         [c for c in shown if c.boundary["difference"].notna().all()],
