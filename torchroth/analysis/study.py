@@ -51,6 +51,7 @@ class Analysis:
         self._labels = np.asarray(posterior.get("replicate_index", np.zeros(count, int)))
         self._covariates = np.asarray(posterior.get("covariate_value", np.zeros((count, 0))))
         self._model = MixedModel(self._groups, self._labels, self._covariates)
+        self._dispersions: dict[bool, tuple[list[int], Estimates] | None] = {}
 
     def compare(self, first: int, second: int, level: float) -> Comparison:
         names = [str(self._posterior["group"].values[index]) for index in (first, second)]
@@ -86,9 +87,8 @@ class Analysis:
         }
         measures = _table(rows, ["first", "second", "difference"])
         found = boundary, regions(boundary), measures, tuple(notices), p_value
-        return Comparison(
-            names[0], names[1], level, *found, self._variability(first, second, level)
-        )
+        variability = self._variability(first, second, level, NO_ORIENTATION in notices)
+        return Comparison(names[0], names[1], level, *found, variability)
 
     def effect(self, index: int, level: float) -> Effect:
         central, slopes = self._curves("central").mean(0), self._curves("effect")[:, index]
@@ -158,18 +158,20 @@ class Analysis:
             found.append(max(float(((form @ mean) * mean).sum(0).mean() - error), 0.0))
         return found[0], found[1]
 
-    def _variability(self, first: int, second: int, level: float) -> pd.DataFrame:
-        """As Levene's test does, on the logs of the shapes' distances from their means."""
+    def _variability(self, first: int, second: int, level: float, circle: bool) -> pd.DataFrame:
+        """As Levene's test does, on the logs of the shapes' distances from their means. Shapes
+        with no orientation are measured from a `circle`, as their means are partly chance."""
         row = np.full(5, np.nan)
-        if self._dispersion is not None:
-            kept, estimates = self._dispersion
+        if circle not in self._dispersions:
+            self._dispersions[circle] = self._dispersion(circle)
+        if (found := self._dispersions[circle]) is not None:
+            kept, estimates = found
             if first in kept and second in kept:
                 row = np.exp(_contrast(estimates, kept.index(first), kept.index(second), level))
         table = pd.DataFrame([row], columns=["first", "second", "ratio", "lo", "hi"])
         return table.assign(differs=(table["lo"] > 1) | (table["hi"] < 1))
 
-    @cached_property
-    def _dispersion(self) -> tuple[list[int], Estimates] | None:
+    def _dispersion(self, circle: bool) -> tuple[list[int], Estimates] | None:
         posterior, model, central = self._posterior, self._model, self._curves("central").mean(0)
         sizes = model.counts[model.cell]
         # The two shapes of a pair are equally far from their mean, so only one counts.
@@ -189,6 +191,8 @@ class Analysis:
         squares = (
             (model.residuals(offsets.T) ** 2).mean(0)[known] * sizes[known] / (sizes[known] - 1)
         )
+        if circle:
+            squares = (curves[:, 2:].abs() ** 2).sum(-1).numpy()[known]
         kept, groups = np.unique(self._groups[known], return_inverse=True)
         among = MixedModel(groups, self._labels[known], np.zeros((len(groups), 0)))
         return kept.tolist(), among(np.log(squares + 1e-300)[None] / 2)
@@ -198,6 +202,7 @@ class Analysis:
         variance = float(self._posterior["boundary_variance"].mean()) / self._unit**2
         if group is not None and "group_spread" in self._posterior:
             variance *= float((self._posterior["group_spread"][..., group] ** 2).mean())
+        variance *= 1 + self._posterior.attrs.get("replicate_variance", 0.0)
         # If size is part of shape, a circle of another size is a difference that can be mapped.
         return bool(self._posterior.attrs["keep_scale"]) or float(curve[2:].norm() ** 2) > variance
 
