@@ -21,14 +21,15 @@ from torchroth.model.pose import align, pose_factors
 
 MEASURE_VALUES = 2_000_000  # draws times shapes
 MOST_DRAWS = 200
+ORIENTED = 2.0  # lining up chance bulges can give a mean as much power as is left about it
 COMPARED = (
     *(name for name in MEASURES if not name.startswith("centroid")),
     "solidity",
     "asymmetry",
 )
 NO_ORIENTATION = (
-    "These shapes have no common orientation: they differ from one another more than their central "
-    "shape does from a circle. So no change of outline is mapped; the measures still hold."
+    "These shapes have no common orientation: they differ from one another about as much as their "
+    "central shape does from a circle. So no change of outline is mapped; the measures still hold."
 )
 CONFOUNDED = (
     "With one replicate to a group, the treatment can't be told from the dish. So no interval is "
@@ -204,7 +205,10 @@ class Analysis:
             variance *= float((self._posterior["group_spread"][..., group] ** 2).mean())
         variance *= 1 + self._posterior.attrs.get("replicate_variance", 0.0)
         # If size is part of shape, a circle of another size is a difference that can be mapped.
-        return bool(self._posterior.attrs["keep_scale"]) or float(curve[2:].norm() ** 2) > variance
+        return (
+            bool(self._posterior.attrs["keep_scale"])
+            or float(curve[2:].norm() ** 2) > ORIENTED * variance
+        )
 
     def _curves(self, name: str) -> Tensor:
         values = torch.tensor(self._posterior[name].values, dtype=torch.float64)
