@@ -147,18 +147,19 @@ def test_a_population_that_was_learnt_completes_a_shape(tmp_path):
 
 
 def test_the_papers_population_recovers_planted_level_means():
-    """The planted means differ from the prior's by a bump at the last level."""
+    """The planted means are a draw of their prior, and the chains must have converged."""
     generator, degrees = torch.Generator().manual_seed(0), (1, 3, 6)
     bean = torch.tensor([[0, 0], [1, 0], [0.25, 0], [0, 0.12], [0.05, 0]]).double()
     spreads = [NormalTangential(0.04, 0.02)] * 3
     prior = ShapeProcess.around(bean, degrees, spreads)
-    planted = [mean.clone() for mean in prior.means]
-    planted[2][3, 1] += 0.08
+    sds = torch.tensor([0.02, 0.04])
+    planted = [mean + sds * torch.randn(mean.shape, generator=generator) for mean in prior.means]
     control = ShapeProcess(degrees, spreads, planted).sample(24, generator=generator)
     t = torch.rand(24, 80, generator=generator).double() * 2 * np.pi
     points = geometry.curve(control, t) + 0.01 * torch.randn(24, 80, 2, generator=generator)
     model = Model("paper", scale="keep", priors=prior)
-    result = torchroth.fit(list(points.numpy()), model=model, sampler=replace(SHORT, draws=150))
+    result = torchroth.fit(list(points.numpy()), model=model)
+    assert result.convergence.loc["level means", "rhat"] < 1.05
     low, high = result.posterior["level_mean"].quantile([0.025, 0.975], ("chain", "draw")).values
     truth = torch.cat(planted).numpy()
     assert ((low < truth) & (truth < high)).mean() > 0.88

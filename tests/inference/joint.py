@@ -50,6 +50,7 @@ class Case:
     replicates: int = 0
     process: str = ""
     symmetry: dict | None = None
+    mean_weight: float = 3.0
 
 
 CASES = {
@@ -62,6 +63,7 @@ CASES = {
     "symmetric": Case((("clouds", 2),), symmetry={"mirror": True, "radial": 2}),
     "given process": Case((("clouds", 2),), 1, process="given"),
     "learnt process": Case((("clouds", 1), ("traces", 2)), 2, process="learnt"),
+    "loose means": Case((("clouds", 3),), 1, process="learnt", mean_weight=0.3),
     "kept scale": Case((("clouds", 2),), 1, keep_scale=True),
 }
 
@@ -116,7 +118,7 @@ def blank_problem(case, device="cpu"):
         given = ShapeProcess.around(
             bean, PROCESS, [NormalTangential(0.9, sd) for sd in (0.7, 0.08, 0.15)]
         )
-        priors = replace(MILD, strength=30.0, mean_weight=3.0)
+        priors = replace(MILD, strength=30.0, mean_weight=case.mean_weight)
         model = ProcessModel(
             Moments.of(given), priors, case.process == "learnt", False, device, layout
         )

@@ -18,7 +18,7 @@ from torchroth.inference.moves.deformations import interweave_level, update_all_
 from torchroth.inference.moves.groups import interweave_effect, update_spreads
 from torchroth.inference.moves.independent import update_lone_clouds, update_lone_traces
 from torchroth.inference.moves.members import update_member_clouds, update_member_traces
-from torchroth.inference.moves.process import draw_process, interweave_mean
+from torchroth.inference.moves.process import draw_process, interweave_mean, trade_means
 from torchroth.inference.process_kernel import ProcessKernel
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Shapes
@@ -107,6 +107,10 @@ def held_curve(index):
     )
 
 
+def traded(index):
+    return lambda state, tuning, k: trade_means(state, index, k.problem, k.common)[0]
+
+
 def sweep(**options):
     return lambda state, tuning, kernel: replace(kernel, **options).sweep(state, tuning)[0]
 
@@ -114,6 +118,7 @@ def sweep(**options):
 JOINT = ("traced population", "mixed groups", "kept scale")
 GROUPED = ("mixed groups", "replicates")
 PROCESSES = ("given process", "learnt process")
+LEARNT = ("loose means", "learnt process")
 MOVES = {
     "lone traces": Move(last_block(update_lone_traces), "curve hyper", ("traces",)),
     "lone clouds": Move(
@@ -137,6 +142,8 @@ MOVES = {
     "middle level, curve held": Move(held_curve(1), "deformations", PROCESSES[1:]),
     "process": Move(given_covariance(draw_process), "mean effects", PROCESSES[1:], False),
     "mean": Move(given_covariance(interweave_mean), "mean deformations", PROCESSES[1:], False),
+    "first means": Move(traded(0), "mean deformations", LEARNT, repeats=20),
+    "middle means": Move(traded(1), "mean deformations", LEARNT, repeats=6),
 }
 SWEEPS = {
     "process sweep": Move(sweep(), "deformations hyper", PROCESSES, repeats=1),

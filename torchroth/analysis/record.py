@@ -57,7 +57,7 @@ class FitRecord:
         watched = {"central shape": "central_offset", "boundary variance": "boundary_variance"}
         if self.posterior.sizes.get("group", 1) > 1:
             watched["group means"] = "group_central_offset"
-        watched["effects of covariates"] = "effect_offset"
+        watched |= {"effects of covariates": "effect_offset", "level means": "level_mean"}
         for label, name in watched.items():
             if name in self.posterior and not self.approximate:
                 draws = self.posterior[name].values

@@ -16,10 +16,7 @@ from torchroth.inference.moves.deformations import (
 )
 from torchroth.inference.moves.independent import update_spectrum
 from torchroth.inference.moves.members import update_noise
-from torchroth.inference.moves.process import (
-    draw_process,
-    interweave_mean,
-)
+from torchroth.inference.moves.process import draw_process, interweave_mean, trade_means
 from torchroth.inference.state import ProcessState, Proposal, Shapes, State, Tuning
 from torchroth.model.clouds import Clouds
 from torchroth.model.process import ProcessModel
@@ -45,6 +42,10 @@ class ProcessKernel(Kernel):
         if self.model.learnt:
             state = draw_process(state, self.problem, self.common)
             if self.interweave:
+                for index, degree in enumerate(self.model.cascade.degrees[:-1]):
+                    state, found[f"mean_{degree}"] = trade_means(
+                        state, index, self.problem, self.common
+                    )
                 state = interweave_mean(state, self.problem, self.common)
         return state, SweepInfo(infos, found)
 

@@ -119,7 +119,8 @@ def has_converged(run: Run, kernel: Kernel) -> bool:
     counts = torch.tensor([shapes.all(-1).sum(), len(shapes), traces], device=problem.device)
     good, count, traces = problem.total(counts).tolist()
     goal = CLOSE_GOAL if 2 * traces > problem.count else LOOSE_GOAL
-    goals = {"central_offset": goal, "boundary_variance": goal, "effect_offset": LOOSE_GOAL}
+    goals = {"central_offset": goal, "boundary_variance": goal}
+    goals |= {"effect_offset": LOOSE_GOAL, "level_mean": LOOSE_GOAL}
     poor = False
     for name, (most, least) in goals.items():
         if name in run.draws and run.draws[name].numel():

@@ -64,7 +64,7 @@ def update_level(
         return _prior(value, priors, index).plus(data, cascade.jacobian(levels, index))
 
     last = index == len(deformations) - 1  # the curve is linear in it, so the proposal is exact
-    value, info = _draw(deformations[index], local, random, last)
+    value, info = draw_locally(deformations[index], local, random, last)
     return [*deformations[:index], value, *deformations[index + 1 :]], info
 
 
@@ -73,6 +73,21 @@ def interweave_level(
 ) -> tuple[list[Tensor], StepInfo]:
     """Given the next level's control points, and so the curve. Close data pin a level while the
     others' deformations stay, but not how much of the shape it leaves to the next."""
+    following = compensation(deformations, index, cascade)
+
+    def local(value: Tensor) -> Local:
+        moves, jacobian = following(value)
+        return _prior(value, priors, index).plus(_prior(moves, priors, index + 1), jacobian)
+
+    value, info = draw_locally(deformations[index], local, random)
+    return [*deformations[:index], value, following(value)[0], *deformations[index + 2 :]], info
+
+
+def compensation(
+    deformations: list[Tensor], index: int, cascade: Cascade
+) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """From new deformations of one level to those of the next that keep its control points where
+    they are, and their Jacobian. Orienting matrices only turn, so volume is preserved."""
     *known, _, fixed = cascade.grow(deformations[: index + 2])
 
     def following(value: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,12 +98,7 @@ def interweave_level(
         moves = as_real((after.control - after.base) * after.tangent.conj())
         return moves, cascade.compensation(own, after, index)
 
-    def local(value: Tensor) -> Local:
-        moves, jacobian = following(value)
-        return _prior(value, priors, index).plus(_prior(moves, priors, index + 1), jacobian)
-
-    value, info = _draw(deformations[index], local, random)
-    return [*deformations[:index], value, following(value)[0], *deformations[index + 2 :]], info
+    return following
 
 
 def update_all_levels(
@@ -148,7 +158,7 @@ def _prior(value: Tensor, priors: LevelPriors, index: int) -> Local:
     return Local((apart * slope).sum(-1) / 2, slope, precision.expand(len(value), -1, -1)[:, None])
 
 
-def _draw(
+def draw_locally(
     value: Tensor, local: Callable[[Tensor], Local], random: Random, exact: bool = False
 ) -> tuple[Tensor, StepInfo]:
     """A Crank-Nicolson step in the Gaussian at the present point, which differs on the way back."""

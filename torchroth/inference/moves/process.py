@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 from torchroth._util.linalg import as_complex, as_real, cholesky, colour, times, whiten
+from torchroth.inference.metropolis import StepInfo
 from torchroth.inference.moments import moments_of
 from torchroth.inference.moves.covariance import draw_wishart
+from torchroth.inference.moves.deformations import Local, compensation, draw_locally
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Problem, ProcessState, Shapes, State
 
@@ -68,3 +71,45 @@ def interweave_mean(state: State, problem: Problem, random: Random) -> State:
         curve = shapes.curve + as_complex((shift[:, None, None] @ slope)[:, :, 0])
         blocks.append(Shapes(curve, shapes.hyper, shapes.deformations + flat[:, None]))
     return State(tuple(blocks), None, replace(process, mean=process.mean + flat))
+
+
+def trade_means(
+    state: State, index: int, problem: Problem, random: Random
+) -> tuple[State, StepInfo]:
+    """One level's mean and every shape's deformations there shift together, while the next level
+    makes up for it in each shape, and its mean is summed out and drawn again. No curve moves, so
+    the means can trade places however closely the data pin their sum."""
+    model, process = problem.process, state.process
+    assert model is not None and process is not None
+    cascade, weight = model.cascade, problem.count + model.mean_weight
+    flat = torch.cat([s.deformations for s in state.blocks if s.deformations is not None], 1)
+    parts, means, centres = map(cascade.split, (flat, process.mean, model.mean))
+    expected = centres[index + 1] + problem.design @ cascade.split(process.effects)[index + 1]
+    following, own = (
+        compensation(parts, index, cascade),
+        model.mean_weight * process.precisions[index],
+    )
+    root = cholesky(process.precisions[index + 1])
+
+    def moved(mean: Tensor) -> Tensor:
+        return parts[index] + (mean - means[index])[:, None]
+
+    def local(mean: Tensor) -> Local:
+        moves, jacobian = following(moved(mean))
+        rows = torch.cat([(moves - expected)[:, :, None], jacobian], 2)
+        rows = (rows.flatten(1, 2) @ root).view_as(rows)
+        wide = rows.transpose(1, 2).flatten(2)
+        both = problem.total(torch.cat([wide @ wide.mT, rows.sum(1)], -1))
+        squares, sums = both.tensor_split([rows.shape[2]], -1)
+        squares, slope = squares - sums @ sums.mT / weight, times(own, centres[index] - mean)
+        log_density = (((mean - centres[index]) * slope).sum(-1) - squares[:, 0, 0]) / 2
+        return Local(log_density, slope - squares[:, 0, 1:], own + squares[:, 1:, 1:])
+
+    mean, info = draw_locally(means[index], local, random)
+    parts[index : index + 2] = moved(mean), following(moved(mean))[0]
+    average = problem.total((parts[index + 1] - expected).sum(1)) / weight
+    noise = colour(root, random.normal(average.shape)) / weight**0.5
+    means[index : index + 2] = mean, centres[index + 1] + average + noise
+    each = zip(state.blocks, torch.cat(parts, -1).split([len(b) for b in problem.blocks], 1))
+    blocks = tuple(replace(shapes, deformations=moves) for shapes, moves in each)
+    return State(blocks, None, replace(process, mean=torch.cat(means, -1))), info
