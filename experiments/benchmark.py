@@ -10,17 +10,25 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 from torchroth._util.files import write_csv
+from torchroth._util.threads import thread_count
 from torchroth.errors import TorchrothError
 from torchroth.experiments.benchmark_colony import colony, colony_files
+from torchroth.experiments.benchmark_masks import masks
 from torchroth.experiments.benchmark_mixing import mixing
-from torchroth.experiments.benchmark_release import release
+from torchroth.experiments.benchmark_release import karcher, release
 from torchroth.experiments.benchmark_sizes import memory, scaling, traffic
+from torchroth.experiments.benchmark_threads import threads
 from torchroth.experiments.benchmark_tools import Figure, Setup
+from torchroth.experiments.tables import write_markdown
 
-PARTS = {part.__name__: part for part in (mixing, colony, scaling, traffic, memory, release)}
+PARTS = {
+    part.__name__: part
+    for part in (mixing, colony, scaling, traffic, memory, release, karcher, threads, masks)
+}
 SIZES = {
     **{"points": 30, "clouds": 2, "nuts_shapes": 1, "nuts_plate": 2, "memory_shapes": 2},
     **{"paper_seconds": 0, "nuts_seconds": 0, "scaling_shapes": 1, "scaling_sweeps": 6},
+    **{"thread_shapes": 2, "masks": 20},
 }
 QUICK = {
     "experiment": SIZES,
@@ -36,9 +44,14 @@ def run(cfg: DictConfig, output: Path) -> None:
     setup, rows = Setup.of(cfg), []
     for part, figure in _figures(setup, _checked_parts(cfg.experiment)):
         row = {"part": part, "figure": figure.name, "value": figure.value, **figure.verdict()}
-        print(f"{part:<8} {figure.name:<66}{figure.value:>10.4g}  {row['target']} {row['met']}")
+        print(
+            f"{part:<8} {figure.name:<66}{figure.value:>10.4g}  {row['target']} {row['met']}",
+            flush=True,
+        )
         rows.append(row | {"machine": _machine(setup.device)})
         write_csv(pd.DataFrame(rows), output / "benchmark.csv")
+    table = pd.DataFrame(rows).drop(columns="machine")
+    write_markdown(table, {"value": ".4g"}, output / "benchmark.md")
 
 
 def _figures(setup: Setup, parts: list[str]) -> Iterator[tuple[str, Figure]]:
@@ -63,8 +76,11 @@ def _checked_parts(settings: DictConfig) -> list[str]:
             raise TorchrothError(f"{message}.")
         print(f"{message}, and is left out.")
         parts.remove("colony")
-    if "release" in parts and settings.baseline is None:
-        raise TorchrothError("The part 'release' needs experiment.baseline=PATH/bin/python.")
+    for part in {"release", "karcher"} & set(parts):
+        if settings.baseline is None:
+            raise TorchrothError(f"The part '{part}' needs experiment.baseline=PATH/bin/python.")
+    if "karcher" in parts and not settings.tables:
+        raise TorchrothError("The part 'karcher' needs experiment.tables=[TABLE].")
     if "colony" in parts:
         colony_files(settings.data)
     return parts
@@ -72,5 +88,5 @@ def _checked_parts(settings: DictConfig) -> list[str]:
 
 def _machine(device: torch.device) -> str:
     gpu = f", {torch.cuda.get_device_name(device)}" if device.type == "cuda" else ""
-    threads = f"{torch.get_num_threads()} threads on {os.cpu_count()} cores"
+    threads = f"{thread_count()} threads on {os.cpu_count()} cores"
     return f"{platform.machine()}, {threads}{gpu}, torch {torch.__version__}"

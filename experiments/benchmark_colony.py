@@ -1,5 +1,6 @@
 """A picture from clicks to outlines, against scikit-image's active contours."""
 
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -49,21 +50,22 @@ def colony(setup: Setup) -> Iterator[Figure]:
     turn = np.linspace(0, 2 * np.pi, SNAKE_POINTS, endpoint=False)
     circle = 1.1 * np.median(radii) * np.column_stack([np.cos(turn), np.sin(turn)])
     smooth = filters.gaussian((picture - picture.min()) / np.ptp(picture), 1)
-    start = setup.clock()
+    start = time.process_time()
     for click in clicks:
         segmentation.active_contour(smooth, click[::-1] + circle, **SNAKE)
-    snakes = setup.clock() - start
-    yield Figure("seconds: active_contour", snakes)
+    snakes = time.process_time() - start
+    yield Figure("CPU seconds: active_contour", snakes)
 
-    start = setup.clock()
+    start = time.process_time()
     batch = read(picture, kind="image", centres=clicks, device=setup.device)
-    reading = setup.clock() - start
-    yield Figure("seconds: boundary points, counted in both of the next", reading)
+    reading = time.process_time() - start
+    yield Figure("CPU seconds: boundary points, counted in both of the next", reading)
     for name, kind, limit in (("quick mode", "map", 1), ("full posterior", "gibbs", 1)):
-        start = setup.clock()
+        start = time.process_time()
         result = setup.fit(batch, kind=kind)
-        seconds = reading + setup.clock() - start
-        yield Figure(f"seconds: {name}", seconds)
+        seconds = reading + time.process_time() - start
+        yield Figure(f"CPU seconds: {name}", seconds)
         yield Figure(f"time of the {name} over active_contour's", seconds / snakes, most=limit)
+    yield Figure("worst R-hat", result.convergence["rhat"].max())
     converged = (result.shapes["rhat"] < RHAT_LIMIT).mean()
     yield Figure(f"share of cells with R-hat below {RHAT_LIMIT}", converged, least=0.9)

@@ -70,7 +70,8 @@ def _timed(setup: Setup, model: str, kind: str, limit: float) -> Timed:
         while run.sweeps < sampler.warmup:
             advance(run, kernel, recorder, sampler.warmup)
         warm = setup.clock()
-        while run.kept < run.slots and (run.kept < LEAST_SWEEPS or setup.clock() - warm < limit):
+        own = run.own
+        while own.kept < own.slots and (own.kept < LEAST_SWEEPS or setup.clock() - warm < limit):
             advance(run, kernel, recorder, sampler.warmup)
-    draws = {name: value[:, : run.kept] for name, value in run.draws.items()}
+    draws = {k: v[:, : store.kept] for store in (own, run.shared) for k, v in store.draws.items()}
     return Timed(kernel.problem, draws, warm - began, setup.clock() - warm)

@@ -1,6 +1,7 @@
 """Time one fit with whichever torchroth this interpreter has. It uses only public names.
 
 python benchmark_probe.py TABLE MODEL SWEEPS [count]
+python benchmark_probe.py TABLE karcher
 """
 
 import json
@@ -28,13 +29,27 @@ def main(table: str, model: str, sweeps: str, count: str = "") -> None:
     sampler = torchroth.Sampler(warmup=half, draws=half) if half else usual
     batch, counter = torchroth.read(table), Counter()
     warnings.simplefilter("ignore")
-    start = time.process_time()
+    fit, start, wall = torchroth.fit, time.process_time(), time.perf_counter()
     with counter if count else warnings.catch_warnings():
-        result = torchroth.fit(batch, model=model, sampler=sampler)
-    found = {"seconds": time.process_time() - start, "calls": counter.calls}
+        result = fit(batch, model=model, sampler=sampler)
+    found = {"seconds": time.process_time() - start, "wall": time.perf_counter() - wall}
+    found |= {"calls": counter.calls, "warnings": sum("Raise" in each for each in result.warnings)}
     found |= {"ess": result.shapes["ess"].sum(), "rhat": result.convergence["rhat"].max()}
     print(json.dumps(found | {"usual_sweeps": usual.warmup + (usual.draws or 0)}))
 
 
+def karcher(table: str) -> None:
+    """fdasrsf's elastic mean, at its defaults, of a table of outlines in boundary order."""
+    import fdasrsf
+    import numpy as np
+
+    curves = [cloud.points for cloud in torchroth.read(table).clouds]
+    even = [np.linspace(0, len(each), 100).astype(int) % len(each) for each in curves]
+    shapes = fdasrsf.fdacurve(np.stack([c[i].T for c, i in zip(curves, even)], -1), mode="C", N=100)
+    start = time.process_time()
+    shapes.karcher_mean()
+    print(json.dumps({"seconds": time.process_time() - start}))
+
+
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    karcher(sys.argv[1]) if sys.argv[2] == "karcher" else main(*sys.argv[1:])

@@ -1,5 +1,6 @@
 """What the parts of the benchmark share: settings, clouds, a clock and the measure of mixing."""
 
+import os
 import time
 import warnings
 from dataclasses import dataclass, replace
@@ -18,8 +19,8 @@ from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import FitWarning
 from torchroth.fitting import fit
 from torchroth.geometry.polygons import along
+from torchroth.geometry.probes import PROBES
 from torchroth.inference.diagnostics import ess
-from torchroth.inference.setup.frame import PROBES
 from torchroth.result import Result
 from torchroth.settings import Model, Sampler
 
@@ -71,6 +72,12 @@ class Setup:
         if self.device.type == "cuda":
             torch.cuda.synchronize(self.device)
         return time.perf_counter()
+
+
+def with_threads(count: int | None) -> dict[str, str]:
+    """The environment of a new process. With None, the product chooses."""
+    kept = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
+    return kept | ({"OMP_NUM_THREADS": str(count)} if count else {})
 
 
 def clouds(count: int, points: int, seed: int) -> PointBatch:

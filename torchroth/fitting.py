@@ -1,7 +1,7 @@
 """The main job: fit closed curves to whatever `read` can read."""
 
 import os
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -11,13 +11,15 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from torchroth._util.devices import fitting_threads, reproducible, resolve_device
+from torchroth._util.devices import reproducible, resolve_device
+from torchroth._util.memory import release_freed_memory
+from torchroth._util.threads import fitting_threads
 from torchroth.analysis.summary import summarise
 from torchroth.data.batch import PointBatch
 from torchroth.data.digest import fingerprint
 from torchroth.errors import TorchrothError
-from torchroth.inference.draws import Draws, merge
 from torchroth.inference.driver import sample
+from torchroth.inference.run import FIRST_DRAWS
 from torchroth.inference.runtime.checkpoint import Checkpoint
 from torchroth.inference.runtime.checkpoint_files import CheckpointFiles
 from torchroth.inference.runtime.processes import ProcessGroup, join, own_device
@@ -80,14 +82,12 @@ def fit(
     settings: dict[str, Any] = {"model": asdict(model), "sampler": asdict(sampler)}
     settings |= {"seed": int(seed), "device": str(device)}
 
-    with torch.inference_mode(False), reproducible(device), fitting_threads(1):
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))  # modes are found with autograd
+        stack.enter_context(reproducible(device))
+        stack.enter_context(fitting_threads())
         batch = read(source, device=device)
-    with (
-        torch.inference_mode(False),  # modes are found with autograd
-        reproducible(device),
-        fitting_threads(len(batch)),
-        join(device) if distributed else nullcontext(ProcessGroup()) as everyone,
-    ):
+        everyone = stack.enter_context(join(device)) if distributed else ProcessGroup()
         identity = fingerprint(batch, settings)
         identity |= {"device": device.type, "the number of processes": everyone.size}
         _require_agreement(everyone.exchange(identity | {"checkpoint": checkpoint is None}))
@@ -100,26 +100,25 @@ def fit(
             result = Result(*finished, batch, settings, (*batch.notices, FINISHED_EARLIER))
             result.warn()
             return result
-        resuming, plan = (
-            resuming and not starts,
-            everyone.lead(lambda: make_plan(batch, model, device, everyone.size, starts)),
-        )
-        draws: Draws = {}
-        every = 1
+        plan = make_plan(batch, model, device, everyone.size, starts, everyone)
+        notices = batch.notices + plan.notices + (STARTED_EARLIER,) * bool(starts)
+        release_freed_memory()
+        sampled, resuming = None, resuming and not starts
         with everyone.first(plan.processes, device) as peers:
             if peers is not None:
                 seconds, shown = sampler.checkpoint_seconds, progress and peers.rank == 0
                 saver = Checkpoint(files, resuming, seconds, peers) if files else None
-                parts = plan.build(sampler, int(seed), device, peers)
-                draws, every = sample(*parts, sampler, shown, saver)
-        shares, spacings = zip(*everyone.exchange((draws, every))[: plan.processes])
-    with fitting_threads(1):  # it takes one shape at a time
+                sampled = sample(
+                    *plan.build(sampler, int(seed), device, peers), sampler, shown, saver
+                )
+        release_freed_memory()
         posterior, shapes, curves, stats = summarise(
-            merge(list(shares)), plan, batch, quick, int(seed)
+            sampled, plan, batch, quick, int(seed), everyone
         )
-    posterior.attrs["thinning"] = spacings[0]
-    notices = batch.notices + plan.notices + (STARTED_EARLIER,) * bool(starts)
-    if not quick and sampler.draws and (kept := posterior.sizes["draw"]) < sampler.draws:
+        del plan, sampled
+        release_freed_memory()
+    kept, usual = posterior.sizes["draw"], min(FIRST_DRAWS, sampler.max_draws) // 2 * 2
+    if not quick and kept < (sampler.draws or usual):
         notices += (f"{kept} draws of each chain were kept, to fit in sampler.memory_mb.",)
     result = Result(shapes, curves, posterior, batch, settings, notices, stats)
     result.warn()

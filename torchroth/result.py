@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
+from torchroth._util.threads import fitting_threads
 from torchroth.analysis.multiscale import level_table
 from torchroth.analysis.record import FitRecord
 from torchroth.output.exports.write import Exported
@@ -27,7 +28,8 @@ class Result(FitRecord):
     def classify(self, source: Any) -> pd.DataFrame:
         """A row for each new shape: its `atypicality` in this population and, if that has
         groups, `predicted_group`, its `probability`, and `probability_NAME` for each group."""
-        return self._predictor.classify(source)
+        with fitting_threads():
+            return self._predictor.classify(source)
 
     def cross_validate(self) -> CrossValidation:
         """How often `classify` is right about shapes that it has not seen: `accuracy`, `scores`
@@ -36,7 +38,8 @@ class Result(FitRecord):
         Raises:
             TorchrothError: If there are too few groups, replicates or shapes to hold any out.
         """
-        return self._predictor.cross_validate()
+        with fitting_threads():
+            return self._predictor.cross_validate()
 
     def predict(
         self,
@@ -53,7 +56,9 @@ class Result(FitRecord):
         `classify` and the scores on the first three modes.
         """
         sampler = sampler if isinstance(sampler, Sampler) else Sampler(sampler)
-        result = Result(**vars(self._predictor.predict(source, sampler, seed, device, progress)))
+        with fitting_threads():
+            found = self._predictor.predict(source, sampler, seed, device, progress)
+        result = Result(**vars(found))
         result.warn()
         return result
 
@@ -80,7 +85,8 @@ class Result(FitRecord):
         Returns:
             The `files` that were written, and `notices` about any that could not be.
         """
-        return save(self, Path(folder).expanduser(), export, report, overwrite)
+        with fitting_threads():
+            return save(self, Path(folder).expanduser(), export, report, overwrite)
 
     def levels(
         self, shapes: str | Sequence[str] | None = None, degrees: Sequence[int] | None = None

@@ -22,6 +22,14 @@ scaling_sweeps: 30
 # memory
 memory_shapes: 10000
 
-# release, which is not run unless named in parts: beside an earlier release
-baseline: null # the python of an environment that has it
+# The parts below run only if named in parts.
+
+# release and karcher: beside an earlier release, and beside fdasrsf
+baseline: null # the python of an environment that has them
 tables: [] # of outlines, each fitted as a population
+
+# threads: this many masks, and as many clouds
+thread_shapes: 400
+
+# masks: the whole command on a tenth as many, and then on this many
+masks: 100000

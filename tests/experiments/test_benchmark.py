@@ -23,10 +23,16 @@ def test_a_quick_run_measures_every_target(tmp_path):
     for name, array in (("image", picture), ("labels", labels)):
         Image.fromarray(array.astype(np.uint8)).save(tmp_path / f"two_{name}.png")
     table = benchmark(tmp_path, f"experiment.data={tmp_path / 'two_image.png'}")
-    assert list(table["part"].unique()) == [part for part in PARTS if part != "release"]
+    assert list(table["part"].unique()) == list(PARTS)[:5]
     assert table["met"].isin(["yes", "NO"]).sum() == 7
     assert np.isfinite(table["value"]).all()
     assert 0.05 < table[table["figure"].str.startswith("peak GB")]["value"].item() < 4
+
+
+def test_a_quick_run_of_masks_goes_through_the_command(tmp_path):
+    table = benchmark(tmp_path, "experiment.parts=masks")
+    assert table["figure"].iloc[-1] == "time for ten times the masks"
+    assert 0.05 < table[table["figure"].str.startswith("peak GB")]["value"].max() < 4
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from torchroth import ShapeProcess
 from torchroth._util.linalg import as_complex, turn
 from torchroth.inference.pyro_sites import from_sites, hierarchy, to_sites
 from torchroth.inference.setup.assemble import made_symmetric
-from torchroth.inference.state import Problem, Proposal, State, Tuning
+from torchroth.inference.state import Problem, Proposal, Shear, State, Tuning
 from torchroth.model.clouds import Clouds
 from torchroth.model.design import Design
 from torchroth.model.levels import Levels
@@ -158,7 +158,13 @@ def _rough_tuning(state):
         return Proposal(0.5 + 0 * hyper[0], root, -0.15 + 0 * hyper[0, ..., 0])
 
     population = state.population and proposal(state.population.hyper[:, None])
-    return Tuning(tuple(proposal(shapes.hyper) for shapes in state.blocks), population)
+    blocks, shear = tuple(proposal(shapes.hyper) for shapes in state.blocks), None
+    if state.population is not None:
+        size = state.population.central.shape[-1]
+        axes = torch.ones(size, size).double().tril()
+        information = torch.eye(size - 2).double().expand(2, -1, -1)
+        shear = Shear(axes[:, :2], torch.linalg.inv(axes).T[:, 2:], 3 * information)
+    return Tuning(blocks, population, shear)
 
 
 def log_densities(state, problem):

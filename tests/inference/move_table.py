@@ -9,7 +9,7 @@ import torch
 from torchroth.inference.kernel import Kernel
 from torchroth.inference.moments import member_moments
 from torchroth.inference.moves.central import interweave_central, update_central
-from torchroth.inference.moves.collapsed import Collapsed
+from torchroth.inference.moves.collapsed import Collapsed, Linearised
 from torchroth.inference.moves.covariance import (
     draw_covariance,
     update_hyperparameters,
@@ -19,6 +19,7 @@ from torchroth.inference.moves.groups import interweave_effect, update_spreads
 from torchroth.inference.moves.independent import update_lone_clouds, update_lone_traces
 from torchroth.inference.moves.members import update_member_clouds, update_member_traces
 from torchroth.inference.moves.process import draw_process, interweave_mean, trade_means
+from torchroth.inference.moves.shear import shear_members
 from torchroth.inference.process_kernel import ProcessKernel
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Shapes
@@ -37,7 +38,12 @@ class Move(NamedTuple):
 
 def make_kernel(problem, seed=0, device="cpu", **options):
     kind = ProcessKernel if problem.process else Kernel
-    return kind(problem, Random(2 * seed, device), Random(2 * seed + 1, device), **options)
+    return kind(
+        problem,
+        (Random(2 * seed, device),) * len(problem.blocks),
+        Random(2 * seed + 1, device),
+        **options,
+    )
 
 
 def last_block(move):
@@ -45,7 +51,7 @@ def last_block(move):
         prior = k.problem.member_prior(state.population)
         given = state.blocks[-1], k.problem.blocks[-1], *[prior] * (prior is not None)
         return replace(
-            state, blocks=(*state.blocks[:-1], move(*given, tuning.blocks[-1], 2, k.random)[0])
+            state, blocks=(*state.blocks[:-1], move(*given, tuning.blocks[-1], 2, k.streams[-1])[0])
         )
 
     return apply
@@ -70,12 +76,14 @@ def collapsed(move):
 
 @collapsed
 def central(state, at, moments, tuning, k):
-    return state, update_central(at, k.problem.population, moments, k.common)[0], moments
+    guide = Linearised.of(k.problem.population, at.hyper, moments)
+    return state, update_central(at, guide, k.problem.population, moments, k.common)[0], moments
 
 
 @collapsed
 def scales(state, at, moments, tuning, k):
-    given = at, k.problem.population, moments, tuning.population
+    guide = Linearised.of(k.problem.population, at.hyper, moments)
+    given = at, guide, k.problem.population, moments, tuning.population
     return state, update_hyperparameters(*given, 2, k.common)[0], moments
 
 
@@ -90,7 +98,7 @@ def of_levels(move):
     def apply(state, tuning, k):
         shapes, block, cascade = state.blocks[-1], k.problem.blocks[-1], k.model.cascade
         given = cascade, k.level_priors(block, state.process), block.information(shapes.hyper)
-        parts = move(cascade.split(shapes.deformations), *given, k.random)[0]
+        parts = move(cascade.split(shapes.deformations), *given, k.streams[-1])[0]
         moved = Shapes(cascade.curve(cascade.grow(parts)), shapes.hyper, torch.cat(parts, -1))
         return replace(state, blocks=(*state.blocks[:-1], moved))
 
@@ -105,6 +113,10 @@ def held_curve(index):
     return of_levels(
         lambda d, cascade, priors, _, random: interweave_level(d, index, cascade, priors, random)
     )
+
+
+def shear(state, tuning, k):
+    return shear_members(state, tuning.shear, k.problem, k.common)[0]
 
 
 def traded(index):
@@ -131,9 +143,10 @@ MOVES = {
     "covariance": Move(collapsed(lambda *given: given[:3]), "precision effects", GROUPED, False),
     "spreads": Move(given_covariance(update_spreads), "spread", GROUPED, False),
     "effect": Move(given_covariance(interweave_effect), "effects curve", GROUPED, False),
-    "scales": Move(scales, "hyper", JOINT[:2]),
+    "scales": Move(scales, "hyper central", JOINT[:2]),
     "central": Move(central, "central", (*JOINT, "replicates"), repeats=10),
     "interweave": Move(interweave, "central curve", JOINT[::-1], repeats=8),
+    "shear": Move(shear, "curve precision effects", GROUPED, repeats=4),
     "first level": Move(level(0), "deformations", PROCESSES, repeats=6),
     "middle level": Move(level(1), "deformations", PROCESSES, repeats=6),
     "last level": Move(level(2), "deformations", PROCESSES, False),

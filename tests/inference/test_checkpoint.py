@@ -16,6 +16,7 @@ from inference.jobs import SHORT, SMALL, clouds, during_sweep, run, send
 
 from torchroth import PointBatch, TorchrothError
 from torchroth._util.devices import reproducible
+from torchroth.inference import draws, driver
 from torchroth.inference.runtime import checkpoint, checkpoint_files
 from torchroth.inference.runtime.signals import HELD, HeldSignals
 
@@ -83,6 +84,20 @@ def test_ctrl_c_saves_and_independent_shapes_resume(device, path):
     with during_sweep(6, send(signal.SIGINT)), pytest.raises(KeyboardInterrupt):
         run(checkpoint=path, **options)
     assert_resumes(path, 7, run(**options), **options)
+
+
+@pytest.mark.parametrize("sweep", [9, 41])
+def test_a_run_that_keeps_few_draws_resumes_before_and_after_it_doubles(sweep, path, monkeypatch):
+    monkeypatch.setattr(draws, "SUMMARY_BYTES", 10**6)
+    monkeypatch.setattr("torchroth.inference.run.FIRST_DRAWS", 24)
+    monkeypatch.setattr(driver, "has_converged", lambda *_: False)
+    options = {"batch": jobs.clouds(2), "sampler": replace(RARELY, draws=None, max_draws=48)}
+    options["sampler"] = replace(options["sampler"], memory_mb=10)
+    with during_sweep(sweep, send(signal.SIGINT)), pytest.raises(KeyboardInterrupt):
+        run(checkpoint=path, **options)
+    resumed, whole = run(checkpoint=path, **options), run(**options)
+    assert resumed.posterior.sizes["draw"] == 12
+    assert resumed.posterior.identical(whole.posterior) and resumed.shapes.equals(whole.shapes)
 
 
 def test_a_finished_run_is_not_sampled_again(saved, whole):

@@ -12,6 +12,7 @@ from torchroth.inference.draws import Recorder, View
 from torchroth.inference.moves import members
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import map_tensors, named_tensors
+from torchroth.inference.watch import Watch
 
 SYNCING = {
     *("_local_scalar_dense", "_linalg_check_errors", "is_nonzero", "equal", "allclose"),
@@ -60,9 +61,12 @@ def test_sweeps_and_warm_up_stay_on_the_device(case):
         members.CHUNKS[problem.blocks[0]] = chunks
     kernel = make_kernel(problem, device="meta")
     kernel.sweep(state, tuning)  # a block's constants are copied to the device at their first use
+    watched = Watch.of(state, 2, 2)
     with StaysOnDevice() as watch:
         state, info = kernel.sweep(state, tuning)
-        tuning, kept = kernel.tune(tuning, state, info, 0), recorder(state, info, kernel)
+        tuning, kept = kernel.tune(tuning, state, info, 0), recorder.own(state, info)
+        watched.add(state, problem)
+        kept |= recorder.shared(state, info, kernel) | watched.take()
     assert all(x.is_meta for x in [*named_tensors((state, tuning)).values(), *kept.values()])
     assert watch.generators == ({0} if (state.population or state.process) is None else {0, 1})
 

@@ -16,7 +16,7 @@ from inference import jobs
 from scipy import stats
 
 from torchroth import Model, Sampler, TorchrothError
-from torchroth.inference.draws import merge
+from torchroth.inference.draws import agreed
 from torchroth.inference.driver import sample
 from torchroth.inference.randomness import Random
 from torchroth.inference.run import begin
@@ -137,12 +137,15 @@ def test_every_move_of_the_population_sums_over_all_the_processes():
     def draws(plan, peers):
         sampler = Sampler("gibbs", 2, 2, 4)
         kernel, *rest = plan.build(sampler, 0, CPU, peers)
-        return sample(replace(kernel, random=Unvarying(0), common=Random(1)), *rest, sampler)[0]
+        streams = (Unvarying(0),) * len(kernel.streams)
+        return sample(replace(kernel, streams=streams, common=Random(1)), *rest, sampler)
 
     with ThreadPoolExecutor(2) as pool:
-        two = merge(list(pool.map(draws, [plan] * 2, [Threads(0, 2), Threads(1, 2)])))
+        two = list(pool.map(draws, [plan] * 2, [Threads(0, 2), Threads(1, 2)]))
     one = draws(replace(plan, owners=[0] * len(plan.owners)), ProcessGroup())
-    torch.testing.assert_close(two, one, rtol=1e-3, atol=1e-4)
+    own = {name: torch.cat([share.own[name] for share in two], 2) for name in one.own}
+    both = own, agreed([share.shared for share in two])
+    torch.testing.assert_close(both, (one.own, one.shared), rtol=1e-3, atol=1e-4)
 
 
 def test_shared_noise_is_one_value_across_processes(outcome):
@@ -176,13 +179,13 @@ def test_shares_of_unlike_degrees_keep_the_same_draws():
     sampler, sizes = Sampler(draws=4000, memory_mb=1), set()
     for rank in range(2):
         kernel, start, recorder = plan.build(sampler, 0, CPU, ProcessGroup(rank, 2))
-        sizes.add((recorder, begin(start, kernel, recorder, sampler).slots))
+        sizes.add((recorder, begin(start, kernel, recorder, sampler).own.slots))
     assert len(sizes) == 1 and sizes.pop()[1] < 4000
 
 
 def test_populations_that_drift_apart_are_not_merged():
     with pytest.raises(TorchrothError, match="disagree"):
-        merge([{"central": torch.ones(3)}, {"central": torch.zeros(3)}])
+        agreed([{"central": torch.ones(3)}, {"central": torch.zeros(3)}])
 
 
 def test_each_process_takes_its_own_gpu(monkeypatch):

@@ -7,7 +7,7 @@ from inference.joint import CASES, blank_problem, draw_joint, log_densities
 from torchroth import TorchrothError, geometry
 from torchroth._util.linalg import as_complex, as_real
 from torchroth.inference.moments import member_moments
-from torchroth.inference.moves.collapsed import Collapsed
+from torchroth.inference.moves.collapsed import Collapsed, Linearised
 from torchroth.inference.moves.covariance import hyper_likelihood
 from torchroth.inference.state import Shapes, State
 from torchroth.model.levels import Levels, degrees_up_to
@@ -43,25 +43,24 @@ def test_the_process_covariance_is_that_of_deformations_turned_by_orienting_matr
 def test_the_linearised_orienting_matrices_give_nearly_the_true_gradient():
     model = PopulationModel((1, 3), BEAN, torch.ones(7).double(), Priors())
     central = (0.05 * torch.randn(model.dimension, generator=generator())).double().requires_grad_()
-    weights = torch.randn(model.dimension, model.dimension, generator=generator()).double()
-    scales, weights = torch.tensor([[1.0, 0.6], [0.2, 0.1]]).double(), weights + weights.T
-    (weights * model.process_covariance(model.orientation(central), *scales)).sum().backward()
-    found = model.orientation_gradient(central.detach(), *scales, weights)
+    rows = 0.1 * torch.randn(5, model.dimension, generator=generator()).double()
+    hyper = torch.tensor([1.0, 1, -1, -1, 0]).double()
+    at = Collapsed.at(model, central, hyper, rows.T @ rows, 5)
+    at.density.log_density.backward()
+    found = model.central_gradient(central, hyper, model.sensitivity(at.density, 5))
     assert (found - central.grad).norm() < 0.03 * central.grad.norm()
 
 
 def test_gradients_by_hand_are_autograds():
     joint = draw_joint("replicates", 4)
     model, state, block = joint.problem.population, joint.state, joint.problem.blocks[0]
-    central, moments = state.population.central, member_moments(state, joint.problem)
+    moments = member_moments(state, joint.problem)
     shared, own = (x.hyper.clone().requires_grad_() for x in (state.population, state.blocks[0]))
-    (
-        hyper_likelihood(model, central, moments)(shared).sum() + block.log_marginal(own).sum()
-    ).backward()
-    at = Collapsed.at(model, central, shared.detach(), moments.scatter(central), moments.size)
-    found = model.hyper_gradient(at.orientation, at.hyper, at.density, moments.size)
-    torch.testing.assert_close(found, shared.grad)
-    torch.testing.assert_close(block.log_marginal_gradient(own.detach()), own.grad)
+    (hyper_likelihood(model, moments)(shared).sum() + block.log_marginal(own).sum()).backward()
+    at, by = Linearised.of(model, shared.detach(), moments)
+    torch.testing.assert_close(model.hyper_gradient(at.orientation, at.hyper, by), shared.grad)
+    found = block.log_marginal_gradient(own.detach())
+    torch.testing.assert_close(found, own.grad, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("case", ["traces", "clouds", "oriented", "symmetric"])

@@ -8,9 +8,6 @@ import torch
 
 from torchroth.errors import TorchrothError
 
-DEFAULT_THREADS = torch.get_num_threads()
-SHAPES_A_THREAD = 1000
-
 
 def resolve_device(name: str | torch.device) -> torch.device:
     """ "auto" takes CUDA where there is one."""
@@ -44,30 +41,3 @@ def reproducible(device: torch.device) -> Iterator[None]:
         yield
     finally:
         torch.use_deterministic_algorithms(False, warn_only=warn_only)
-
-
-@contextmanager
-def fitting_threads(shapes: int) -> Iterator[None]:
-    """A small fit's operations are too short to share, and a pool of threads makes them several
-    times slower beside other programs. A setting of the user's wins, and theirs is restored."""
-    before = torch.get_num_threads()
-    if before != DEFAULT_THREADS or {"OMP_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ):
-        yield
-        return
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else before
-    torch.set_num_threads(max(1, min(before, usable, shapes // SHAPES_A_THREAD)))
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
-@contextmanager
-def memory_errors() -> Iterator[None]:
-    """Torch reports that a device is full as a RuntimeError."""
-    try:
-        yield
-    except RuntimeError as error:
-        if isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error):
-            raise MemoryError(str(error)) from error
-        raise

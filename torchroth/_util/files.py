@@ -12,6 +12,7 @@ import pandas as pd
 
 from torchroth.errors import TorchrothError
 
+ROWS_AT_A_TIME = 200_000
 _NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # A spreadsheet set to split at semicolons or tabs starts a new cell after each of them.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@])")
@@ -41,15 +42,16 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a table as UTF-8, with an apostrophe before any text that could be a formula."""
-    safe = frame.rename(columns=_as_text)
-    for position, dtype in enumerate(frame.dtypes):
-        if dtype.kind not in "biufc":
-            column = frame.iloc[:, position].astype(object)
-            guarded = {value: _as_text(value) for value in column.unique()}
-            safe.isetitem(position, column.map(guarded))
-    with atomic(path) as temporary:
-        # With these line ends the csv module quotes a lone carriage return in a name too.
-        safe.to_csv(temporary, index=False, encoding="utf-8", lineterminator="\r\n")
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        for start in range(0, max(len(frame), 1), ROWS_AT_A_TIME):
+            safe = frame.iloc[start : start + ROWS_AT_A_TIME].rename(columns=_as_text)
+            for position, dtype in enumerate(frame.dtypes):
+                if dtype.kind not in "biufc":
+                    column = safe.iloc[:, position].astype(object)
+                    guarded = {value: _as_text(value) for value in column.unique()}
+                    safe.isetitem(position, column.map(guarded))
+            # With these line ends the csv module quotes a lone carriage return in a name too.
+            safe.to_csv(file, index=False, header=not start, lineterminator="\r\n")
 
 
 def _as_text(value: Any) -> Any:

@@ -7,9 +7,17 @@ import torch
 from torch import Tensor
 
 
-def cholesky(matrix: Tensor) -> Tensor:
-    """The lower factor, with no host sync. NaN if there is none, so that proposals reject."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
+def cholesky(matrix: Tensor, overwrite: bool = False) -> Tensor:
+    """The lower factor, with no host sync. NaN if there is none, so that proposals reject.
+    A large batch is much quicker if it may be overwritten, as it then stays in the cache."""
+    if matrix.requires_grad:
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+    else:  # LAPACK's own layout is the transpose
+        out = (matrix.mT, matrix.new_empty(matrix.shape[:-2], dtype=torch.int32))
+        factor, failed = torch.linalg.cholesky_ex(
+            matrix.mT, upper=True, out=out if overwrite else None
+        )
+        factor = factor.mT
     if not factor.requires_grad:
         factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None] > 0, torch.nan)
     return factor

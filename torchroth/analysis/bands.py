@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchroth.geometry import harmonic_orders
@@ -9,7 +10,7 @@ from torchroth.geometry.polygons import even_places, interpolate, outward
 
 OUTLINE_POINTS = 204
 NODES = 240
-LEVEL = 0.95
+LEVEL, NORMAL_95 = 0.95, 1.96
 
 
 def trace(curves: Tensor, count: int = NODES, derivative: int = 0) -> Tensor:
@@ -85,3 +86,11 @@ def interval(draws: Tensor, level: float = LEVEL) -> tuple[Tensor, Tensor]:
     ends = ordered[..., below] + (place - below) * (ordered[..., above] - ordered[..., below])
     low, high = torch.from_numpy(ends).unbind(-1)
     return low, high
+
+
+def student_interval(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """As `interval`, from a few independent draws that are nearly normal. It holds one more draw,
+    and so the truth, with the stated probability."""
+    count, mean = len(draws), draws.mean(0)
+    reach = special.stdtrit(count - 1, (1 + LEVEL) / 2) * (1 + 1 / count) ** 0.5 * draws.std(0)
+    return mean - reach, mean + reach

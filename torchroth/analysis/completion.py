@@ -6,6 +6,7 @@ them. The same holds for what no data can show: the tracers' common bias, and fe
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,7 @@ from torchroth.inference.init.symmetry import unseen_anywhere
 from torchroth.inference.randomness import Random
 from torchroth.inference.setup.assemble import aligned, detail_of, make_block
 from torchroth.inference.setup.plan import Plan
-from torchroth.model.levels import levels_of
+from torchroth.model.levels import highest_harmonic, levels_of
 from torchroth.model.pose import place, pose_factors
 from torchroth.model.priors import GAP_MODES, gap_heights
 from torchroth.model.traces import Traces
@@ -24,38 +25,51 @@ from torchroth.model.traces import Traces
 GAP_SAMPLES = 64
 
 
+def whole_harmonics(member: Member, plan: Plan) -> int:
+    """How many `whole_curves` gives it."""
+    sampled = highest_harmonic(member.degrees[-1])
+    if member.is_closed_trace or plan.model.degrees:
+        return sampled
+    return max(sampled, len(detail_of(member).mean) // 2)
+
+
 def whole_curves(
-    curves: Tensor, hyper: Tensor, member: Member, plan: Plan, random: Random
+    curves: Tensor, hyper: Tensor, members: list[Member], plan: Plan, random: Random
 ) -> tuple[Tensor, Tensor]:
-    """From one shape's `(draws, ...)`: its curves in its own frame, and its errors' sizes."""
-    scale = math.exp(member.pose[0])
-    block = make_block([member], levels_of(member.degrees), plan.priors, plan.shared, None)
-    standard, held = hyper[:, None, : block.dimension].double(), 2 * block.harmonics + 1
-    errors = block.error_variances(standard)[:, 0].sqrt() * scale
+    """From `(draws, shapes, ...)` of one kind and one number of `whole_harmonics`: their curves in
+    their own frames, and their errors' sizes."""
+    poses = torch.tensor([member.pose for member in members], dtype=torch.float64)
+    block = make_block(members, levels_of(members[0].degrees), plan.priors, plan.shared, None)
+    standard, held = hyper[..., : block.dimension].double(), 2 * block.harmonics + 1
+    scales, orders = poses[:, :1].exp(), harmonic_orders(whole_harmonics(members[0], plan))
     if isinstance(block, Traces):
-        mean, sd = (x[:, 0, held:] for x in block.conditional(standard, block.levels.harmonics))
+        mean, sd = block.conditional(standard, slice(held, None), torch.float32)
     else:
-        detail = detail_of(member)
-        fine = slice(held, held if plan.model.degrees else None)
-        mean = torch.from_numpy(aligned(member, detail.mean)[fine])
-        sd = torch.from_numpy(detail.sd[fine] / scale)
-    noise = torch.view_as_complex(random.normal((len(curves), mean.shape[-1], 2), torch.float32))
-    whole = torch.cat([curves[:, :held], mean.to(torch.complex64) + sd.float() * noise], -1)
-    orders = harmonic_orders(whole.shape[-1] // 2)
-    factors = pose_factors(torch.tensor(member.pose, dtype=torch.float64), orders).to(
-        torch.complex64
+        details, fine = list(map(detail_of, members)), slice(held, len(orders))
+        mean = torch.tensor(np.array([aligned(m, d.mean)[fine] for m, d in zip(members, details)]))
+        sd = torch.tensor(np.array([detail.sd[fine] for detail in details])) / scales
+    noise = torch.view_as_complex(
+        random.normal((*curves.shape[:2], sd.shape[-1], 2), torch.float32)
     )
-    whole = place(whole, factors, torch.tensor(member.mirrored))
+    whole = torch.cat([curves[..., :held], mean.to(torch.complex64) + sd.float() * noise], -1)
+    factors = pose_factors(poses, orders).to(torch.complex64)
+    whole = place(whole, factors, torch.tensor([member.mirrored for member in members]))
+    for member, own in zip(members, whole.unbind(1)):
+        _add_unseen(own, member, plan, random)
+    return whole, block.error_variances(standard).sqrt() * scales
+
+
+def _add_unseen(curves: Tensor, member: Member, plan: Plan, random: Random) -> None:
     if member.trace is not None and member.trace.bias_sd:
-        normal = -orders * whole.mean(0) * (2 * math.pi / member.trace.length)
-        whole += member.trace.bias_sd * random.normal((len(whole), 1), torch.float32) * normal
+        orders = harmonic_orders(curves.shape[-1] // 2)
+        normal = -orders * curves.mean(0) * (2 * math.pi / member.trace.length)
+        curves += member.trace.bias_sd * random.normal((len(curves), 1), torch.float32) * normal
     symmetry = plan.model.symmetry
     gaps = [(*gap, bool(symmetry or plan.frame)) for gap in member.gaps]
     if gaps and symmetry and plan.frame is None:
         gaps += [(*gap, False) for gap in unseen_anywhere(member, symmetry)]
     for start, width, informed in gaps:
-        whole += _hidden_features(whole, start, width, informed, plan, random)
-    return whole, errors
+        curves += _hidden_features(curves, start, width, informed, plan, random)
 
 
 def _hidden_features(

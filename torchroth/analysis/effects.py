@@ -1,6 +1,5 @@
 """A change of the central shape, as outward movement with a simultaneous band."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import turn
 from torchroth.analysis.bands import OUTLINE_POINTS, trace
-from torchroth.geometry import harmonic_orders
+from torchroth.geometry.probes import probe_normals, probe_waves
 
 RESISTANT_ROUNDS = 12
 CLEAR = 2.0  # posterior sds: smaller movements are all weighted alike
@@ -49,9 +47,8 @@ class Effect:
 def normal_rows(curve: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """`(2K + 1, count)` what takes a change of a curve to its outward and its forward movement,
     as real and imaginary parts; and the curve's points."""
-    orders = harmonic_orders(len(curve) // 2)
-    waves = turn(orders[:, None] * torch.arange(count).double() * (2 * math.pi / count))
-    return waves * ((-orders * curve) @ waves).sgn().conj(), curve @ waves
+    waves = probe_waves(len(curve) // 2, count=count)
+    return waves * probe_normals(curve, count).conj(), curve @ waves
 
 
 def resistant(changes: Tensor, central: Tensor, rescale: bool) -> Tensor:

@@ -26,13 +26,13 @@ MEASURES = {
 
 
 def measure(curves: Tensor, even: bool = False) -> dict[str, Tensor]:
-    """`MEASURES` of `(draws, 2K + 1)` clockwise curves.
+    """`MEASURES` of `(draws, ..., 2K + 1)` clockwise curves.
 
     Fine harmonics hardly move the moments from draw to draw, so there only their mean counts.
     If the true curve is known to be at `even` speed, its perimeter follows from its power alone.
     That keeps the length of tips which a draw has smoothed.
     """
-    orders, coarse = harmonic_orders(curves.shape[-1] // 2), curves[:, : 2 * MOMENT_HARMONICS + 1]
+    orders, coarse = harmonic_orders(curves.shape[-1] // 2), curves[..., : 2 * MOMENT_HARMONICS + 1]
     found, whole = _moments(torch.cat([coarse, coarse.mean(0)[None]])), _moments(curves.mean(0))
     centroid, spread, stretch = (a[:-1] + (b - a[-1]) for a, b in zip(found, whole))
     power, orders = curves.real**2 + curves.imag**2, orders.to(spread.dtype)
@@ -60,6 +60,6 @@ def _moments(curves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def solidity(polygons: Tensor) -> Tensor:
-    """Area over the area of the convex hull, of `(draws, nodes)` polygons."""
+    """Area over the area of the convex hull, of `(..., nodes)` polygons."""
     rings = shapely.polygons(torch.view_as_real(polygons).numpy())
     return torch.from_numpy(shapely.area(rings) / shapely.area(shapely.convex_hull(rings)))

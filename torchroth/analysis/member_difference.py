@@ -14,8 +14,7 @@ from torch import Tensor
 
 from torchroth.analysis.bands import OUTLINE_POINTS, mean_outline, normal_offsets
 from torchroth.analysis.members import (
-    affordable_draws,
-    member_outlines,
+    MemberOutlines,
     realigned,
 )
 from torchroth.geometry.polygons import outward
@@ -30,7 +29,7 @@ class MemberDifference:
         self._membership = posterior["group_index"].values
         self._counts = np.bincount(self._membership)
         self._rescale = not posterior.attrs["keep_scale"]
-        self._outlines = member_outlines(posterior, affordable_draws(posterior), OUTLINE_POINTS)
+        self._outlines = torch.cat(list(MemberOutlines(posterior, OUTLINE_POINTS)), 1)
 
     def boundary(self, first: int, second: int, level: float) -> pd.DataFrame:
         pair = np.flatnonzero(np.isin(self._membership, (first, second)))

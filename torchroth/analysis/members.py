@@ -5,6 +5,8 @@ along it, so a draw's t would add variation that no shape has.
 """
 
 import math
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,6 +14,7 @@ import xarray as xr
 from torch import Tensor
 
 from torchroth._util.linalg import turn
+from torchroth._util.threads import in_parallel
 from torchroth.analysis.bands import trace
 from torchroth.geometry import harmonic_orders
 from torchroth.geometry.polygons import resample
@@ -25,6 +28,15 @@ ROUNDS = 2
 SEARCH_ROUNDS = 6
 OUTLINES = 10_000  # draws times shapes, within these limits on the draws:
 DRAWS = (16, 128)
+REFERENCE_SHAPES = 5000
+PART_OUTLINES, PARTS_AT_A_TIME = 2048, 8
+UNTHINNED = "unthinned_"
+
+
+def unthinned(posterior: xr.Dataset) -> xr.Dataset:
+    """With all the population's draws, where memory allowed only some of the shapes'."""
+    names = {n: n.removeprefix(UNTHINNED) for n in map(str, posterior) if n.startswith(UNTHINNED)}
+    return posterior.drop_vars(names.values()).rename_vars(names) if names else posterior
 
 
 def affordable_draws(posterior: xr.Dataset) -> int:
@@ -34,9 +46,16 @@ def affordable_draws(posterior: xr.Dataset) -> int:
 def thinned(posterior: xr.Dataset, name: str, most: int) -> Tensor:
     """At most `most` draws of a variable, with chains and draws as one axis."""
     values = posterior[name].values
-    values = values.reshape(-1, *values.shape[2:])
-    index = np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)
-    return torch.tensor(values[index], dtype=torch.float64)
+    count = values.shape[0] * values.shape[1]
+    index = np.linspace(0, count - 1, min(most, count)).round().astype(int)
+    return torch.tensor(values[np.divmod(index, values.shape[1])], dtype=torch.float64)
+
+
+def in_parts(posterior: xr.Dataset, draws: int) -> Iterator[xr.Dataset]:
+    """The shapes' curves and poses, so few at a time that `draws` outlines of each stay small."""
+    own = posterior[["curve", "rotation", "phase", "mirrored"]]
+    size = max(1, PART_OUTLINES // draws)
+    return (own.isel(shape=slice(at, at + size)) for at in range(0, own.sizes["shape"], size))
 
 
 def thinned_curves(posterior: xr.Dataset, name: str, most: int) -> Tensor:
@@ -68,31 +87,41 @@ def unposed(curves: Tensor, angles: Tensor, mirrored: Tensor) -> Tensor:
     return align(curves, factors.to(curves.dtype), mirrored[usual])
 
 
-def unposed_outlines(
-    posterior: xr.Dataset, most: int, count: int, unit: float = 1.0
-) -> list[Tensor]:
-    """`(draws, shapes, count)` complex points, turned to the population's frame, in parts."""
+def unposed_outlines(posterior: xr.Dataset, most: int, count: int, unit: float = 1.0) -> Tensor:
+    """`(draws, shapes, count)` complex points, turned to the population's frame."""
     angles = torch.stack([thinned(posterior, name, most) for name in ("rotation", "phase")], -1)
     sizes = torch.tensor(posterior["size"].values) / unit
-    curves = thinned_curves(posterior, "curve", most) * sizes[:, None]
-    parts = zip(*(x.split(64, 1) for x in (curves, angles, thinned(posterior, "mirrored", most))))
-    return [
-        even_outlines(unposed(c.to(torch.complex64), a.deg2rad(), m > 0), count)
-        for c, a, m in parts
-    ]
+    curves = (thinned_curves(posterior, "curve", most) * sizes[:, None]).to(torch.complex64)
+    mirrored = thinned(posterior, "mirrored", most) > 0
+    return even_outlines(unposed(curves, angles.deg2rad(), mirrored), count)
 
 
-def member_outlines(posterior: xr.Dataset, most: int, count: int) -> Tensor:
-    """`(draws, shapes, count)` complex points, in multiples of the population's unit."""
-    outlines = unposed_outlines(posterior, most, count, posterior.attrs["unit"])
-    rescale = not posterior.attrs["keep_scale"]
-    means = torch.cat([part.mean(0) for part in outlines]).to(torch.complex128)
-    size = radius(even_outlines(thinned_curves(posterior, "central", most), count)).mean()
-    reference = (means / radius(means)).mean(0)
-    for _ in range(ROUNDS):
-        reference = lay_on(means, reference, SLIDES, rescale=True).mean(0)
-        reference = reference * size / radius(reference)
-    return torch.cat([lay_draws_on(part, reference, rescale) for part in outlines], 1)
+class MemberOutlines:
+    """`(draws, shapes, count)` complex points in multiples of the population's unit. They are too
+    large to hold at once, and are laid on the mean of at most `REFERENCE_SHAPES`."""
+
+    def __init__(self, posterior: xr.Dataset, count: int) -> None:
+        most, self._rescale = affordable_draws(posterior), not posterior.attrs["keep_scale"]
+        self._unposed = partial(
+            unposed_outlines, most=most, count=count, unit=posterior.attrs["unit"]
+        )
+        self._parts = list(in_parts(posterior, most))
+        step = -(-posterior.sizes["shape"] // REFERENCE_SHAPES)
+        some = in_parts(posterior.isel(shape=slice(None, None, step)), most)
+        means = torch.cat([self._unposed(part).mean(0) for part in some]).to(torch.complex128)
+        size = radius(even_outlines(thinned_curves(posterior, "central", most), count)).mean()
+        self._reference = (means / radius(means)).mean(0)
+        for _ in range(ROUNDS):
+            reference = lay_on(means, self._reference, SLIDES, rescale=True).mean(0)
+            self._reference = reference * size / radius(reference)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        """A few shapes at a time."""
+        for at in range(0, len(self._parts), PARTS_AT_A_TIME):
+            yield from in_parallel(self._laid, self._parts[at : at + PARTS_AT_A_TIME])
+
+    def _laid(self, part: xr.Dataset) -> Tensor:
+        return lay_draws_on(self._unposed(part), self._reference, self._rescale)
 
 
 def realigned(outlines: Tensor, mirror: bool, rescale: bool) -> Tensor:

@@ -10,13 +10,12 @@ import xarray as xr
 from torch import Tensor
 
 from torchroth._util.linalg import as_real
-from torchroth.analysis.bands import OUTLINE_POINTS, interval
-from torchroth.analysis.members import affordable_draws, member_outlines
+from torchroth.analysis.bands import NORMAL_95, OUTLINE_POINTS, interval
+from torchroth.analysis.members import MemberOutlines
 from torchroth.errors import TorchrothError
 
 RESAMPLES = 400
 RIVALS = 4  # further modes that may trade places with the last one asked for
-NORMAL_95 = 1.96
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,19 +67,25 @@ def principal_modes(posterior: xr.Dataset, count: int) -> Modes:
         raise TorchrothError(f"The number of modes must be a whole number, 1 or more: {count!r}")
     shapes, unit = posterior.sizes["shape"], posterior.attrs["unit"]
     count = min(count, shapes - 1, OUTLINE_POINTS)
-    outlines = as_real(member_outlines(posterior, affordable_draws(posterior), OUTLINE_POINTS))
-    mean = outlines.mean((0, 1))
-    apart = outlines - outlines.mean(1, keepdim=True)
-    rows = apart.flatten(0, 1)
-    values, vectors = torch.linalg.eigh((rows.T @ rows).double() / (len(apart) * (shapes - 1)))
+    outlines = MemberOutlines(posterior, OUTLINE_POINTS)  # one pass for axes, and one for scores
+    products, sums = torch.zeros(2, 1, dtype=torch.float64)
+    for part in map(as_real, outlines):
+        rows = part.double().flatten(0, 1)
+        products, sums = products + rows.T @ rows, sums + rows.view(part.shape).sum(1)
+    mean, scatter = sums.mean(0) / shapes, products - sums.T @ sums / shapes
+    values, vectors = torch.linalg.eigh(scatter / (len(sums) * (shapes - 1)))
     shares, spreads = values.flip(0) / values.sum(), values.flip(0)[:count].clamp_min(1e-20).sqrt()
     vectors = vectors.flip(1)[:, : count + RIVALS]
-    along = ((outlines - mean) @ vectors.float()).double()
+    each = (as_real(part) - mean for part in outlines)
+    found = torch.cat([torch.cat([x @ vectors, (x * x).sum(-1, True)], -1) for x in each], 1)
+    along, squares = found[..., :-1], found[..., -1]
     # A sign that does not depend on the frame: the longer tail of the scores is the positive one.
-    signs = torch.where((along.mean(0) ** 3).sum(0) < 0, -1.0, 1.0)
+    # If neither is longer, as with two shapes, the first shape's score is negative.
+    units = along.mean(0) / along.mean(0).norm(dim=0)
+    signs = torch.where((units**3).sum(0) < 1e-6 * units[0], -1.0, 1.0)
     along, vectors = along * signs, vectors * signs
 
-    resampled, stability = _resample(along, ((outlines - mean) ** 2).sum(-1).double())
+    resampled, stability = _resample(along, squares)
     low, high = interval(resampled)
     columns = {"sd": unit * spreads / OUTLINE_POINTS**0.5, "share": shares}
     columns |= {"share_lo": low, "share_hi": high, "stability": stability}
@@ -90,7 +95,7 @@ def principal_modes(posterior: xr.Dataset, count: int) -> Modes:
     names = pd.DataFrame({"shape": posterior["shape"].values, "group": groups})
     scores = pd.concat([names, score_table((along[..., :count] / spreads).numpy())], axis=1)
     directions = unit * (vectors[:, :count] * spreads).T.reshape(count, -1, 2).numpy()
-    return Modes(variance, scores, unit * mean.double().view(-1, 2).numpy(), directions)
+    return Modes(variance, scores, unit * mean.view(-1, 2).numpy(), directions)
 
 
 def score_table(draws: np.ndarray) -> pd.DataFrame:
@@ -108,9 +113,9 @@ def score_table(draws: np.ndarray) -> pd.DataFrame:
 def _resample(along: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
     """A Bayesian bootstrap of the shapes, each round with its own draw of their outlines.
     Returns each round's shares, and each mode's mean cosine with its resampled self."""
-    weights = np.random.default_rng(0).dirichlet(np.ones(along.shape[1]), RESAMPLES)
-    covariances, totals = [], []
-    for index, weight in enumerate(torch.from_numpy(weights)):
+    rng, covariances, totals = np.random.default_rng(0), [], []
+    for index in range(RESAMPLES):
+        weight = torch.from_numpy(rng.dirichlet(np.ones(along.shape[1])))
         scores, centre = along[index % len(along)], weight @ along[index % len(along)]
         covariances.append((scores.T * weight) @ scores - centre[:, None] * centre)
         totals.append(weight @ squares[index % len(along)] - centre @ centre)

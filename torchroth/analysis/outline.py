@@ -1,4 +1,6 @@
-"""One shape's mean outline and band, from the draws of its curve."""
+"""Shapes' mean outlines and bands, from the draws of their curves."""
+
+from functools import cache
 
 import numpy as np
 import shapely
@@ -7,7 +9,7 @@ from scipy import ndimage
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from torchroth.analysis.bands import OUTLINE_POINTS, interval, trace
+from torchroth.analysis.bands import NORMAL_95, OUTLINE_POINTS, interval, student_interval, trace
 from torchroth.data.batch import Cloud
 from torchroth.geometry.polygons import outward
 from torchroth.inference.init.members import Member
@@ -16,41 +18,50 @@ from torchroth.inference.init.traces import Trace
 POINTS_A_WAVE = 6  # of the finest harmonic
 BAND_DRAWS = 800
 GAUSSIAN_DRAWS = 128
-NORMAL_95 = 1.96
 UNCROSSING_ROUNDS = 12
 
 
-def outline_and_band(
-    curves: Tensor, member: Member, aspect: float
+@cache
+def outline_points(harmonics: int) -> int:
+    return (
+        OUTLINE_POINTS
+        if POINTS_A_WAVE * harmonics <= OUTLINE_POINTS
+        else next_fast_len(POINTS_A_WAVE * harmonics)
+    )
+
+
+def outlines_and_bands(
+    curves: Tensor, members: list[Member], aspects: Tensor, few_draws: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Complex points, and the band along their normals, after y is stretched by `aspect`.
+    """From `(draws, shapes, 2K + 1)` of one kind: `(shapes, points)` complex points, and the band
+    along their normals, after y is stretched by `aspects`.
 
     As t is arc length in every draw, points of equal t correspond.
     """
-    mean, orders = curves.mean(0), (torch.arange(curves.shape[-1]) + 1) // 2
-    finest = int((orders * (mean.abs() > 3e-5)).max())
-    count = max(OUTLINE_POINTS, next_fast_len(POINTS_A_WAVE * finest))
-    outline = trace(mean.to(torch.complex128), count)
-    if member.trace is not None:
-        outline = torch.from_numpy(_uncrossed(outline.numpy(), member.trace))
-    outline = torch.complex(outline.real, outline.imag * aspect)
-    normals = outward(outline).to(torch.complex64)
-    most = GAUSSIAN_DRAWS if member.is_closed_trace else BAND_DRAWS
-    apart = trace(curves[:: -(-len(curves) // most)] - mean, count)
-    offsets = apart.real * normals.real + apart.imag * (aspect * normals.imag)
-    if not member.is_closed_trace:
-        return outline, *interval(offsets)
+    mean, count, aspects = curves.mean(0), outline_points(curves.shape[-1] // 2), aspects[:, None]
+    outlines = trace(mean.to(torch.complex128), count)
+    rings = shapely.linearrings(torch.view_as_real(outlines).nan_to_num().numpy())
+    for i in np.flatnonzero(~shapely.is_simple(rings)):
+        if (traced := members[i].trace) is not None:
+            outlines[i] = torch.from_numpy(_uncrossed(outlines[i].numpy(), traced))
+    outlines = torch.complex(outlines.real, outlines.imag * aspects)
+    normals, closed = outward(outlines).to(torch.complex64), members[0].is_closed_trace
+    step = -(-len(curves) // (GAUSSIAN_DRAWS if closed else BAND_DRAWS))
+    apart = trace(curves[::step] - mean, count)
+    offsets = apart.real * normals.real + apart.imag * (aspects.float() * normals.imag)
+    if not closed:
+        return outlines, *(student_interval if few_draws else interval)(offsets)
     # A trace's errors are stationary, so neighbouring places may pool their few draws.
     variance = ndimage.uniform_filter1d((offsets**2).mean(0).numpy(), count // 8, mode="wrap")
+    variance *= (len(curves) + 1) / max(len(curves) - 1, 1)  # the mean is itself an estimate
     reach = NORMAL_95 * torch.from_numpy(variance).double().clamp_min(0).sqrt()
-    return outline, -reach, reach
+    return outlines, -reach, reach
 
 
 def outside_picture(outline: np.ndarray, cloud: Cloud, member: Member) -> np.ndarray:
     """An arc that the border hides cannot run through what the picture shows of the object."""
     t, rows = np.arange(len(outline)) * (2 * np.pi / len(outline)), np.array(cloud.breaks)
-    hidden = np.any([(t - start) % (2 * np.pi) < width for start, width in member.gaps], 0)
-    inside = hidden & shapely.contains_xy(shapely.Polygon(cloud.points), outline)
+    inside = member.in_gap(t) & shapely.contains_xy(shapely.Polygon(cloud.points), outline)
     ends = np.stack([cloud.points[rows], cloud.points[(rows + 1) % len(cloud.points)]], 1)
     ways = shapely.shortest_line(shapely.points(outline[inside]), shapely.multilinestrings(ends))
     moved = outline.copy()

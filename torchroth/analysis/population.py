@@ -21,7 +21,7 @@ from torchroth.analysis.bands import (
 from torchroth.analysis.comparison import Comparison
 from torchroth.analysis.effects import Effect
 from torchroth.analysis.learnt_process import process_of
-from torchroth.analysis.members import thinned, thinned_curves
+from torchroth.analysis.members import in_parts, thinned, thinned_curves, unthinned
 from torchroth.analysis.modes import Modes, principal_modes
 from torchroth.analysis.study import Analysis
 from torchroth.errors import TorchrothError
@@ -40,7 +40,7 @@ class Population:
     physical units. Where `group` is None they concern all the shapes together."""
 
     def __init__(self, posterior: xr.Dataset) -> None:
-        self._posterior = posterior
+        self._posterior = unthinned(posterior)
         self.groups: tuple[str, ...] = tuple(map(str, posterior["group"].values))
         self.degrees: tuple[int, ...] = tuple(map(int, posterior["degree"].values))
         self.covariates: tuple[str, ...] = tuple(
@@ -89,24 +89,18 @@ class Population:
 
     def aligned(self) -> np.ndarray:
         """Each fitted shape's mean outline, laid on the central shape."""
-        draws = {
-            name: thinned(self._posterior, name, 32) for name in ("rotation", "phase", "mirrored")
-        }
+        central = trace(self._centrals(None).mean(0), OUTLINE_POINTS)
+        return np.concatenate([self._aligned(p, central) for p in in_parts(self._posterior, 32)])
+
+    def _aligned(self, shapes: xr.Dataset, central: Tensor) -> np.ndarray:
+        draws = {name: thinned(shapes, name, 32) for name in ("rotation", "phase", "mirrored")}
         pose = torch.stack([0 * draws["phase"], draws["rotation"], draws["phase"]], -1).deg2rad()
-        curves = thinned_curves(self._posterior, "curve", 32)
-        curves = align(
-            curves,
-            pose_factors(pose, harmonic_orders(curves.shape[-1] // 2)),
-            draws["mirrored"] > 0,
-        )
-        outlines, central = (
-            trace(c.mean(0), OUTLINE_POINTS) for c in (curves, self._centrals(None))
-        )
+        curves = thinned_curves(shapes, "curve", 32)
+        factors = pose_factors(pose, harmonic_orders(curves.shape[-1] // 2))
+        outlines = trace(align(curves, factors, draws["mirrored"] > 0).mean(0), OUTLINE_POINTS)
         factor = similarity(outlines, central)[0]
         if self._posterior.attrs["keep_scale"]:
-            factor = (
-                factor.sgn() * torch.tensor(self._posterior["size"].values)[:, None] / self._unit
-            )
+            factor = factor.sgn() * torch.tensor(shapes["size"].values)[:, None] / self._unit
         return self._points(factor * centred(outlines) + central.mean())
 
     def variation(self) -> pd.DataFrame:

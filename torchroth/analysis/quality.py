@@ -27,10 +27,12 @@ def status(outline: np.ndarray, member: Member, noise: float) -> str:
             reasons.append("self-intersecting")
     # Points of a trace are all meant, so what the curve misses is detail, not clutter.
     if member.pilot.traced and not member.cloud.normals.any():
-        z = member.cloud.points[member.pilot.inlier]
-        z = z[:: -(-len(z) // 300)]
-        distance = shapely.distance(shapely.points(z.real, z.imag), ring)
-        if (missed := (distance > max(MISSED_BY, 3.5 * noise)).mean()) > MISSED_SHARE:
+        rows = np.flatnonzero(member.pilot.inlier)
+        rows, limit = rows[:: -(-len(rows) // 300)], max(MISSED_BY, 3.5 * noise)
+        z, place = member.cloud.points[rows], member.pilot.t[rows] * len(outline) / (2 * np.pi)
+        far = z[np.abs(z - outline[place.round().astype(int) % len(outline)]) > limit]
+        distance = shapely.distance(shapely.points(far.real, far.imag), ring)
+        if (missed := (distance > limit).sum() / len(z)) > MISSED_SHARE:
             reasons.append(f"too spiky to follow: the curve misses {missed:.0%} of the points")
     if noise > NOISE_LIMIT:
         reasons.append(f"no clear outline: the points scatter by {noise:.0%} of the radius")

@@ -9,11 +9,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from torchroth.analysis.members import unthinned
 from torchroth.analysis.population import Population
 from torchroth.analysis.quality import ESS_LIMIT, RHAT_LIMIT
 from torchroth.data.batch import PointBatch
 from torchroth.errors import FitWarning
-from torchroth.inference.diagnostics import ess, rhat
+from torchroth.inference.diagnostics import diagnose
 
 STRAGGLERS = 0.01  # among many shapes a few pass a limit by chance; the table still flags them
 
@@ -60,8 +61,8 @@ class FitRecord:
         watched |= {"effects of covariates": "effect_offset", "level means": "level_mean"}
         for label, name in watched.items():
             if name in self.posterior and not self.approximate:
-                draws = self.posterior[name].values
-                rows[label] = rhat(draws).max(), ess(draws).min()
+                rhat, ess = diagnose(unthinned(self.posterior)[name].values)
+                rows[label] = rhat.max(), ess.min()
         return pd.DataFrame.from_dict(rows, orient="index", columns=["rhat", "ess"])
 
     @property
@@ -110,14 +111,8 @@ class FitRecord:
 
     @property
     def _advice(self) -> str:
-        sampler = self.settings["sampler"]
-        if (
-            sampler["draws"] is None
-            and self.posterior.sizes["draw"] * sampler["chains"] >= 4 * ESS_LIMIT
-        ):
+        if self.settings["sampler"]["draws"] is None:
             return "Raise sampler.max_draws, or fit shapes of unlike kinds apart."
-        if self.posterior.sizes["draw"] < (sampler["draws"] or sampler.get("max_draws", 0)):
-            return "Few draws could be kept: raise sampler.memory_mb."
         return (
             "Raise sampler.warmup and sampler.draws, or leave draws unset to run until converged."
         )

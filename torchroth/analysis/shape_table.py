@@ -3,17 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
 
-from torchroth.analysis.bands import interval
+from torchroth.analysis.bands import NORMAL_95, interval, student_interval
 from torchroth.analysis.measures import MEASURES
-from torchroth.analysis.outline import NORMAL_95
 from torchroth.analysis.quality import RHAT_LIMIT
 from torchroth.data.batch import PointBatch
-from torchroth.inference.diagnostics import ess, rhat
 
 ENDS = ("", "_lo", "_hi")
 POSE = ("rotation", "scale", "phase")
@@ -26,8 +23,9 @@ def shape_table(
     batch: PointBatch,
     approximate: bool,
     mirror: bool,
+    few_draws: bool = False,
 ) -> pd.DataFrame:
-    """`extra` has further columns, with a value for each shape that was fitted."""
+    """`extra` has `rhat`, `ess` and any further columns, for each shape that was fitted."""
     columns: dict[str, Any] = {}
     gapped = torch.tensor(posterior["observed_share"].values[0, 0] < 1) & ("read_as" in extra)
     for name in (*MEASURES, "solidity", "asymmetry", "noise", "observed_share", *POSE):
@@ -36,7 +34,7 @@ def shape_table(
             columns |= {name + e: (mean + s * reach).clip(0, 1) for e, s in zip(ENDS, (0, -1, 1))}
         elif name in posterior:
             values = torch.tensor(posterior[name].values).flatten(0, 1).double()
-            ends = (values.mean(0), *interval(values))
+            ends = (values.mean(0), *(student_interval if few_draws else interval)(values))
             if gapped.any():  # what a gap may hide has heavy tails, which would drag a mean
                 ends[0][gapped] = interval(values[:, gapped], 0.0)[0]
             if approximate and name in ("noise", "observed_share"):  # held fixed, so no interval
@@ -44,14 +42,7 @@ def shape_table(
             columns |= {name + end: v.numpy() for end, v in zip(ENDS, ends)}
     for name in ("outlier_share", "mirrored")[: 1 + (mirror and "mirrored" in posterior)]:
         columns[name] = posterior[name].values.mean((0, 1), dtype=float)
-    count = posterior.sizes["shape"]
-    worst, least = np.full((2, count), np.nan)
-    for part in [] if approximate else np.array_split(np.arange(count), -(-count // 100)):
-        sizes = np.stack([posterior[name].values[..., part] for name in ("area", "perimeter")], -1)
-        watched = np.concatenate([sizes, posterior["offset"].values[:, :, part]], -1)
-        worst[part], least[part] = rhat(watched).max(-1), ess(watched).min(-1)
-    columns |= {"rhat": worst, "ess": least, **extra}
-    table = pd.DataFrame(columns, index=posterior["shape"].values)
+    table = pd.DataFrame(columns | dict(extra), index=posterior["shape"].values)
     table = table.reindex([cloud.name for cloud in batch.clouds])
     doubt = ["approximate bands" if approximate else "not converged"]
     doubtful = (table["rhat"] >= RHAT_LIMIT) | (approximate & table["area"].notna())

@@ -6,13 +6,27 @@ import xarray as xr
 from torch import Tensor
 
 from torchroth.analysis.effects import resistant
+from torchroth.analysis.members import UNTHINNED
 from torchroth.analysis.variation import boundary_sds
 from torchroth.inference.draws import Draws
 from torchroth.inference.setup.plan import Plan
 from torchroth.inference.setup.study import Study
 
 
-def with_population(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
+def with_population(posterior: xr.Dataset, draws: Draws, stride: int, plan: Plan) -> xr.Dataset:
+    """If the shapes' draws are one in `stride`, so are the population's, and all are kept too."""
+    shared = _population(draws, plan)
+    chained = [name for name, value in shared.data_vars.items() if "draw" in value.dims]
+    posterior = posterior.assign(shared.isel(draw=slice(stride - 1, None, stride)).variables)
+    if stride > 1:
+        whole = {f"{UNTHINNED}{name}": shared[name].variable for name in chained}
+        posterior = posterior.assign(xr.Dataset(whole).rename_dims(draw=f"{UNTHINNED}draw"))
+    posterior["mirrored"] = posterior["mirrored"].astype(np.int8)
+    posterior["noise_rate"] = ((posterior["noise"] / posterior["size"]) ** 2).mean("shape").variable
+    return posterior.set_coords(list(shared.coords)).assign_attrs(shared.attrs)
+
+
+def _population(draws: Draws, plan: Plan) -> xr.Dataset:
     frame, each = plan.frame, ("chain", "draw")
     assert frame is not None and plan.study is not None
 
@@ -27,31 +41,39 @@ def with_population(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Datas
     probed = probed + draws["central_offset"][:, :, None]
     central, new, loadings = (draws[k].flatten(0, 1) for k in ("central", "new_member", "loadings"))
     sds = boundary_sds(central, new, loadings, frame.degrees)
-    posterior = posterior.assign_coords(
-        group=np.array(plan.groups, object),
-        degree=list(frame.degrees),
-        group_index=("shape", [member.group for member in plan.members]),
-        source=np.array(list(sds), object),
-    ).assign(
-        mirrored=posterior["mirrored"].astype(np.int8),
-        central=curve(draws["central"]),
-        parent=curve(draws["central"]),
-        group_offset=curve(offsets, "group"),
-        group_central=curve(draws["central"][:, :, None] + offsets, "group"),
-        loadings=curve(draws["loadings"], "factor"),
-        new_member=curve(draws["new_member"], "member"),
-        boundary_sd=(("source", "place"), frame.unit * torch.stack(list(sds.values())).numpy()),
-        central_offset=((*each, "probe"), frame.unit * draws["central_offset"].numpy()),
-        group_central_offset=((*each, "group", "probe"), frame.unit * probed.numpy()),
-        boundary_variance=((*each, "probe"), frame.unit**2 * draws["boundary_variance"].numpy()),
-        variation=((*each, "term"), draws["normal_scale"].log().numpy()),
-        normal_scale=((*each, "degree"), frame.unit * draws["normal_scale"].numpy()),
-        tangential_scale=((*each, "degree"), frame.unit * draws["tangential_scale"].numpy()),
-        strength=(each, draws["strength"].numpy()),
-        group_scale=(each, np.full(draws["strength"].shape, plan.priors.effect_sd)),
-        group_spread=((*each, "group"), draws["spread"][..., classes].sqrt().numpy()),
-        noise_rate=(each, ((posterior["noise"] / posterior["size"]) ** 2).mean("shape").values),
+    posterior = (
+        xr.Dataset()
+        .assign_coords(
+            group=np.array(plan.groups, object),
+            degree=list(frame.degrees),
+            group_index=("shape", [member.group for member in plan.members]),
+            source=np.array(list(sds), object),
+        )
+        .assign(
+            central=curve(draws["central"]),
+            parent=curve(draws["central"]),
+            group_offset=curve(offsets, "group"),
+            group_central=curve(draws["central"][:, :, None] + offsets, "group"),
+            loadings=curve(draws["loadings"], "factor"),
+            new_member=curve(draws["new_member"], "member"),
+            boundary_sd=(("source", "place"), frame.unit * torch.stack(list(sds.values())).numpy()),
+            central_offset=((*each, "probe"), frame.unit * draws["central_offset"].numpy()),
+            group_central_offset=((*each, "group", "probe"), frame.unit * probed.numpy()),
+            boundary_variance=(
+                (*each, "probe"),
+                frame.unit**2 * draws["boundary_variance"].numpy(),
+            ),
+            variation=((*each, "term"), draws["normal_scale"].log().numpy()),
+            normal_scale=((*each, "degree"), frame.unit * draws["normal_scale"].numpy()),
+            tangential_scale=((*each, "degree"), frame.unit * draws["tangential_scale"].numpy()),
+            strength=(each, draws["strength"].numpy()),
+            group_scale=(each, np.full(draws["strength"].shape, plan.priors.effect_sd)),
+            group_spread=((*each, "group"), draws["spread"][..., classes].sqrt().numpy()),
+        )
     )
+    if "level_mean" in draws:
+        means = frame.unit * draws["level_mean"].unflatten(-1, (-1, 2)).numpy()
+        posterior["level_mean"] = (*each, "site", "direction"), means
     if frame.unresolved is not None:
         posterior["unresolved_sd"] = "harmonic", frame.unresolved.numpy()
     posterior.attrs |= {"unit": frame.unit, "keep_scale": int(plan.model.scale == "keep")}
@@ -92,12 +114,12 @@ def _with_study(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
     return posterior
 
 
-def with_levels(posterior: xr.Dataset, draws: Draws, back: np.ndarray, plan: Plan) -> xr.Dataset:
+def with_levels(posterior: xr.Dataset, deformations: np.ndarray, plan: Plan) -> xr.Dataset:
     """A `site` is one control point of one level. Deformations are in physical units."""
     assert plan.process is not None and plan.frame is not None
     degrees = np.array(plan.process.degrees)
     sizes = np.array([member.cloud.size * np.exp(member.pose[0]) for member in plan.members])
-    own = draws["shape.deformations"].mean((0, 1)).unflatten(-1, (-1, 2)).numpy()[back]
+    own = deformations.reshape(len(sizes), -1, 2)
     posterior = posterior.assign_coords(
         site_degree=("site", degrees.repeat(2 * degrees + 1)),
         direction=np.array(["tangential", "normal"], object),
@@ -106,7 +128,4 @@ def with_levels(posterior: xr.Dataset, draws: Draws, back: np.ndarray, plan: Pla
     posterior["deformation"] = ("shape", "site", "direction"), own * sizes[:, None, None]
     if plan.priors.process is not None:
         posterior.attrs["uneven_speed"] = 1
-    if "level_mean" in draws:
-        means = plan.frame.unit * draws["level_mean"].unflatten(-1, (-1, 2)).numpy()
-        posterior["level_mean"] = ("chain", "draw", "site", "direction"), means
     return posterior

@@ -61,7 +61,9 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
     overwrite, report = switch(cfg, "overwrite"), switch(cfg, "report")
 
     # These load torch, which --help and a mistyped setting need not wait for.
-    from torchroth._util.devices import fitting_threads, memory_errors, reproducible
+    from torchroth._util.devices import reproducible
+    from torchroth._util.memory import memory_errors
+    from torchroth._util.threads import fitting_threads
     from torchroth.cli.predict import stored_population
     from torchroth.cli.resuming import NAME, checkpoint_for, fit_or_resume
     from torchroth.cli.summary import closing_summary
@@ -83,7 +85,7 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
         settings = predictor.settings(fitting["sampler"], cfg.seed)
         given["population"] = str(folder)
     (rank, processes), device = launched(), own_device(cfg.device)
-    with reproducible(device), fitting_threads(1), memory_errors():
+    with reproducible(device), fitting_threads(), memory_errors():
         batch = read(source, **reading, device=device)
     run = run_identity(batch, settings)
     if rank == 0:
@@ -103,8 +105,7 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
         if rank != 0:
             return
         result = replace(result, settings={**result.settings, "read": given})
-        with fitting_threads(1):
-            saved = result.save(output, export=formats, report=report, overwrite=overwrite)
+        saved = result.save(output, export=formats, report=report, overwrite=overwrite)
     print(closing_summary(result, output, saved))
 
 

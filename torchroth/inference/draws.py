@@ -9,17 +9,15 @@ from torch.nn.functional import pad
 from torchroth._util.linalg import as_complex, cholesky
 from torchroth.errors import TorchrothError
 from torchroth.inference.kernel import Kernel, Snapshot, SweepInfo
-from torchroth.inference.state import Shapes, State
-from torchroth.model.clouds import Clouds
+from torchroth.inference.state import State
 from torchroth.model.levels import resized
-from torchroth.model.traces import Traces
 
 Draws = dict[str, Tensor]
 """`(chains, draws, ...)`. A name that starts with `shape.` has an axis of shapes next, in the order
 of the blocks; the rest belong to the population."""
 
 NEW_MEMBERS = 8  # drawn from each draw of the covariance, which is itself too large to keep
-SUMMARY_BYTES = 200  # of each draw of a shape: its measures and the rest, beside its curve
+SUMMARY_BYTES = 250  # of each draw of a shape: its measures and the rest, beside its curve
 
 
 @dataclass(frozen=True)
@@ -54,24 +52,28 @@ class Recorder:
     def shape_bytes(self) -> int:
         return 16 * self.harmonics + 4 * self.deformations + SUMMARY_BYTES
 
-    def __call__(self, state: State, info: SweepInfo, kernel: Kernel) -> dict[str, Tensor]:
-        """`(chains, ...)` tensors."""
+    def own(self, state: State, info: SweepInfo) -> dict[str, Tensor]:
+        """`(chains, shapes, ...)` tensors."""
         each = {
             "curve": [resized(s.curve, self.harmonics).to(torch.complex64) for s in state.blocks],
             "hyper": [
                 pad(s.hyper, (0, self.hyperparameters - s.hyper.shape[-1])).float()
                 for s in state.blocks
             ],
-            "roughness": list(map(_roughness, state.blocks, kernel.problem.blocks)),
             "acceptance": [step.acceptance.float() for step in info.blocks],
             "failed": [step.failed for step in info.blocks],
+            "deformations": [
+                s.deformations.float() for s in state.blocks if s.deformations is not None
+            ],
         }
-        kept = {f"shape.{name}": torch.cat(parts, 1) for name, parts in each.items()}
+        return {f"shape.{name}": torch.cat(parts, 1) for name, parts in each.items() if parts}
+
+    def shared(self, state: State, info: SweepInfo, kernel: Kernel) -> dict[str, Tensor]:
+        """`(chains, ...)` tensors."""
+        kept: Draws = {}
+        snapshot = kernel.snapshot(state)
         for name, step in info.population.items():
             kept |= {f"acceptance.{name}": step.acceptance.float(), f"failed.{name}": step.failed}
-        if moves := [s.deformations.float() for s in state.blocks if s.deformations is not None]:
-            kept["shape.deformations"] = torch.cat(moves, 1)
-        snapshot = kernel.snapshot(state)
         return kept if snapshot is None else kept | self._population(snapshot, kernel)
 
     def _population(self, snapshot: Snapshot, kernel: Kernel) -> dict[str, Tensor]:
@@ -105,29 +107,12 @@ class Recorder:
         }
 
 
-def _roughness(shapes: Shapes, block: Traces | Clouds) -> Tensor:
-    """The mean squared speed, which stands for the perimeter while the chains run."""
-    power = shapes.curve.real**2 + shapes.curve.imag**2
-    held = power @ block.levels.orders[: power.shape[-1]] ** 2
-    return (
-        held + block.fine_roughness(shapes.hyper) if isinstance(block, Traces) else held
-    ).float()
-
-
-def merge(shares: list[Draws]) -> Draws:
-    """The draws of all processes as one. Each drew the population for itself, from the same sums
-    and the same stream."""
-    if len(shares) == 1:
-        return shares[0]
-    merged = {}
+def agreed(shares: list[Draws]) -> Draws:
+    """Each process drew the population for itself, from the same sums and the same stream."""
     for name, first in shares[0].items():
-        if name.startswith("shape."):
-            merged[name] = torch.cat([share[name] for share in shares], 2)
-        elif all(share[name].allclose(first, 1e-3, 1e-5, equal_nan=True) for share in shares):
-            merged[name] = first
-        else:
+        if not all(each[name].allclose(first, 1e-3, 1e-5, equal_nan=True) for each in shares[1:]):
             raise TorchrothError(
                 f"The processes came to disagree about the population's '{name}'. "
                 "Run them all on the same kind of device, with the same software."
             )
-    return merged
+    return shares[0]

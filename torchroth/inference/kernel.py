@@ -1,6 +1,7 @@
 """One sweep of the Gibbs kernel over all shapes and chains."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,12 +14,12 @@ from torchroth.inference.metropolis import (
     WALK_ACCEPTANCE,
     StepInfo,
     adapt,
-    adapt_step,
+    adapt_to_force,
     laplace,
 )
 from torchroth.inference.moments import member_moments
 from torchroth.inference.moves.central import interweave_central, update_central
-from torchroth.inference.moves.collapsed import Collapsed
+from torchroth.inference.moves.collapsed import Collapsed, Linearised
 from torchroth.inference.moves.covariance import (
     draw_covariance,
     hyper_likelihood,
@@ -27,6 +28,7 @@ from torchroth.inference.moves.covariance import (
 from torchroth.inference.moves.groups import interweave_effect, update_spreads
 from torchroth.inference.moves.independent import update_lone_clouds, update_lone_traces
 from torchroth.inference.moves.members import update_member_clouds, update_member_traces
+from torchroth.inference.moves.shear import shear_members
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import (
     MemberPrior,
@@ -42,10 +44,12 @@ from torchroth.model.traces import Traces
 
 
 class SweepInfo(NamedTuple):
-    """Of each block's hyperparameters, and of the population's moves by name."""
+    """Of each block's hyperparameters, and of the population's moves by name. `force` is the log
+    density's gradient in the population's hyperparameters, from which their metric is learnt."""
 
     blocks: tuple[StepInfo, ...]
     population: dict[str, StepInfo]
+    force: Tensor | None = None
 
 
 class Snapshot(NamedTuple):
@@ -67,7 +71,7 @@ class Snapshot(NamedTuple):
 @dataclass(frozen=True)
 class Kernel:
     """Attributes:
-    random: This process's own stream, for its shapes.
+    streams: One for each block, so that threads can take the blocks in any order.
     common: A stream that is alike in all processes, for the population.
     steps: Metropolis steps on each set of hyperparameters.
     interweave: Whether the central shape also moves with its members, which the paper's does not.
@@ -75,25 +79,36 @@ class Kernel:
     """
 
     problem: Problem
-    random: Random
+    streams: tuple[Random, ...]
     common: Random
     steps: int = 4
     interweave: bool = True
     hold: bool = False
 
     def sweep(self, state: State, tuning: Tuning) -> tuple[State, SweepInfo]:
-        prior = self.problem.member_prior(state.population)
-        each = zip(state.blocks, self.problem.blocks, tuning.blocks)
-        blocks, infos = zip(*(self._update_block(*parts, prior) for parts in each))
+        update = partial(self._update_block, prior=self.problem.member_prior(state.population))
+        blocks, infos = zip(
+            *self.problem.each_block(update, state.blocks, tuning.blocks, self.streams)
+        )
         state, found = replace(state, blocks=blocks), SweepInfo(infos, {})
         if tuning.population is not None:
-            state = self._update_population(state, tuning.population, found.population)
+            state, force = self._update_population(state, tuning.population, found.population)
+            found = found._replace(force=force)
+        if tuning.shear is not None:
+            state, found.population["shear"] = shear_members(
+                state, tuning.shear, self.problem, self.common
+            )
         return state, found
 
     def _update_block(
-        self, shapes: Shapes, block: Traces | Clouds, proposal: Proposal, prior: MemberPrior | None
+        self,
+        block: Traces | Clouds,
+        shapes: Shapes,
+        proposal: Proposal,
+        random: Random,
+        prior: MemberPrior | None,
     ) -> tuple[Shapes, StepInfo]:
-        rest = proposal, 0 if self.hold else self.steps, self.random
+        rest = proposal, 0 if self.hold else self.steps, random
         if isinstance(block, Traces):
             if prior is None:
                 return update_lone_traces(shapes, block, *rest)
@@ -104,7 +119,7 @@ class Kernel:
 
     def _update_population(
         self, state: State, proposal: Proposal, info: dict[str, StepInfo]
-    ) -> State:
+    ) -> tuple[State, Tensor]:
         problem, model, random = self.problem, self.problem.population, self.common
         assert model is not None and state.population is not None
         population, moments = state.population, member_moments(state, problem)
@@ -114,16 +129,17 @@ class Kernel:
             state, at, moments, info["interweave"] = interweave_central(
                 state, at, problem, moments, random
             )
-        at, info["central"] = update_central(at, model, moments, random)
-        at, info["scales"] = update_hyperparameters(
-            at, model, moments, proposal, self.steps, random
+        guide = Linearised.of(model, at.hyper, moments)
+        at, info["central"] = update_central(at, guide, model, moments, random)
+        at, info["scales"], force = update_hyperparameters(
+            at, guide, model, moments, proposal, self.steps, random
         )
         state = replace(state, population=draw_covariance(population, at, moments, random))
         if model.design.spreads > 1:
             state = update_spreads(state, problem, random)
         if model.design.fixed and self.interweave:
             state = interweave_effect(state, problem, random)
-        return state
+        return state, force
 
     def at_mode(self, state: State) -> tuple[State, Proposal | None]:
         """One chain's population at its hyperparameters' mode, and the Gaussian there."""
@@ -135,7 +151,7 @@ class Kernel:
             1 + zeros(1, design.spreads - 1),
         )
         moments = member_moments(State(state.blocks, population), self.problem)
-        found = laplace(population.hyper, hyper_likelihood(model, moments.mean, moments))
+        found = laplace(population.hyper, hyper_likelihood(model, moments))
         at = Collapsed.at(model, moments.mean, found.mean, moments.residual, moments.size)
         return State(state.blocks, draw_covariance(population, at, moments, self.common)), found
 
@@ -153,16 +169,17 @@ class Kernel:
 
     def tune(self, tuning: Tuning, state: State, info: SweepInfo, number: int) -> Tuning:
         """After warm-up sweep `number`. Nothing adapts after warm-up."""
-        targets = (
-            LEAPFROG_ACCEPTANCE if isinstance(block, Traces) else WALK_ACCEPTANCE
-            for block in self.problem.blocks
-        )
-        blocks = tuple(
-            adapt(old, shapes.hyper, step.acceptance - target, number)
-            for old, shapes, step, target in zip(tuning.blocks, state.blocks, info.blocks, targets)
-        )
-        if tuning.population is None:
+
+        def tuned(
+            block: Traces | Clouds, old: Proposal, shapes: Shapes, step: StepInfo
+        ) -> Proposal:
+            target = LEAPFROG_ACCEPTANCE if isinstance(block, Traces) else WALK_ACCEPTANCE
+            return adapt(old, shapes.hyper, step.acceptance - target, number)
+
+        blocks = tuple(self.problem.each_block(tuned, tuning.blocks, state.blocks, info.blocks))
+        if tuning.population is None or info.force is None:
             return Tuning(blocks, None)
-        # Its metric stays that of the conditional, which is far narrower than the chains' spread.
         surplus = info.population["scales"].acceptance[:, None] - LEAPFROG_ACCEPTANCE
-        return Tuning(blocks, adapt_step(tuning.population, surplus, number))
+        return Tuning(
+            blocks, adapt_to_force(tuning.population, info.force, surplus, number), tuning.shear
+        )

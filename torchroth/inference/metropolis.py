@@ -12,6 +12,7 @@ from torchroth.inference.state import Proposal
 
 FREEDOM = 8.0  # of the proposal, whose tails must be heavier than the target's
 WALK_ACCEPTANCE, LEAPFROG_ACCEPTANCE = 0.35, 0.75  # what warm-up aims at
+WILD_FORCE = 10.0  # in sds: one from a chain that has not yet settled counts as no more
 NEWTON_ROUNDS = 12
 STEP_SHARES = (1.0, 0.3, 0.08)
 
@@ -95,10 +96,23 @@ def adapt(proposal: Proposal, value: Tensor, surplus: Tensor, number: int) -> Pr
     rate, apart = 1 / (25 + number / 2), (value - proposal.mean).movedim(0, -1)
     covariance = (proposal.root @ proposal.root.mT).lerp(apart @ apart.mT / len(value), rate)
     mean = proposal.mean + rate * apart.mean(-1)
-    return adapt_step(Proposal(mean, cholesky(covariance), proposal.log_step), surplus, number)
+    return _adapt_step(Proposal(mean, cholesky(covariance), proposal.log_step), surplus, number)
 
 
-def adapt_step(proposal: Proposal, surplus: Tensor, number: int) -> Proposal:
+def adapt_to_force(proposal: Proposal, force: Tensor, surplus: Tensor, number: int) -> Proposal:
+    """For a conditional that is far narrower than the chains' spread: its mean curvature is the
+    covariance of its gradient, `force` (Titsias 2023)."""
+    white = force @ proposal.root
+    white = white / (white.norm(dim=-1, keepdim=True) / WILD_FORCE).clamp_min(1)
+    curvature = white.mT @ white * ((rate := 1 / (25 + number / 4)) / len(force))
+    curvature.nan_to_num_().diagonal(dim1=-2, dim2=-1).add_(1 - rate)
+    root = torch.linalg.solve_triangular(
+        cholesky(curvature).mT, proposal.root, upper=True, left=False
+    )
+    return _adapt_step(Proposal(proposal.mean, root, proposal.log_step), surplus, number)
+
+
+def _adapt_step(proposal: Proposal, surplus: Tensor, number: int) -> Proposal:
     log_step = proposal.log_step + 8 / (25 + number / 2) * surplus.mean(0)
     return Proposal(proposal.mean, proposal.root, log_step.clamp(-5, 0))
 

@@ -4,6 +4,9 @@ The members are matrix normal. Their rows' covariance holds the classes' spreads
 variances, and the effects are summed out by Woodbury's identity.
 """
 
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import torch
@@ -11,7 +14,8 @@ from torch import Tensor
 
 from torchroth._util.linalg import as_real, cholesky
 from torchroth.inference.randomness import Random
-from torchroth.inference.state import Problem, Shapes, State
+from torchroth.inference.state import Problem, State
+from torchroth.model.block import Block
 
 
 class Moments(NamedTuple):
@@ -49,14 +53,22 @@ class Moments(NamedTuple):
 
 
 def moments_of(
-    x: Tensor, origin: Tensor, problem: Problem, variances: Tensor, spreads: Tensor | None = None
+    values: Sequence[Tensor],
+    origin: Tensor,
+    problem: Problem,
+    variances: Tensor,
+    spreads: Tensor | None = None,
 ) -> Moments:
-    """Of `(chains, shapes, dimension)`, from which `origin` is taken to keep their precision.
-    `variances` are the effects'."""
-    design = problem.design.expand(len(x), -1, -1)
-    rows = torch.cat([design, torch.ones_like(x[..., :1]), x - origin[:, None]], -1)
-    weighted = rows if spreads is None else rows / spreads[:, problem.classes, None]
-    q, rest = design.shape[-1], problem.total(weighted.mT @ rows)
+    """Of each block's `(chains, shapes, dimension)`, from which `origin` is taken to keep their
+    precision. `variances` are the effects'."""
+
+    def products(block: Block, x: Tensor) -> Tensor:
+        assert block.design is not None
+        design = block.design.expand(len(x), -1, -1)
+        rows = torch.cat([design, torch.ones_like(x[..., :1]), x - origin[:, None]], -1)
+        return (rows if spreads is None else rows / spreads[:, block.spread_class, None]).mT @ rows
+
+    q, rest = len(variances), problem.total(reduce(add, problem.each_block(products, values)))
     factor, white = rest[:, :0, :0], rest[:, :0]
     if q:
         factor = cholesky(rest[:, :q, :q] + torch.diag(1 / variances))
@@ -68,14 +80,11 @@ def moments_of(
     return Moments(*first, factor, white[..., 1:] - slope * mean, slope)
 
 
-def coordinates(blocks: tuple[Shapes, ...], problem: Problem) -> Tensor:
-    """`(chains, shapes, dimension)` of this process's members."""
-    assert problem.population is not None
-    return as_real(torch.cat([shapes.curve for shapes in blocks], 1)) @ problem.population.basis
-
-
 def member_moments(state: State, problem: Problem) -> Moments:
+    """In the population's coordinates."""
     model, population = problem.population, state.population
     assert model is not None and population is not None
-    x = coordinates(state.blocks, problem)
-    return moments_of(x, population.central, problem, model.effect_variances, population.spreads)
+    curves, origin = [as_real(s.curve) for s in state.blocks], model.curves(population.central)
+    found = moments_of(curves, origin, problem, model.effect_variances, population.spreads)
+    mean, residual, white = (x @ model.basis for x in (found.mean, found.residual, found.white))
+    return found._replace(mean=mean, residual=model.basis.T @ residual, white=white)

@@ -1,6 +1,7 @@
 """The paper's Gibbs sweep, for shapes that are draws of a given or a learnt process."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from torchroth.inference.moves.deformations import (
 from torchroth.inference.moves.independent import update_spectrum
 from torchroth.inference.moves.members import update_noise
 from torchroth.inference.moves.process import draw_process, interweave_mean, trade_means
+from torchroth.inference.randomness import Random
 from torchroth.inference.state import ProcessState, Proposal, Shapes, State, Tuning
 from torchroth.model.clouds import Clouds
 from torchroth.model.process import ProcessModel
@@ -30,8 +32,9 @@ class ProcessKernel(Kernel):
         return self.problem.process
 
     def sweep(self, state: State, tuning: Tuning) -> tuple[State, SweepInfo]:
-        each = zip(state.blocks, self.problem.blocks, tuning.blocks)
-        blocks, infos, levels = zip(*(self._update_shapes(*parts, state.process) for parts in each))
+        update = partial(self._update_shapes, process=state.process)
+        each = self.problem.each_block(update, state.blocks, tuning.blocks, self.streams)
+        blocks, infos, levels = zip(*each)
         totals = torch.stack([torch.stack(step).sum(-1) for steps in levels for step in steps])
         totals = self.problem.total(totals.unflatten(0, (len(levels), -1)).sum(0))
         found = {
@@ -59,26 +62,27 @@ class ProcessKernel(Kernel):
 
     def _update_shapes(
         self,
-        shapes: Shapes,
         block: Traces | Clouds,
+        shapes: Shapes,
         proposal: Proposal,
+        random: Random,
         process: ProcessState | None,
     ) -> tuple[Shapes, StepInfo, list[StepInfo]]:
         assert shapes.deformations is not None
         cascade, priors, steps = self.model.cascade, self.level_priors(block, process), []
         parts, information = cascade.split(shapes.deformations), block.information(shapes.hyper)
         if self.interweave and isinstance(block, Clouds):
-            parts = update_all_levels(parts, cascade, priors, information, self.random)[0]
+            parts = update_all_levels(parts, cascade, priors, information, random)[0]
         for index in range(len(parts)):
             if self.interweave and isinstance(block, Traces) and index < len(parts) - 1:
-                parts = interweave_level(parts, index, cascade, priors, self.random)[0]
-            parts, step = update_level(parts, index, cascade, priors, information, self.random)
+                parts = interweave_level(parts, index, cascade, priors, random)[0]
+            parts, step = update_level(parts, index, cascade, priors, information, random)
             steps.append(step)
         curve, rest = cascade.curve(cascade.grow(parts)), (proposal, 0 if self.hold else self.steps)
         if isinstance(block, Traces):
-            hyper, info = update_spectrum(shapes.hyper, block, *rest, self.random)
+            hyper, info = update_spectrum(shapes.hyper, block, *rest, random)
         else:
-            hyper, info = update_noise(shapes.hyper, curve, block, *rest, self.random)
+            hyper, info = update_noise(shapes.hyper, curve, block, *rest, random)
         return Shapes(curve, hyper, torch.cat(parts, -1)), info, steps
 
     def at_mode(self, state: State) -> tuple[State, Proposal | None]:

@@ -3,45 +3,45 @@
 import math
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import times, turn
-from torchroth.geometry import harmonic_orders
-from torchroth.inference.diagnostics import ess, rhat
+from torchroth._util.linalg import times
+from torchroth._util.memory import keep_temporaries_mapped
+from torchroth._util.threads import in_parallel
+from torchroth.inference.diagnostics import diagnose, diagnose_batches
 from torchroth.inference.draws import Draws, Recorder
 from torchroth.inference.kernel import Kernel
 from torchroth.inference.metropolis import laplace
+from torchroth.inference.moves.shear import expand, find_shear
 from torchroth.inference.state import Proposal, Shapes, State, Tuning, map_tensors
+from torchroth.inference.watch import MEAN, VARIANCE, Watch
 from torchroth.model.clouds import Clouds
 from torchroth.model.traces import Traces
 from torchroth.settings import Sampler
 
 FIRST_DRAWS = 250  # of each chain, if the run decides its own length
 QUICK_WARMUP, QUICK_DRAWS = 10, 128
-SETTLING_SWEEPS = 8
+SETTLING_SWEEPS, EXPANDED_SWEEPS = 8, 32
+LARGE = 8  # members for each dimension, from which a population needs `moves.shear`
 DISPERSION = 1.5  # of the chains' starts, in approximate posterior sds
+FEWEST_KEPT = 24  # of a shape's draws in all chains, whatever `sampler.memory_mb` says
+POPULATION_BYTES = 10_000  # of one draw, roughly
 SHAPE_RHAT, SHAPE_ESS, SHAPE_SHARE = 1.035, 120, 0.992
 # R-hat, and ESS for each chain. The looser goal is for effects, which are so many that chance would
-# take one past a close limit; and for populations of clouds, whose draws cost ten times as much.
+# take one past a close limit; for populations of clouds, whose draws cost ten times as much; and
+# for those of `FEW_SHAPES`, whose variance is too vague to be worth finding closely.
+FEW_SHAPES = 10
 CLOSE_GOAL, LOOSE_GOAL = (1.017, 105), (1.035, 35)
-WATCHED_SHAPES, WATCHED_PLACES = 500, 12
+DIAGNOSED_VALUES = 50_000  # draws times shapes, at a time
 
 
 @dataclass
-class Run:
-    """With the kernel's two generators, it is all that a run is.
+class Store:
+    """Room for `slots` draws of each chain, of which the first `kept` are filled."""
 
-    Attributes:
-        draws: Has room for `slots` draws, of which the first `kept` are filled.
-        every: The sweeps from one kept draw to the next.
-    """
-
-    state: State
-    tuning: Tuning
     slots: int
-    every: int
-    sweeps: int = 0
     draws: Draws = field(default_factory=dict)
     kept: int = 0
 
@@ -53,10 +53,44 @@ class Run:
         self.kept += 1
 
     def halve(self) -> None:
-        """Make room for a run of twice the length."""
+        """Keep every second draw. The moments of two batches become those of one."""
+        if VARIANCE in self.draws:
+            for first in range(0, self.slots, 2):
+                means, variances = (self.draws[k][:, first : first + 2] for k in (MEAN, VARIANCE))
+                variances[:, 1] = variances.mean(1) + (means[:, 0] - means[:, 1]) ** 2 / 4
+                means[:, 1] = means.mean(1)
+        self.kept = self.slots // 2
         for draws in self.draws.values():
-            draws[:, : self.slots // 2] = draws[:, 1::2].clone()
-        self.kept, self.every = self.slots // 2, 2 * self.every
+            for slot in range(self.kept):
+                draws[:, slot] = draws[:, 2 * slot + 1]
+
+
+@dataclass
+class Run:
+    """With the kernel's generators, it is all that a run is.
+
+    Attributes:
+        shared: The population's draws, which are `every` so many sweeps apart.
+        own: The shapes' draws. If memory is short, only one in `stride` of those is kept.
+    """
+
+    state: State
+    tuning: Tuning
+    watch: Watch
+    shared: Store
+    own: Store
+    every: int
+    sweeps: int = 0
+
+    @property
+    def stride(self) -> int:
+        return self.shared.slots // self.own.slots
+
+    def halve(self) -> None:
+        """Make room for a run of twice the length."""
+        self.shared.halve()
+        self.own.halve()
+        self.every *= 2
 
 
 def effective(sampler: Sampler) -> Sampler:
@@ -67,19 +101,15 @@ def effective(sampler: Sampler) -> Sampler:
 
 def begin(start: State, kernel: Kernel, recorder: Recorder, sampler: Sampler) -> Run:
     """Find the hyperparameters' modes, and start the chains well apart about them."""
+    keep_temporaries_mapped()
     state, tuning = _modes(start, kernel)
     if kernel.problem.blocks[0].design is not None:
-        # A pilot fit is smoother than a draw, and would make the fine levels look too small.
-        for _ in range(SETTLING_SWEEPS):
-            state = kernel.sweep(state, tuning)[0]
-        state, tuning = _modes(state, kernel)
+        state, tuning = _settled(state, tuning, kernel)
     state = map_tensors(lambda x: x.repeat_interleave(sampler.chains, 0), state)
     if not kernel.hold:
         blocks = tuple(
-            replace(
-                s, hyper=s.hyper + DISPERSION * times(p.root, kernel.random.normal(s.hyper.shape))
-            )
-            for s, p in zip(state.blocks, tuning.blocks)
+            replace(s, hyper=s.hyper + DISPERSION * times(p.root, random.normal(s.hyper.shape)))
+            for s, p, random in zip(state.blocks, tuning.blocks, kernel.streams)
         )
         state = replace(state, blocks=blocks)
         if (shared := state.population) is not None and tuning.population is not None:
@@ -87,11 +117,20 @@ def begin(start: State, kernel: Kernel, recorder: Recorder, sampler: Sampler) ->
             state = replace(
                 state, population=replace(shared, hyper=shared.hyper + DISPERSION * noise)
             )
-    draws = sampler.draws or min(FIRST_DRAWS, sampler.max_draws)
-    size = sampler.chains * draws * kernel.problem.count * recorder.shape_bytes
-    every = max(1, min(math.ceil(size / (sampler.memory_mb * 1e6)), draws // 4))
-    slots = draws // every if sampler.draws else draws // every // 2 * 2
-    return Run(state, tuning, slots, every)
+    every, stride, slots = _thinning(sampler, kernel.problem.count * recorder.shape_bytes)
+    watch = Watch.of(start, sampler.chains, stride)
+    return Run(state, tuning, watch, Store(slots * stride), Store(slots), every)
+
+
+def _thinning(sampler: Sampler, shapes_bytes: int) -> tuple[int, int, int]:
+    """`Run.every`, `Run.stride`, and the number of the shapes' draws to keep in each chain."""
+    draws, room = sampler.draws or min(FIRST_DRAWS, sampler.max_draws), sampler.memory_mb * 1e6
+    every = math.ceil(sampler.chains * draws * POPULATION_BYTES / room)
+    draws //= (every := max(1, min(every, draws // FIRST_DRAWS)))
+    stride = math.ceil(sampler.chains * draws * shapes_bytes / room)
+    fewest = max(6, 2 * math.ceil(FEWEST_KEPT / sampler.chains / 2))
+    stride = max(1, min(stride, draws // fewest))
+    return every, stride, draws // stride if sampler.draws else draws // stride // 2 * 2
 
 
 def advance(run: Run, kernel: Kernel, recorder: Recorder, warmup: int) -> None:
@@ -101,40 +140,70 @@ def advance(run: Run, kernel: Kernel, recorder: Recorder, warmup: int) -> None:
         run.tuning = kernel.tune(run.tuning, run.state, info, run.sweeps)
     run.sweeps += 1
     if run.sweeps > warmup and (run.sweeps - warmup) % run.every == 0:
-        run.keep(recorder(run.state, info, kernel))
+        run.shared.keep(recorder.shared(run.state, info, kernel))
+        run.watch.add(run.state, kernel.problem)
+        if run.shared.kept % run.stride == 0:
+            run.own.keep(recorder.own(run.state, info) | run.watch.take())
+
+
+def shape_diagnostics(run: Run) -> np.ndarray:
+    """`(2, shapes)` the worst R-hat and least ESS of what is watched, over the whole run."""
+    means, size = (
+        run.own.draws[MEAN],
+        -(-DIAGNOSED_VALUES // run.own.draws[MEAN][:, :, 0, 0].numel()),
+    )
+
+    def part(start: int) -> np.ndarray:
+        some = (slice(None), slice(None), slice(start, start + size))
+        values = means[some].cpu().numpy()
+        if run.stride == 1:
+            rhat, ess = diagnose(values)
+        else:
+            variances = run.own.draws[VARIANCE][some].cpu().numpy()
+            rhat, ess = diagnose_batches(values, variances, run.stride)
+        return np.stack([rhat.max(-1), ess.min(-1)])
+
+    return np.concatenate(in_parallel(part, range(0, means.shape[2], size)), 1)
 
 
 def has_converged(run: Run, kernel: Kernel) -> bool:
     """Alike in all processes. It reads the draws on the host, between sweeps."""
-    some = slice(None, None, -(-run.draws["shape.curve"].shape[2] // WATCHED_SHAPES))
-    curves, roughness = (run.draws[f"shape.{k}"][:, :, some].cpu() for k in ("curve", "roughness"))
-    # Only where the outline lies is watched, and not how t runs along it.
-    orders = harmonic_orders(curves.shape[-1] // 2)
-    waves = turn(orders[:, None] * torch.arange(WATCHED_PLACES) * (2 * math.pi / WATCHED_PLACES))
-    normals = (-orders * curves.mean((0, 1)) @ waves).sgn()
-    own = torch.cat([(curves @ waves * normals.conj()).real, roughness[..., None]], -1).numpy()
-    shapes = (rhat(own) < SHAPE_RHAT + 1 / run.slots) & (ess(own) > min(SHAPE_ESS, run.slots / 2))
-    problem = kernel.problem
-    traces = sum(len(block) for block in problem.blocks if isinstance(block, Traces))
-    counts = torch.tensor([shapes.all(-1).sum(), len(shapes), traces], device=problem.device)
-    good, count, traces = problem.total(counts).tolist()
-    goal = CLOSE_GOAL if 2 * traces > problem.count else LOOSE_GOAL
+    problem, slots = kernel.problem, run.shared.slots
+
+    def total(count: int) -> int:
+        return int(problem.total(torch.tensor([count], device=problem.device)))
+
+    traces = total(sum(len(block) for block in problem.blocks if isinstance(block, Traces)))
+    goal = CLOSE_GOAL if traces > max(problem.count / 2, FEW_SHAPES) else LOOSE_GOAL
     goals = {"central_offset": goal, "boundary_variance": goal}
     goals |= {"effect_offset": LOOSE_GOAL, "level_mean": LOOSE_GOAL}
     poor = False
     for name, (most, least) in goals.items():
-        if name in run.draws and run.draws[name].numel():
-            values = run.draws[name].flatten(2).cpu().numpy()
-            enough = min(least, run.slots / 2) * len(values)
-            poor |= rhat(values).max() > most + 1 / run.slots**1.5 or ess(values).min() < enough
-    # Rounding might part the processes, so any one's doubt counts.
-    doubts = problem.total(torch.tensor([int(poor)], device=problem.device)).item()
-    return good >= SHAPE_SHARE * count and not doubts
+        if (draws := run.shared.draws.get(name)) is not None and draws.numel():
+            rhat, ess = diagnose(draws.flatten(2).cpu().numpy())
+            enough = min(least, slots / 2) * len(draws)
+            poor |= rhat.max() > most + 1 / slots**1.5 or ess.min() < enough
+    if total(int(poor)):  # rounding might part the processes, so any one's doubt counts
+        return False
+    rhat, ess = shape_diagnostics(run)
+    good = (rhat < SHAPE_RHAT + 1 / slots) & (ess > min(SHAPE_ESS, slots / 2))
+    return total(int(good.sum())) >= SHAPE_SHARE * problem.count
+
+
+def _settled(state: State, tuning: Tuning, kernel: Kernel) -> tuple[State, Tuning]:
+    """A pilot fit is smoother than a draw, and would make the fine levels look too small."""
+    problem, model = kernel.problem, kernel.problem.population
+    large = model is not None and kernel.interweave and problem.count >= LARGE * model.dimension
+    for number in range(SETTLING_SWEEPS + EXPANDED_SWEEPS * large):
+        state = kernel.sweep(
+            expand(state, problem) if number >= SETTLING_SWEEPS else state, tuning
+        )[0]
+    state, tuning = _modes(state, kernel)
+    return state, replace(tuning, shear=find_shear(state, problem) if large else None)
 
 
 def _modes(state: State, kernel: Kernel) -> tuple[State, Tuning]:
-    problem = kernel.problem
-    proposals = tuple(map(_block_mode, state.blocks, problem.blocks))
+    proposals = tuple(kernel.problem.each_block(_block_mode, state.blocks))
     blocks = tuple(
         replace(shapes, hyper=p.mean[None]) for shapes, p in zip(state.blocks, proposals)
     )
@@ -142,7 +211,7 @@ def _modes(state: State, kernel: Kernel) -> tuple[State, Tuning]:
     return state, Tuning(proposals, found)
 
 
-def _block_mode(shapes: Shapes, block: Traces | Clouds) -> Proposal:
+def _block_mode(block: Traces | Clouds, shapes: Shapes) -> Proposal:
     if isinstance(block, Traces) or block.design is None:
         return laplace(shapes.hyper[0], block.log_marginal)
     squares = block.residual_squares(shapes.curve)[0]

@@ -1,6 +1,6 @@
 """What the chains hold (`State`), what they are given (`Problem`), and what warm-up tunes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchroth._util.threads import in_parallel
 from torchroth.model.clouds import Clouds
 from torchroth.model.design import Design
 from torchroth.model.population import PopulationModel
 from torchroth.model.process import ProcessModel
 from torchroth.model.traces import Traces
 
+Value = TypeVar("Value")
 Record = TypeVar("Record", bound=Any)
 
 
@@ -85,9 +87,25 @@ class Proposal:
 
 
 @dataclass(frozen=True)
+class Shear:
+    """Directions in a population's coordinates, with `weak.T @ strong` zero.
+
+    Attributes:
+        strong: Columns that measure the ways in which members vary more than their errors.
+        weak: Columns along which the other ways lie.
+        information: `(strong, weak, weak)` roughly the data's precision for each one's slopes.
+    """
+
+    strong: Tensor
+    weak: Tensor
+    information: Tensor
+
+
+@dataclass(frozen=True)
 class Tuning:
     blocks: tuple[Proposal, ...]
     population: Proposal | None
+    shear: Shear | None = None
 
 
 class MemberPrior(NamedTuple):
@@ -106,9 +124,9 @@ class MemberPrior(NamedTuple):
     def precisions(self, classes: Tensor | None) -> Tensor:
         """`(chains, classes or 1, 4K + 2, 4K + 2)`."""
         each = self.precision[:, None]
-        if self.spreads is not None:
-            each = each / self.spreads[:, classes, None, None]
-        return each + self.pose_precision
+        if self.spreads is None:
+            return each + self.pose_precision
+        return torch.addcmul(self.pose_precision, each, 1 / self.spreads[:, classes, None, None])
 
 
 def _alone(part: Tensor) -> Tensor:
@@ -137,13 +155,14 @@ class Problem:
     def device(self) -> torch.device:
         return self.blocks[0].error_prior.device
 
+    def each_block(self, function: Callable[..., Value], *more: Iterable[Any]) -> list[Value]:
+        """`function` of each block and its item of `more`, in threads if on the CPU."""
+        mapped: Any = in_parallel if self.device.type == "cpu" else map
+        return list(mapped(function, self.blocks, *more))
+
     @cached_property
     def design(self) -> Tensor:
         return torch.cat([block.design for block in self.blocks if block.design is not None])
-
-    @cached_property
-    def classes(self) -> Tensor:
-        return torch.cat([b.spread_class for b in self.blocks if b.spread_class is not None])
 
     @property
     def layout(self) -> Design:

@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 from torchroth._util.linalg import turn
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.geometry import harmonic_orders
-from torchroth.inference.draws import Draws, merge
+from torchroth.inference.draws import Draws
 from torchroth.inference.init.standardise import Standard, evenly
 from torchroth.inference.runtime.checkpoint_files import Part
 from torchroth.inference.setup.planning import usable_clouds
@@ -77,7 +77,7 @@ def stored_run(parts: list[Part], batch: PointBatch) -> Stored:
             curves, marks = curves + list(curve), marks + list(own)
     order = _matching(standards, np.array(probes), np.array(marks))
     width = max(map(len, curves)) // 2
-    draws = merge([_draws(part, width) for part in parts])
+    draws = _merged([_draws(part, width) for part in parts])
     draws = {k: v[:, :, order] if k.startswith("shape.") else v for k, v in draws.items()}
     return Stored(
         clouds,
@@ -153,3 +153,13 @@ def _digest(batch: PointBatch) -> str:
         digest.update(ascii((*facts, *map(float, cloud.pixel_size))).encode())
         digest.update(b"".join(array.tobytes() for array in arrays))
     return digest.hexdigest()
+
+
+def _merged(shares: list[Draws]) -> Draws:
+    """Each process has its own shapes, and the same population."""
+    return {
+        name: torch.cat([share[name] for share in shares], 2)
+        if name.startswith("shape.")
+        else value
+        for name, value in shares[0].items()
+    }

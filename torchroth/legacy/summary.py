@@ -15,8 +15,9 @@ from torchroth.analysis.measures import MEASURES, measure
 from torchroth.analysis.shape_table import shape_table
 from torchroth.analysis.summary import EACH, shape_posterior
 from torchroth.data.batch import NO_GROUP, Cloud, PointBatch
+from torchroth.geometry.probes import PROBES
+from torchroth.inference.diagnostics import diagnose
 from torchroth.inference.init.standardise import Standard
-from torchroth.inference.setup.frame import PROBES
 from torchroth.inference.setup.planning import ONE_GROUP
 from torchroth.legacy.checkpoint import Stored
 from torchroth.legacy.posterior import boundary_variances, migrated
@@ -51,7 +52,10 @@ def summarise(
     table.insert(0, "shape", np.repeat(posterior["shape"].values, OUTLINE_POINTS))
     simple = shapely.is_simple(shapely.linearrings(np.nan_to_num(outlines)[..., :2]))
     statuses = {c.name: "ok" if s else "self-intersecting" for c, s in zip(stored.clouds, simple)}
-    posterior, extra = migrated(posterior), {"points": stored.counts}
+    watched = np.stack([values["area"], values["perimeter"]], -1), values["offset"]
+    rhat, ess = diagnose(np.concatenate(watched, -1))
+    extra = {"rhat": rhat.max(-1), "ess": ess.min(-1), "points": stored.counts}
+    posterior = migrated(posterior)
     return (
         posterior,
         shape_table(posterior, statuses | stored.refused, extra, batch, False, model.mirror),

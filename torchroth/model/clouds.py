@@ -63,7 +63,7 @@ class Clouds(Block):
         weights = 1 / self.error_variances(standard)
         matrix = weights[..., 0, None, None] * gram[:, 0]
         if gram.shape[1] > 1:
-            matrix = matrix + weights[..., 1, None, None] * gram[:, 1]
+            matrix = matrix.addcmul_(weights[..., 1, None, None], gram[:, 1])
         return matrix, (weights[..., None] * score).sum(-2)
 
     def marginal(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -72,7 +72,7 @@ class Clouds(Block):
         errors, prior = self.error_variances(standard), self.prior_variances(standard)
         matrix, score = self.information(standard)
         matrix.diagonal(dim1=-2, dim2=-1).add_(self.levels.each(1 / prior))
-        factor = cholesky(matrix)
+        factor = cholesky(matrix, overwrite=True)
         white = whiten(factor, score)
         misfit = (self.regression.squares / errors).sum(-1) - (as_real(white) ** 2).sum(-1)
         log_det = (self.counts * errors.log()).sum(-1) + prior.log() @ self.levels.sizes
@@ -84,10 +84,13 @@ class Clouds(Block):
 
     def residual_squares(self, curve: Tensor) -> Tensor:
         """`(chains, shapes, 1 or 2)` of members, with the slides summed out."""
-        gram, score, squares = self.regression
-        x = as_real(curve)
-        fitted = torch.einsum("nkij,cnj->cnki", gram, x)
-        return squares + times(fitted - 2 * score, x)
+        (_, score, squares), x = self.regression, as_real(curve)
+        return squares + ((self.gram_times(x) - 2 * score) * x[..., None, :]).sum(-1)
+
+    def gram_times(self, x: Tensor) -> Tensor:
+        """`(chains, shapes, 1 or 2, size)`. With shapes first, each Gram matrix is read once."""
+        gram = self.regression.gram
+        return (x.transpose(0, 1)[:, None] @ gram).permute(2, 0, 1, 3)
 
     def log_errors(self, standard: Tensor, squares: Tensor) -> Tensor:
         """`(chains, shapes)` the log density of members' residuals."""
@@ -161,7 +164,7 @@ class SymmetricClouds(Clouds):
         errors, prior = self.error_variances(standard), self.real_variances(standard)
         matrix, score = self.information(standard)
         matrix.diagonal(dim1=-2, dim2=-1).add_(1 / prior)
-        factor = cholesky(matrix)
+        factor = cholesky(matrix, overwrite=True)
         white = whiten(factor, score)
         misfit = (self.regression.squares / errors).sum(-1) - (white**2).sum(-1)
         log_det = (self.counts * errors.log()).sum(-1) + prior.log().sum(-1) / 2

@@ -25,7 +25,8 @@ class MatrixT(NamedTuple):
     @classmethod
     def of(cls, process: Tensor, strength: Tensor, scatter: Tensor, count: float) -> "MatrixT":
         scale, freedom = strength[..., None, None] * process, strength + (process.shape[-1] + 1)
-        before, after, steps = cholesky(scale), cholesky(scale + scatter), _steps(freedom, process)
+        after, steps = cholesky(scale + scatter, overwrite=True), _steps(freedom, process)
+        before = cholesky(scale, overwrite=True)
         gammas = ((steps + count / 2).lgamma() - steps.lgamma()).sum(-1)
         value = gammas + freedom * half_log_det(before) - (freedom + count) * half_log_det(after)
         return cls(process, freedom, before, after, value)

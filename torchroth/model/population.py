@@ -8,9 +8,11 @@ the tangent space there (Dryden and Mardia 1998, section 4.4), so the two cannot
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchroth._util.linalg import as_complex, as_real, turn
 from torchroth.model.design import Design
@@ -21,6 +23,16 @@ from torchroth.model.priors import Priors, population_hyperparameters, spread
 SLOW = 0.05  # where the central shape nearly stands still, deformations become isotropic
 JITTER = 1e-12
 LEAST_STRENGTH = 3.0  # with less, what no data show would follow its last draw too closely
+
+
+class Sensitivity(NamedTuple):
+    """How a `MatrixT`'s log density changes with what its scale matrix is made of, and with the
+    strength. `inverse` is that of the posterior's scale matrix."""
+
+    orientation: Tensor
+    diagonal: Tensor
+    strength: Tensor
+    inverse: Tensor
 
 
 class PopulationModel:
@@ -80,8 +92,6 @@ class PopulationModel:
         self._slopes = (1j * orders)[None].to(device)
         self._waves = turn(orders[:, None] * sites).to(device)
         self._transform = (turn(-sites[:, None] * lags) / len(sites)).to(device)
-        lag = (torch.arange(len(orders))[:, None] + torch.arange(len(orders))).flatten()
-        self._lag = lag.to(device)
 
     @property
     def dimension(self) -> int:
@@ -89,6 +99,10 @@ class PopulationModel:
 
     def curves(self, coordinates: Tensor) -> Tensor:
         return self.origin + coordinates @ self.basis.T
+
+    def log_central(self, central: Tensor) -> Tensor:
+        """The prior's log density, less its constant."""
+        return ((self.central_score - central @ self.central_precision / 2) * central).sum(-1)
 
     def hyperparameters(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The levels' normal and tangential variances, and the strength."""
@@ -119,43 +133,40 @@ class PopulationModel:
         matrix.diagonal(dim1=-2, dim2=-1).add_((normal + tangential) / 2 @ self._squares + JITTER)
         return (matrix @ self._basis).mT.contiguous() @ self._basis
 
-    def orientation_gradient(
-        self, central: Tensor, normal: Tensor, tangential: Tensor, weights: Tensor
-    ) -> Tensor:
-        """Of `(weights * process_covariance).sum()`, with respect to the central coordinates.
+    def sensitivity(self, density: MatrixT, count: float) -> Sensitivity:
+        weights, after = density.by_scale(count)
+        whole = self._basis @ weights @ self._basis.T
+        (xx, xy), (_, yy) = (half.tensor_split(2, -1) for half in whole.tensor_split(2, -2))
+        pairs = torch.stack([xx - yy, xy + xy.mT], -3)[..., None, :, :] * self._products
+        # Rows shifted one place each, so that a column holds one lag.
+        size = pairs.shape[-1]
+        by_lag = pad(pairs, (0, size)).flatten(-2)[..., :-size].unflatten(-1, (size, -1)).sum(-2)
+        by_strength = density.by_freedom(count) + (weights * density.process).sum((-2, -1))
+        return Sensitivity(by_lag, whole.diagonal(dim1=-2, dim2=-1), by_strength, after)
+
+    def central_gradient(self, central: Tensor, standard: Tensor, by: Sensitivity) -> Tensor:
+        """Of the log density, through the orienting matrices, in the central coordinates.
 
         As in the paper's section 7.1, each orienting matrix is taken to be the hodograph over a
         fixed speed, which is linear in the central shape.
         """
-        field = torch.complex(*self._by_lag(weights)[0].unbind(-3)).conj() @ self._transform.T
+        normal, tangential, strength = self.hyperparameters(standard)
+        field = torch.complex(*by.orientation.unbind(-3)).conj() @ self._transform.T
         velocity = self._velocities(central)
         speed = velocity.real**2 + velocity.imag**2 + SLOW**2
         turning = -(field * velocity**2).imag * (tangential - normal)[..., None] / speed**2
         gradient = ((1j * turning * velocity) @ self._waves.mH * self._slopes.conj()).sum(-2)
-        return as_real(gradient) @ self.basis
+        return strength[..., None] * as_real(gradient) @ self.basis
 
-    def hyper_gradient(
-        self, orientation: Tensor, standard: Tensor, density: MatrixT, count: float
-    ) -> Tensor:
-        """Of the `density` that these give, with respect to the hyperparameters."""
-        (normal, tangential, strength), process = self.hyperparameters(standard), density.process
-        weights, by_freedom = density.by_scale(count)[0], density.by_freedom(count)
-        by_lag, diagonal = self._by_lag(weights)
-        even, odd = diagonal @ self._squares.T, (by_lag * orientation).sum((-3, -1))
+    def hyper_gradient(self, orientation: Tensor, standard: Tensor, by: Sensitivity) -> Tensor:
+        """Of the log density, in the hyperparameters."""
+        normal, tangential, strength = self.hyperparameters(standard)
+        even, odd = by.diagonal @ self._squares.T, (by.orientation * orientation).sum((-3, -1))
         by_normal = normal * (even - odd + self._least_tangential * (even + odd))
         by_tangential = (tangential - self._least_tangential * normal) * (even + odd)
-        by_strength = (by_freedom + (weights * process).sum((-2, -1))) * (strength - LEAST_STRENGTH)
+        by_strength = by.strength * (strength - LEAST_STRENGTH)
         by_level = torch.cat([by_normal, by_tangential], -1) * strength[..., None]
         return torch.cat([by_level, by_strength[..., None]], -1) @ self.hyper_root
-
-    def _by_lag(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """What `(weights * process_covariance).sum()` takes of `orientation` and the diagonal."""
-        whole = self._basis @ weights @ self._basis.T
-        (xx, xy), (_, yy) = (half.tensor_split(2, -1) for half in whole.tensor_split(2, -2))
-        pairs = torch.stack([xx - yy, xy + xy.mT], -3)[..., None, :, :] * self._products
-        by_lag = pairs.new_zeros((*pairs.shape[:-2], len(self._transform.T)))
-        by_lag.index_add_(-1, self._lag, pairs.flatten(-2))
-        return by_lag, whole.diagonal(dim1=-2, dim2=-1)
 
     def _velocities(self, central: Tensor) -> Tensor:
         return (as_complex(self.curves(central))[..., None, :] * self._slopes) @ self._waves

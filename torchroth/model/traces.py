@@ -44,15 +44,15 @@ class Traces(Block):
         return -(power / total).sum(-1) / 2 - total.log() @ freedom
 
     def log_marginal_gradient(self, standard: Tensor) -> Tensor:
+        """In single precision, which is twice as quick. Metropolis corrects for its rounding."""
         errors, scales = self.error_variances(standard), self.level_variances(standard)
-        (power, freedom), (_, root, centre) = self._sums, self._scale_prior
-        vertex, smooth, fixed = self.error_spectra.unbind(1)
-        total = (scales @ self.levels.spectra).add_(fixed + centre)
-        total.addcmul_(errors[..., :1], vertex).addcmul_(errors[..., 1:], smooth)
+        power, freedom, fixed, by_error, by_level = self._single
+        sizes = errors.float()
+        total = (scales.float() @ by_level).add_(fixed)
+        total.addcmul_(sizes[..., :1], by_error[:, 0]).addcmul_(sizes[..., 1:], by_error[:, 1])
         slope = (power / total).sub_(freedom, alpha=2).div_(total)
-        by_error = (slope[..., None, :] * self.error_spectra[:, :ERRORS]).sum(-1)
-        by_level = (slope @ self.levels.spectra.T * scales) @ root
-        return torch.cat([by_error * errors * self.error_prior[:, 1], by_level], -1)
+        errors = (slope[..., None, :] * by_error).sum(-1) * errors * self.error_prior[:, 1]
+        return torch.cat([errors, (slope @ by_level.T * scales) @ self._scale_prior[1]], -1)
 
     def fine_roughness(self, standard: Tensor) -> Tensor:
         """What the harmonics past those held add to the mean squared speed, on average."""
@@ -61,12 +61,14 @@ class Traces(Block):
         weights = levels.band_sums(levels.orders**2 * (levels.orders.abs() > self.harmonics))
         return (kept * torch.addcmul(2 * noise, kept, self._sums[0] / levels.sizes)) @ weights
 
-    def conditional(self, standard: Tensor, harmonics: int) -> tuple[Tensor, Tensor]:
-        """The mean and sd of the first harmonics of a lone curve: a Wiener filter."""
-        noise, signal = self.noise(standard), self.prior_variances(standard)
-        kept = signal / (signal + noise)
-        kept, sd = (self.levels.each(x, harmonics) for x in (kept, (kept * noise).sqrt()))
-        return kept * self.observed[..., : 2 * harmonics + 1], sd
+    def conditional(
+        self, standard: Tensor, rows: slice, dtype: torch.dtype = torch.float64
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and sd of these rows of a lone curve: a Wiener filter."""
+        noise, signal = self.noise(standard).to(dtype), self.prior_variances(standard).to(dtype)
+        kept, bands = signal / (signal + noise), self.levels.band[rows]
+        kept, sd = (x.index_select(-1, bands) for x in (kept, (kept * noise).sqrt()))
+        return kept * self.observed[..., rows].to(dtype.to_complex()), sd
 
     def information(self, standard: Tensor) -> tuple[Tensor, Tensor]:
         """The precision that the data add to a member's real curve, and the score."""
@@ -93,3 +95,11 @@ class Traces(Block):
     def _sums(self) -> tuple[Tensor, Tensor]:
         power = self.levels.band_sums(self.observed.real**2 + self.observed.imag**2)
         return power * self.own, (1 - self.tied) * self.levels.sizes * self.own
+
+    @cached_property
+    def _single(self) -> tuple[Tensor, ...]:
+        """What the gradient needs, in the bands that are the shape's own."""
+        fixed = self.error_spectra[:, ERRORS] + self._scale_prior[2]
+        parts = *self._sums, fixed, self.error_spectra[:, :ERRORS], self.levels.spectra
+        first = 0 if self.design is None else self.harmonics + 1
+        return tuple(part[..., first:].float() for part in parts)

@@ -9,6 +9,7 @@ import json
 import os
 from dataclasses import fields
 from importlib.metadata import version
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -25,6 +26,7 @@ from torchroth.errors import TorchrothError
 from torchroth.legacy.posterior import migrated
 
 FORMAT_VERSION = 2
+LARGEST_IN_MEMORY, SPARE_ROOM = 200_000_000, 1.25
 _NAMED = ("shape", "group", "tracer", "source", "covariate", "direction")
 _DESCRIBING = [field.name for field in fields(Cloud) if field.name not in ("points", "angles")]
 
@@ -63,11 +65,17 @@ def write_netcdf(result: FitRecord, path: Path) -> None:
         | ({} if result.sample_stats is None else {"sample_stats": result.sample_stats})
         | ({"pictures": xr.Dataset(pictures)} if pictures else {})
     )
-    # Made in memory, since HDF5 crashes the process if the disk fills while it writes.
-    content = io.BytesIO()
-    xr.DataTree.from_dict(groups).to_netcdf(content, engine="h5netcdf")
+    # HDF5 crashes the process if the disk fills while it writes. So the file is made in memory,
+    # or if it is too large for that, only once the room for it has been found.
+    tree = xr.DataTree.from_dict(groups)
     with atomic(path) as temporary:
-        temporary.write_bytes(content.getbuffer())
+        if tree.nbytes < LARGEST_IN_MEMORY:
+            tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+            temporary.write_bytes(content.getbuffer())
+        else:
+            with temporary.open("wb") as file:
+                file.writelines(repeat(bytes(2**20), int(SPARE_ROOM * tree.nbytes) // 2**20 + 1))
+            tree.to_netcdf(temporary, engine="h5netcdf")
 
 
 def read_netcdf(folder: str | os.PathLike[str]) -> FitRecord:
@@ -139,10 +147,10 @@ def _from_table(table: pd.DataFrame) -> xr.Dataset:
         if column.dtype.kind in "biuf":
             variables[name] = xr.Variable("row", column.to_numpy())
         else:
-            values = column.tolist()
-            codes = {text: code for code, text in enumerate(dict.fromkeys(values))}
-            attrs = {"texts": _json(list(codes))}
-            variables[name] = xr.Variable("row", np.array([codes[v] for v in values]), attrs)
+            codes: dict[Any, int] = {}
+            numbers = (codes.setdefault(text, len(codes)) for text in column)
+            variables[name] = xr.Variable("row", np.fromiter(numbers, np.int32, len(column)))
+            variables[name].attrs["texts"] = _json(list(codes))
     return xr.Dataset(variables, attrs={"columns": _json(list(table))})
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from torchroth._util.memory import release_freed_memory
 from torchroth.analysis.record import FitRecord
 from torchroth.data.digest import run_identity
 from torchroth.output.exports.write import Exported, export
@@ -34,6 +35,7 @@ def save(
     folder = Folder(path, run_identity(result.batch, result.settings), formats, overwrite)
     folder.claim(["posterior.nc"])
     write_netcdf(result, path / "posterior.nc")
+    release_freed_memory()
     folder.remove_earlier_run()
     folder.write(_labelled({"curves.csv": result.curves, "shapes.csv": result.shapes}, result))
     tables = PopulationTables.of(result.population) if result.population else None

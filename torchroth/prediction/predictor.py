@@ -13,7 +13,7 @@ import xarray as xr
 from torchroth._util.devices import reproducible, resolve_device
 from torchroth._util.text import listing
 from torchroth.analysis.bands import OUTLINE_POINTS
-from torchroth.analysis.members import lay_draws_on, unposed_outlines
+from torchroth.analysis.members import in_parts, lay_draws_on, unposed_outlines, unthinned
 from torchroth.analysis.modes import Modes, score_table
 from torchroth.analysis.record import FitRecord
 from torchroth.analysis.summary import summarise
@@ -43,7 +43,7 @@ class Predictor:
                 "This result holds no population to set shapes against. Only a fit of "
                 "several shapes with model=population has one."
             )
-        self._population, self._posterior = stored.population, stored.posterior
+        self._population, self._posterior = stored.population, unthinned(stored.posterior)
         self._model = Model(**stored.settings["model"])
         self._classifier = Classifier(stored.posterior, stored.batch, self._model)
         self._run = run_identity(stored.batch, stored.settings)[:16]
@@ -81,8 +81,8 @@ class Predictor:
             notices = batch.notices + lone.notices + self._size_notices(lone)
             verdicts = self._classifier(lone.members)
             plan = join_population(lone, self._posterior, self._groups(lone, verdicts), device)
-            draws = sample(*plan.build(sampler, int(seed), device), sampler, progress)[0]
-        posterior, shapes, curves, stats = summarise(draws, plan, batch, quick, int(seed))
+            sampled = sample(*plan.build(sampler, int(seed), device), sampler, progress)
+        posterior, shapes, curves, stats = summarise(sampled, plan, batch, quick, int(seed))
         shapes = _joined(shapes, plan, pd.concat([verdicts, self._scores(posterior)], axis=1))
         unknown = sorted({c.group for c in plan.clouds if c.group} - set(plan.groups))
         if unknown and not self._model.clusters:
@@ -121,13 +121,14 @@ class Predictor:
         return self._population.modes(SCORED_MODES)
 
     def _scores(self, posterior: xr.Dataset) -> pd.DataFrame:
-        outlines = unposed_outlines(posterior, SCORE_DRAWS, OUTLINE_POINTS)
+        parts = in_parts(posterior, SCORE_DRAWS)
+        outlines = (unposed_outlines(part, SCORE_DRAWS, OUTLINE_POINTS) for part in parts)
         mean, rescale = (
             torch.view_as_complex(torch.tensor(self._modes.mean)),
             self._model.scale != "keep",
         )
-        laid = torch.view_as_real(lay_draws_on(torch.cat(outlines, 1), mean, rescale))
-        return score_table(self._modes.project(laid.nan_to_num().numpy()))
+        laid = (torch.view_as_real(lay_draws_on(each, mean, rescale)) for each in outlines)
+        return score_table(np.hstack([self._modes.project(z.nan_to_num().numpy()) for z in laid]))
 
 
 def _joined(shapes: pd.DataFrame, plan: Plan, found: pd.DataFrame) -> pd.DataFrame:

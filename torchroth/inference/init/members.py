@@ -49,6 +49,15 @@ class Member:
         return self.trace is not None and not self.gaps
 
     @property
+    def kind(self) -> tuple[bool, tuple[int, ...], bool]:
+        """Shapes of one kind can share a block."""
+        return self.is_closed_trace, self.degrees, bool(self.cloud.normals.any())
+
+    def in_gap(self, t: np.ndarray) -> np.ndarray:
+        """For a shape that has gaps."""
+        return np.any([(t - start) % (2 * math.pi) < width for start, width in self.gaps], 0)
+
+    @property
     def needs_template(self) -> bool:
         """Whether its own points leave its t in doubt."""
         if self.trace is not None:
@@ -152,11 +161,15 @@ def from_pilot(cloud: Standard, pilot: PilotFit, most_gaps: int) -> Member:
 
 def _from_trace(cloud: Standard, trace: Trace, polygon: Polygon | None) -> Member:
     count, step = len(trace.path), 2 * math.pi / len(trace.path)
-    starts = np.flatnonzero(~trace.seen & np.roll(trace.seen, 1))
-    widths = [np.roll(trace.seen, -start).argmax() for start in starts]
-    gaps = sorted(zip(starts * step, np.multiply(widths, step)), key=lambda gap: -gap[1])
-    points = np.interp(trace.vertex_t / step, np.arange(count), trace.path, period=count)
-    cloud = replace(cloud, points=points, normals=0 * points, complete=cloud.complete and not gaps)
+    gaps: list[tuple[float, float]] = []
+    if not trace.seen.all():
+        starts = np.flatnonzero(~trace.seen & np.roll(trace.seen, 1))
+        widths = [np.roll(trace.seen, -start).argmax() for start in starts]
+        gaps = sorted(zip(starts * step, np.multiply(widths, step)), key=lambda gap: -gap[1])
+    closed = np.append(trace.path, trace.path[0])
+    points = np.interp(trace.vertex_t / step, np.arange(count + 1), closed)
+    normals, complete = np.broadcast_to(0j, len(points)), cloud.complete and not gaps
+    cloud = replace(cloud, points=points, normals=normals, complete=complete)
     return Member(cloud, trace.pilot(), trace, polygon, tuple(gaps))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchroth._util.linalg import cholesky, colour, pad_rows, turn, whiten
+from torchroth._util.threads import in_parallel
 from torchroth.model.levels import Levels, levels_of, resized
 from torchroth.model.priors import Priors, level_scales, member_scales
 
@@ -16,7 +18,7 @@ NODES = 512
 COARSE = 4  # a search of the whole curve looks at every fourth node
 ROUNDS = 8
 HELD_ROUNDS = 4
-BATCH_POINTS = 30_000
+BATCH_GUESSES, BATCH_POINTS = 96, 30_000
 PRIOR_SQUARES = 4e-4  # keep the noise of very few points from vanishing
 
 
@@ -61,15 +63,20 @@ class PilotFit:
 
 def refine(guesses: list[Guess], priors: Priors, even: bool = False) -> list[PilotFit]:
     """With `even`, t is tied to the fitted curve's arc length."""
-    found: dict[int, PilotFit] = {}
+    batches = []
     for degrees in {guess.degrees for guess in guesses}:
         order = [i for i, guess in enumerate(guesses) if guess.degrees == degrees]
         order.sort(key=lambda i: -len(guesses[i].points))
         while order:
-            size = min(512, max(1, BATCH_POINTS // len(guesses[order[0]].points)))
-            batch, order = order[:size], order[size:]
-            fits = _refine([guesses[i] for i in batch], levels_of(degrees), priors, even)
-            found.update(zip(batch, fits))
+            size = min(BATCH_GUESSES, max(1, BATCH_POINTS // len(guesses[order[0]].points)))
+            batches.append(order[:size])
+            del order[:size]
+
+    def fits(batch: list[int]) -> list[PilotFit]:
+        own = [guesses[i] for i in batch]
+        return _refine(own, levels_of(own[0].degrees), priors, even)
+
+    found = dict(zip(chain(*batches), chain(*in_parallel(fits, batches))))
     return [found[i] for i in range(len(guesses))]
 
 
@@ -161,7 +168,7 @@ def _ridge(
 
     gram = spectrum(weight)[:, (orders[:, None] - orders) % NODES]
     gram.diagonal(dim1=-2, dim2=-1).add_(torch.nn.functional.pad(1 / variances, (1, 0), value=1.0))
-    factor = cholesky(gram)
+    factor = cholesky(gram, overwrite=True)
     return colour(factor, whiten(factor, spectrum(misses)[:, orders % NODES])).nan_to_num()
 
 

@@ -64,8 +64,9 @@ def standardise(cloud: Cloud) -> Standard:
         raise TorchrothError("the points are collinear: they enclose no area")
     size = float(reach * np.sqrt((spread**2).sum() / len(near)))
 
-    normals = np.zeros_like(points)
+    normals = np.broadcast_to(0j, len(points))
     if cloud.angles is not None:
+        normals = normals.copy()
         known = np.isfinite(cloud.angles[distinct])
         angles = cloud.angles[distinct][known]
         stretched = np.cos(angles) / width + 1j * np.sin(angles) / height

@@ -47,8 +47,7 @@ def unseen_anywhere(member: Member, symmetry: Mapping[str, Any]) -> list[tuple[f
     copies = t + 2 * math.pi * np.arange(symmetry["radial"])[:, None] / symmetry["radial"]
     if symmetry["mirror"]:
         copies = np.vstack([copies, -2 * member.pose[2] - copies])
-    hidden = np.any([(copies - start) % (2 * math.pi) < width for start, width in member.gaps], 0)
-    hidden = hidden.all(0)
+    hidden = member.in_gap(copies).all(0)
     starts = np.flatnonzero(hidden & ~np.roll(hidden, 1))
     return [(t[i], t[np.roll(hidden, -i).argmin()]) for i in starts]
 

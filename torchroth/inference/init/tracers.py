@@ -86,7 +86,7 @@ def pool_tracings(
 
 def _normals(path: np.ndarray) -> np.ndarray:
     smoothed = ndimage.gaussian_filter1d(path, len(path) / 200, mode="wrap")
-    return outward(torch.from_numpy(smoothed)).numpy()
+    return outward(torch.from_numpy(smoothed.astype(complex))).numpy()
 
 
 def _consensus(traces: list[Trace]) -> tuple[Trace, np.ndarray]:

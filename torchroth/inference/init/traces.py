@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -46,23 +47,25 @@ class Trace:
     smooth_noise: tuple[float, float] = (NEGLIGIBLE, 0.0)
     bias_sd: float = 0.0
 
-    @property
+    @cached_property
     def length(self) -> float:
-        return float(np.abs(np.roll(self.path, -1) - self.path).sum())
+        return float(np.abs(np.diff(self.path, append=self.path[0])).sum())
 
     def coefficients(self, harmonics: int) -> np.ndarray:
-        return self._rows(np.fft.fft(self.path, norm="forward"), harmonics)
+        return self._rows(np.fft.fft(self.path.astype(complex), norm="forward"), harmonics)
 
     def error_spectra(self, harmonics: int) -> np.ndarray:
         """`(3, 2K + 1)`, as `Traces.error_spectra` but for each harmonic."""
-        orders, reach = harmonic_orders(harmonics).numpy(), 2 * math.pi * self.reach / self.length
+        orders, reach = _orders(harmonics), 2 * math.pi * self.reach / self.length
         vertex = self.weight / (1 + (orders / self.nyquist) ** 4)
         # An exponential correlation in t (Uhlenbeck and Ornstein 1930), wrapped round the circle.
         smooth = reach / math.pi * math.tanh(math.pi / reach) / (1 + (orders * reach) ** 2)
         # Finer than the vertices, the path is interpolation, which says nothing of their noise.
         told = np.abs(orders) <= 0.8 * self.nyquist
         fixed = (
-            self._rows(self.sag, harmonics) + LEAST_VARIANCE + self.noise[0] ** 2 * vertex * ~told
+            self._rows(self.sag, harmonics).astype(float)
+            + LEAST_VARIANCE
+            + self.noise[0] ** 2 * vertex * ~told
         )
         return np.stack([vertex * told, smooth, fixed])
 
@@ -87,13 +90,17 @@ class Trace:
         inlier = self.seen[(self.vertex_t * len(self.seen) / (2 * math.pi)).astype(int) - 1]
         curve, variances = kept * self.coefficients(PILOT_HARMONICS), noise * kept / (1.0001 - kept)
         size = math.hypot(self.noise[0], self.smooth_noise[0])
-        return PilotFit(
-            curve, self.vertex_t, inlier, size, kept[1:], variances[1:], 0.0, True, False
-        )
+        spectra = kept[1:].astype(np.float32), variances[1:].astype(np.float32)
+        return PilotFit(curve, self.vertex_t, inlier, size, *spectra, 0.0, True, False)
 
     def _rows(self, spectrum: np.ndarray, harmonics: int) -> np.ndarray:
-        orders = harmonic_orders(harmonics).numpy()
+        orders = _orders(harmonics)
         return spectrum[orders % len(spectrum)] * (2 * np.abs(orders) < len(spectrum))
+
+
+@cache
+def _orders(harmonics: int) -> np.ndarray:
+    return harmonic_orders(harmonics).numpy()
 
 
 def trace_of(polygon: Polygon, priors: Priors) -> Trace:
@@ -116,16 +123,20 @@ def trace_of(polygon: Polygon, priors: Priors) -> Trace:
         weight = float((((lengths + np.roll(lengths, 1)) / (2 * lengths.sum())) ** 2).sum())
         steps = np.abs(np.roll(curved, -1) - curved) + 1e-12
     place, index = _even_places(steps, count), np.arange(2 * count)
-    path, chords = (np.interp(place, index, z, period=2 * count) for z in (curved, straight))
-    sag = np.abs(np.fft.fft(priors.sag_share * (path - chords), norm="forward")) ** 2
+    path = np.interp(place, np.arange(2 * count + 1), np.append(curved, curved[0]))
     starts = (lengths.cumsum() - lengths) / lengths.sum() * 2 * count
     vertex_t = 2 * math.pi * np.interp(starts, index, (steps.cumsum() - steps) / steps.sum())
-    seen = ~polygon.missing[edge[place.astype(int)]]
-    sag = ndimage.uniform_filter1d(sag, 9, mode="wrap").clip(0)
+    # A large run holds many traces, so what is constant takes no room.
+    sag, seen = np.broadcast_to(0.0, count), np.broadcast_to(True, count)
+    if not polygon.pixel:
+        chords = np.interp(place, index, straight, period=2 * count)
+        sag = np.abs(np.fft.fft(priors.sag_share * (path - chords), norm="forward")) ** 2
+        sag = ndimage.uniform_filter1d(sag, 9, mode="wrap").clip(0).astype(np.float32)
+    if polygon.missing.any():
+        seen = ~polygon.missing[edge[place.astype(int)]]
     finest = min(int(vertices / 3) if polygon.pixel else count, count // 4)
-    return Trace(
-        path, seen, vertex_t, noise, weight, max(vertices / 2, 2), finest, sag, priors.error_reach
-    )
+    errors = noise, weight, max(vertices / 2, 2), finest, sag, priors.error_reach
+    return Trace(path.astype(np.complex64), seen, vertex_t, *errors)
 
 
 def bridged(polygon: Polygon, pilot: PilotFit, t: np.ndarray) -> Polygon:

@@ -5,7 +5,6 @@ it is proposed with those linearised, and a Metropolis-Hastings step corrects fo
 leave the covariance and effects stale: `draw_covariance` must follow.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -14,26 +13,23 @@ from torch import Tensor
 from torchroth._util.linalg import as_complex, cholesky, colour, times, whiten
 from torchroth.inference.metropolis import StepInfo
 from torchroth.inference.moments import Moments
-from torchroth.inference.moves.collapsed import Collapsed
+from torchroth.inference.moves.collapsed import Collapsed, Linearised
 from torchroth.inference.moves.groups import pooled_information
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Problem, State
 from torchroth.model.population import PopulationModel
 
-# Shares of a fresh draw: the shorter step serves where the linearisation is poor.
-STEPS = (1.0, 0.8)
+# What a step keeps of the present deviation. Most overshoot a little, which offsets rejections,
+# and a few are short, which serves where the linearisation is poor.
+LEAST_KEPT, MOST_KEPT = -0.35, 0.8
 
 
 def update_central(
-    current: Collapsed, model: PopulationModel, moments: Moments, random: Random
+    current: Collapsed, guide: Linearised, model: PopulationModel, moments: Moments, random: Random
 ) -> tuple[Collapsed, StepInfo]:
-    """Given the members. The linearisation is about their mean, so it is the same both ways."""
-    normal, tangential, strength = model.hyperparameters(current.hyper)
-    count, mean = moments.size, moments.mean
-    weights, after = Collapsed.at(
-        model, mean, current.hyper, moments.residual, count
-    ).density.by_scale(count)
-    slope = strength[:, None] * model.orientation_gradient(mean, normal, tangential, weights)
+    """Given the members."""
+    count, mean, after = moments.size, moments.mean, guide.by.inverse
+    slope = model.central_gradient(mean, current.hyper, guide.by)
     power = (current.density.freedom + count) / 2
 
     def rate(central: Tensor) -> Tensor:
@@ -47,13 +43,12 @@ def update_central(
     # The approximate conditional is a Student t, which is Gaussian given its mixing weight.
     weight = random.gamma(power, rate(current.central))
     precision = (moments.weight * weight)[:, None, None] * after
-    propose, ratios = _proposal(model, precision, times(precision, mean) + slope, random), []
-    for step in STEPS:
-        moved = propose(current.central, step)
-        proposed = Collapsed.at(model, moved, current.hyper, moments.scatter(moved), count)
-        ratios.append(log_error(proposed) - log_error(current))
-        current = current.unless(random.accept(ratios[-1]), proposed)
-    return current, StepInfo.of(ratios)
+    kept = LEAST_KEPT + (MOST_KEPT - LEAST_KEPT) * random.uniform((len(mean), 1)) ** 6
+    score = times(precision, mean) + slope
+    moved = _propose(model, precision, score, current.central, kept, random)
+    proposed = Collapsed.at(model, moved, current.hyper, moments.scatter(moved), count)
+    log_ratio = log_error(proposed) - log_error(current)
+    return current.unless(random.accept(log_ratio), proposed), StepInfo.of([log_ratio])
 
 
 def interweave_central(
@@ -66,7 +61,7 @@ def interweave_central(
     ones = tuple(torch.ones_like(shapes.hyper[..., 0]) for shapes in state.blocks)
     gradient, precision = pooled_information(state, problem, ones)
     score = gradient + times(precision, central)
-    moved = _proposal(model, precision, score, random)(central, 1.0)
+    moved = _propose(model, precision, score, central, 0.0, random)
     proposed = Collapsed.at(model, moved, current.hyper, moments.scatter(central), moments.size)
     log_ratio = proposed.density.log_density - current.density.log_density
     current = current.unless(random.accept(log_ratio), proposed)
@@ -77,17 +72,15 @@ def interweave_central(
     return replace(state, blocks=blocks), current, moments, StepInfo.of([log_ratio])
 
 
-def _proposal(
-    model: PopulationModel, precision: Tensor, score: Tensor, random: Random
-) -> Callable[[Tensor, float], Tensor]:
-    """Crank-Nicolson steps in the prior times the Gaussian of this precision and score."""
-    factor = cholesky(precision + model.central_precision)
+def _propose(
+    model: PopulationModel,
+    precision: Tensor,
+    score: Tensor,
+    central: Tensor,
+    kept: Tensor | float,
+    random: Random,
+) -> Tensor:
+    """A Crank-Nicolson step in the prior times the Gaussian of this precision and score."""
+    factor, step = cholesky(precision + model.central_precision), (1 - kept**2) ** 0.5
     white = whiten(factor, score + model.central_score)
-
-    def propose(central: Tensor, step: float) -> Tensor:
-        kept = (1 - step**2) ** 0.5
-        return kept * central + colour(
-            factor, (1 - kept) * white + step * random.normal(white.shape)
-        )
-
-    return propose
+    return kept * central + colour(factor, (1 - kept) * white + step * random.normal(white.shape))

@@ -8,8 +8,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchroth.inference.metropolis import pick
+from torchroth.inference.moments import Moments
 from torchroth.model.matrix_t import MatrixT
-from torchroth.model.population import PopulationModel
+from torchroth.model.population import PopulationModel, Sensitivity
 
 
 class Collapsed(NamedTuple):
@@ -38,3 +39,23 @@ class Collapsed(NamedTuple):
         density = MatrixT(*(pick(accepted, *pair) for pair in zip(other.density, self.density)))
         central, hyper, orientation = (pick(accepted, *pair) for pair in zip(other[:3], self[:3]))
         return Collapsed(central, hyper, orientation, density)
+
+
+class Linearised(NamedTuple):
+    """With the orienting matrices at the members' mean, the central shape is summed out too. This
+    does not depend on where the central shape is, so it can guide its moves both ways."""
+
+    at: Collapsed
+    by: Sensitivity
+
+    @classmethod
+    def of(
+        cls,
+        model: PopulationModel,
+        hyper: Tensor,
+        moments: Moments,
+        orientation: Tensor | None = None,
+    ) -> "Linearised":
+        given = moments.residual, moments.size - 1, orientation
+        at = Collapsed.at(model, moments.mean, hyper, *given)
+        return cls(at, model.sensitivity(at.density, moments.size - 1))

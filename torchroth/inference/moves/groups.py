@@ -1,12 +1,13 @@
 """Given the covariance: each class's spread, and an effect together with the members."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor
 
 from torchroth._util.linalg import as_complex, as_real, cholesky, colour, times, whiten
-from torchroth.inference.moments import coordinates
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Problem, Shapes, State
 from torchroth.model.clouds import Clouds
@@ -16,15 +17,23 @@ from torchroth.model.traces import Traces
 def update_spreads(state: State, problem: Problem, random: Random) -> State:
     model, population = problem.population, state.population
     assert model is not None and population is not None
-    apart = coordinates(state.blocks, problem) - population.central[:, None]
-    apart = apart - problem.design @ population.effects
-    squares = (apart @ population.precision * apart).sum(-1)
-    both = torch.stack([torch.full_like(squares, model.dimension), squares])
-    totals = both.new_zeros(2, len(squares), problem.layout.spreads)
-    counts, squares = problem.total(totals.index_add_(-1, problem.classes, both))[..., 1:]
+    central, effects, precision = (
+        model.curves(population.central),
+        *(x @ model.basis.T for x in (population.effects, model.basis @ population.precision)),
+    )
+
+    def totals(block: Traces | Clouds, shapes: Shapes) -> Tensor:
+        assert block.design is not None and block.spread_class is not None
+        apart = as_real(shapes.curve) - central[:, None] - block.design @ effects
+        squares = (apart @ precision * apart).sum(-1)
+        both = torch.stack([torch.full_like(squares, model.dimension), squares])
+        sums = both.new_zeros(2, len(squares), problem.layout.spreads)
+        return sums.index_add_(-1, block.spread_class, both)
+
+    counts, squares = problem.total(reduce(add, problem.each_block(totals, state.blocks)))[..., 1:]
     prior = model.spread_prior
-    precision = random.gamma(prior.concentration + counts / 2, prior.rate + squares / 2)
-    return replace(state, population=replace(population, spread=1 / precision))
+    spread = 1 / random.gamma(prior.concentration + counts / 2, prior.rate + squares / 2)
+    return replace(state, population=replace(population, spread=spread))
 
 
 def interweave_effect(state: State, problem: Problem, random: Random) -> State:
@@ -58,18 +67,22 @@ def pooled_information(
     """The log likelihood's gradient and precision, in a shift that each member takes by its
     weight. `weights` has `(chains, shapes)` for each block."""
     assert problem.population is not None
-    parts = [_information(*each) for each in zip(state.blocks, problem.blocks, weights)]
-    both = problem.total(torch.stack(parts).sum(0)) @ problem.population.basis
+    parts = problem.each_block(_information, state.blocks, weights)
+    both = problem.total(reduce(add, parts)) @ problem.population.basis
     return both[:, 0], problem.population.basis.T @ both[:, 1:]
 
 
-def _information(shapes: Shapes, block: Traces | Clouds, weight: Tensor) -> Tensor:
-    x = as_real(shapes.curve)
+def scores(block: Traces | Clouds, x: Tensor, hyper: Tensor) -> Tensor:
+    """The gradient of each member's log likelihood, at the real curves `x`."""
     if isinstance(block, Traces):
-        gradient = weight[:, None] @ (block.shared_precision * (block.shared_observed - x))
+        return (block.shared_observed - x).mul_(block.shared_precision)
+    misses = block.regression.score - block.gram_times(x)
+    return (misses / block.error_variances(hyper)[..., None]).sum(-2)
+
+
+def _information(block: Traces | Clouds, shapes: Shapes, weight: Tensor) -> Tensor:
+    gradient = weight[:, None] @ scores(block, as_real(shapes.curve), shapes.hyper)
+    if isinstance(block, Traces):
         return torch.cat([gradient, torch.diag_embed(weight**2 @ block.shared_precision)], 1)
-    (gram, score, _), weight = block.regression, weight[..., None]
-    precisions = weight / block.error_variances(shapes.hyper)
-    misses = score - torch.einsum("nkij,cnj->cnki", gram, x)
-    gradient = (precisions[..., None] * misses).sum((1, 2))
-    return torch.cat([gradient[:, None], torch.tensordot(weight * precisions, gram, 2)], 1)
+    precisions = weight[..., None] ** 2 / block.error_variances(shapes.hyper)
+    return torch.cat([gradient, torch.tensordot(precisions, block.regression.gram, 2)], 1)

@@ -1,8 +1,10 @@
 """Lone shapes: their hyperparameters with the curve summed out, and then the curve."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
-from torchroth._util.linalg import as_complex, colour
+from torchroth._util.linalg import as_complex, as_real, colour
 from torchroth.inference.metropolis import StepInfo, leapfrog, pick, propose
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Proposal, Shapes
@@ -22,24 +24,38 @@ def update_lone_traces(
     shapes: Shapes, block: Traces, proposal: Proposal, steps: int, random: Random
 ) -> tuple[Shapes, StepInfo]:
     hyper, info = update_spectrum(shapes.hyper, block, proposal, steps, random)
-    mean, sd = block.conditional(hyper, block.harmonics)
+    mean, sd = block.conditional(hyper, slice(2 * block.harmonics + 1))
     return Shapes(mean + sd * random.complex_normal(mean.shape), hyper), info
+
+
+def update_clouds(
+    shapes: Shapes,
+    marginal: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]],
+    proposal: Proposal,
+    steps: int,
+    random: Random,
+) -> tuple[Shapes, StepInfo]:
+    """`marginal` is as `Clouds.marginal`. A step costs a factorisation, so at most one is made."""
+    noise = random.complex_normal(shapes.curve.shape)
+
+    def drawn(hyper: Tensor) -> tuple[Tensor, Tensor]:
+        log_density, factor, white = marginal(hyper)
+        if white.is_complex():
+            return log_density, colour(factor, white + noise)
+        return log_density, as_complex(colour(factor, white + as_real(noise)))
+
+    current, curve = drawn(shapes.hyper)
+    if not steps:
+        return Shapes(curve, shapes.hyper), StepInfo.of([0 * current])
+    moved, log_ratio = propose(shapes.hyper, proposal, random)
+    proposed, other = drawn(moved)
+    log_ratio = log_ratio + proposed - current
+    accepted = random.accept(log_ratio)
+    chosen = pick(accepted, other, curve), pick(accepted, moved, shapes.hyper)
+    return Shapes(*chosen), StepInfo.of([log_ratio])
 
 
 def update_lone_clouds(
     shapes: Shapes, block: Clouds, proposal: Proposal, steps: int, random: Random
 ) -> tuple[Shapes, StepInfo]:
-    """A step costs a factorisation, so at most one is made."""
-    hyper, (current, factor, white) = shapes.hyper, block.marginal(shapes.hyper)
-    log_ratio = 0 * current
-    if steps:
-        moved, log_ratio = propose(hyper, proposal, random)
-        proposed, *parts = block.marginal(moved)
-        log_ratio = log_ratio + proposed - current
-        accepted, pairs = random.accept(log_ratio), zip((moved, *parts), (hyper, factor, white))
-        hyper, factor, white = (pick(accepted, *pair) for pair in pairs)
-    if white.is_complex():
-        curve = colour(factor, white + random.complex_normal(white.shape))
-    else:
-        curve = as_complex(colour(factor, white + random.normal(white.shape)))
-    return Shapes(curve, hyper), StepInfo.of([log_ratio])
+    return update_clouds(shapes, block.marginal, proposal, steps, random)

@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import as_complex, as_real, cholesky, colour, whiten
+from torchroth._util.linalg import as_complex, as_real, cholesky, half_log_det, whiten
 from torchroth.inference.metropolis import StepInfo, walk
-from torchroth.inference.moves.independent import update_spectrum
+from torchroth.inference.moves.independent import update_clouds, update_spectrum
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import MemberPrior, Proposal, Shapes
 from torchroth.model.clouds import Clouds
 from torchroth.model.traces import Traces
 
 MOST_RATIO = 2.5  # of the precisions in one chunk
-ROUNDS = 2
+# Overrelaxation (Adler 1981) offsets the pull of a trace's last draw, through its pseudo-data.
+RELAXATION = -0.35
 
 
 def update_member_clouds(
@@ -27,12 +28,17 @@ def update_member_clouds(
     steps: int,
     random: Random,
 ) -> tuple[Shapes, StepInfo]:
-    matrix, score = block.information(shapes.hyper)
-    factor = cholesky(matrix.add_(prior.precisions(block.spread_class)))
-    white = whiten(factor, score + _prior_score(block, prior))
-    curve = as_complex(colour(factor, white + random.normal(white.shape)))
-    hyper, info = update_noise(shapes.hyper, curve, block, proposal, steps, random)
-    return Shapes(curve, hyper), info
+    """The noise moves with the curve summed out, as one that follows every point would pin it."""
+    precision, score = prior.precisions(block.spread_class), _prior_score(block, prior)
+
+    def marginal(hyper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        matrix, own = block.information(hyper)
+        factor = cholesky(matrix.add_(precision), overwrite=True)
+        white = whiten(factor, own + score)
+        fit = (white**2).sum(-1) / 2 - half_log_det(factor)
+        return block.log_errors(hyper, block.regression.squares) + fit, factor, white
+
+    return update_clouds(shapes, marginal, proposal, steps, random)
 
 
 def update_noise(
@@ -53,16 +59,19 @@ def update_member_traces(
     """Pseudo-data drawn about the present curves top each trace's precision up to the highest in
     its chunk (Tanner and Wong 1987). One factorisation then serves the whole chunk."""
     chunks = chunks_of(block)
-    factor = cholesky(prior.precisions(chunks.classes) + torch.diag_embed(chunks.precision))
+    matrix = prior.precisions(chunks.classes).expand(-1, len(chunks.classes), -1, -1).contiguous()
+    matrix.diagonal(dim1=-2, dim2=-1).add_(chunks.precision)
+    factor = cholesky(matrix, overwrite=True)
     score = chunks.spread(
         _prior_score(block, prior) + block.shared_precision * block.shared_observed
     )
     curve = chunks.spread(as_real(shapes.curve))
-    for _ in range(ROUNDS):
-        noise = random.normal((2, *curve.shape))
-        total = torch.addcmul(score, chunks.missing, curve).addcmul_(chunks.missing_root, noise[0])
-        white = torch.linalg.solve_triangular(factor.mT, total, upper=True, left=False)
-        curve = torch.linalg.solve_triangular(factor, white + noise[1], upper=False, left=False)
+    noise = random.normal((2, *curve.shape))
+    total = score.addcmul_(chunks.missing, curve).addcmul_(chunks.missing_root, noise[0])
+    white = torch.linalg.solve_triangular(factor.mT, total, upper=True, left=False)
+    white = white.mul_(1 - RELAXATION).add_(noise[1], alpha=(1 - RELAXATION**2) ** 0.5)
+    change = torch.linalg.solve_triangular(factor, white, upper=False, left=False)
+    curve = change.add_(curve, alpha=RELAXATION)
     hyper, info = update_spectrum(shapes.hyper, block, proposal, steps, random)
     return Shapes(as_complex(curve.flatten(1, 2).index_select(1, chunks.places)), hyper), info
 
@@ -90,7 +99,10 @@ class Chunks:
                 low = high = rows[index]
                 runs.append([])
             runs[-1].append(index)
-        size = -(-len(precision) // len(runs))
+        # A chunk's factorisation costs about as much as a third of its size in traces.
+        lengths, overhead = np.array([len(run) for run in runs]), precision.shape[1] / 3
+        sizes = np.unique(-(-lengths[:, None] // np.arange(1, 9)))
+        size = int(sizes[(np.ceil(lengths / sizes[:, None]).sum(1) * (sizes + overhead)).argmin()])
         parts = [run[at : at + size] for run in runs for at in range(0, len(run), size)]
         members = torch.tensor([part + part[:1] * (size - len(part)) for part in parts])
         places = torch.empty(len(precision), dtype=torch.long)

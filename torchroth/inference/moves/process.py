@@ -19,11 +19,9 @@ def draw_process(state: State, problem: Problem, random: Random) -> State:
     """Normal-inverse-Wishart, for each level."""
     model, levels = problem.process, []
     assert model is not None
-    flat = torch.cat([s.deformations for s in state.blocks if s.deformations is not None], 1)
-    split = model.cascade.split
-    for x, prior, centre in zip(
-        split(flat), split(model.mean.expand(len(flat), -1)), model.covariances
-    ):
+    split, chains = model.cascade.split, len(state.blocks[0].curve)
+    values = zip(*(split(s.deformations) for s in state.blocks if s.deformations is not None))
+    for x, prior, centre in zip(values, split(model.mean.expand(chains, -1)), model.covariances):
         moments = moments_of(x, prior, problem, model.effect_variances)
         weight = moments.weight[:, None] + model.mean_weight
         scatter = moments._replace(weight=1 / (1 / moments.weight + 1 / model.mean_weight)).scatter(

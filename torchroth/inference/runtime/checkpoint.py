@@ -42,22 +42,29 @@ class Checkpoint:
         names, marks = list(named_tensors(record)), _landmarks(kernel.problem)
         saved = arrays.get("landmarks", marks[:0])
         fits = saved.shape == marks.shape and np.allclose(saved, marks, rtol=0, atol=1e-3)
-        fits &= {n for n in arrays if not n.startswith("draw/")} == set(_arrays(run, kernel))
+        fits &= {n for n in arrays if "/" not in n} == set(_arrays(run, kernel))
         if not all(self.peers.exchange(fits)):
             reason = "another version of torchroth or kind of processor laid its shapes out"
             raise self.files.refusal(reason, "Go back to that one")
 
-        device = kernel.random.device
+        device = kernel.common.device
         tensors = (_laid_out(arrays[name], arrays[f"{name}:layout"], device) for name in names)
         run.state, run.tuning = map_tensors(lambda _: next(tensors), record)
-        kernel.random.generator.set_state(torch.tensor(arrays["random"]))
-        kernel.common.generator.set_state(torch.tensor(arrays["common"]))
-        blank = {
-            n[5:]: torch.tensor(a, device=device) for n, a in arrays.items() if n[:5] == "draw/"
-        }
+        for random, state in zip((kernel.common, *kernel.streams), arrays["random"]):
+            random.generator.set_state(torch.tensor(state))
+        run.watch.sums.copy_(torch.from_numpy(arrays["watch"]))
+        shared, blank = (
+            {
+                name.removeprefix(prefix): torch.tensor(array, device=device)
+                for name, array in arrays.items()
+                if name.startswith(prefix)
+            }
+            for prefix in ("shared/", "draw/")
+        )
+        run.shared.draws, run.shared.kept = shared, int(arrays["kept"])
         for slot, row in enumerate(rows):
-            run.keep(blank)
-            for draws in run.draws.values():
+            run.own.keep(blank)
+            for draws in run.own.draws.values():
                 draw = draws[:, slot]
                 raw, row = np.split(row, [draw.numel() * draw.element_size()])
                 if len(raw):
@@ -86,7 +93,7 @@ class Checkpoint:
         if run.sweeps == self._saved_sweeps:
             return
         thinned = run.every != self._saved_every
-        fresh = _rows(run.draws, 0 if thinned else self._saved_draws, run.kept)
+        fresh = _rows(run.own.draws, 0 if thinned else self._saved_draws, run.own.kept)
         parts = self.peers.gather(Part(run.sweeps, _arrays(run, kernel), fresh))
         try:
             self.peers.lead(lambda: self.files.write(parts, thinned))
@@ -97,7 +104,7 @@ class Checkpoint:
                 self._say(logging.WARNING, f"{error} Sampling goes on, and will try again.")
             self._failing = True
         else:
-            self._saved_draws, self._saved_sweeps, self._failing = run.kept, run.sweeps, False
+            self._saved_draws, self._saved_sweeps, self._failing = run.own.kept, run.sweeps, False
             self._saved_every = run.every
         self._saved_at = monotonic()
 
@@ -107,14 +114,17 @@ class Checkpoint:
 
 
 def _arrays(run: Run, kernel: Kernel) -> dict[str, np.ndarray]:
+    streams = kernel.common, *kernel.streams
     arrays = {
-        "random": kernel.random.generator.get_state().numpy(),
-        "common": kernel.common.generator.get_state().numpy(),
+        "random": np.stack([random.generator.get_state().numpy() for random in streams]),
         "landmarks": _landmarks(kernel.problem),
+        "watch": run.watch.sums.numpy(force=True),
         "every": np.array(run.every),
+        "kept": np.array(run.shared.kept),
     }
+    arrays |= {f"shared/{k}": value.numpy(force=True) for k, value in run.shared.draws.items()}
     # One draw, for the names, shapes and types of those in the log.
-    arrays |= {f"draw/{name}": value[:, 0].numpy(force=True) for name, value in run.draws.items()}
+    arrays |= {f"draw/{k}": value[:, 0].numpy(force=True) for k, value in run.own.draws.items()}
     for name, tensor in named_tensors((run.state, run.tuning)).items():
         arrays[name] = tensor.numpy(force=True)
         arrays[f"{name}:layout"] = np.array([tensor.storage_offset() % 64, *tensor.stride()])
@@ -133,21 +143,22 @@ def _laid_out(array: np.ndarray, layout: np.ndarray, device: torch.device) -> Te
 
 def _rows(draws: dict[str, Tensor], start: int, stop: int) -> np.ndarray:
     """A row of bytes for each of these draws."""
-    parts = [np.empty((stop - start, 0), np.uint8)]
-    for value in draws.values():
-        rows = value[:, start:stop].transpose(0, 1).flatten(1).numpy(force=True)
-        parts.append(np.ascontiguousarray(rows).view(np.uint8))
-    return np.concatenate(parts, axis=1)
+    ends = np.cumsum([0, *(value[:, 0].numel() * value.element_size() for value in draws.values())])
+    rows = np.empty((stop - start, ends[-1]), np.uint8)
+    for slot, row in enumerate(rows, start):
+        for value, first, last in zip(draws.values(), ends, ends[1:]):
+            row[first:last] = value[:, slot].numpy(force=True).ravel().view(np.uint8)
+    return rows
 
 
 def _landmarks(problem: Problem) -> np.ndarray:
     """Enough of the blocks to tell if pilot fits, which are made afresh, came out otherwise."""
-    marks: list[float] = []
+    marks: list[np.ndarray] = []
     for block in problem.blocks:
         data = (
             block.observed
             if isinstance(block, Traces)
             else block.regression.score[:, 0] / block.counts[:, :1]
         )
-        marks += [*block.levels.degrees, *as_real(data[:, :5] + 0j).flatten().tolist()]
-    return np.array(marks)
+        marks += [np.array(block.levels.degrees), as_real(data[:, :5] + 0j).numpy(force=True)]
+    return np.concatenate(marks, axis=None)

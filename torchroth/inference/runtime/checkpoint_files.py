@@ -1,8 +1,8 @@
 """A checkpoint on disk: `NAME.npz`, replaced whole, and `NAME.npz.draws`, only ever added to.
 
-So a save costs the state and the new draws, however many came before. The first file says which
-part of the second counts and holds its checksum. It is written last, so a kill at any moment
-leaves a pair that agrees.
+So a save costs the state, the population's draws and the shapes' new draws, however many of those
+came before. The first file says which part of the second counts and holds its checksum. It is
+written last, so a kill at any moment leaves a pair that agrees.
 """
 
 import glob
@@ -28,7 +28,7 @@ class CheckpointError(TorchrothError):
 
 
 class Part(NamedTuple):
-    """One process's share. `draws` holds a row of bytes for each draw."""
+    """One process's share. `draws` holds a row of bytes for each draw of its shapes."""
 
     sweeps: int
     arrays: dict[str, np.ndarray]
@@ -98,7 +98,7 @@ class CheckpointFiles:
 
     def write(self, parts: list[Part], afresh: bool) -> None:
         """`parts` hold the draws since the last write that succeeded, or all if `afresh`."""
-        fresh = np.concatenate([part.draws for part in parts], axis=1)
+        fresh = parts[0].draws if len(parts) == 1 else np.hstack([part.draws for part in parts])
         start, rows, checksum = (
             (self._end, 0, 0) if afresh else (self._start, self._rows, self._checksum)
         )

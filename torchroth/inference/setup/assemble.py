@@ -20,7 +20,9 @@ from torchroth.model.symmetry import asymmetric_parts
 from torchroth.model.traces import Traces
 
 HELD_HARMONICS = 24  # of a lone trace; finer ones are drawn only for its summaries
-BLOCK_SHAPES = {"cpu": (2048, 64), "cuda": (200_000, 8192)}  # traces, clouds
+BLOCK_SHAPES = {"cpu": (1024, 32), "cuda": (200_000, 8192)}  # the most traces, and clouds
+FEWEST_SHARED = 256  # traces in a block that is worth a thread, of which there may be `BLOCKS`
+BLOCKS = 8
 WILD_ANGLE = 0.8  # radians
 
 
@@ -37,14 +39,15 @@ def bucket(members: list[Member], device: torch.device, small: bool) -> list[lis
     `small` as those of clouds if each trace needs a matrix too."""
     kinds: dict[tuple, list[int]] = {}
     for i, member in enumerate(members):
-        key = member.is_closed_trace, member.degrees, bool(member.cloud.normals.any())
-        kinds.setdefault(key, []).append(i)
-    sizes = BLOCK_SHAPES.get(device.type, BLOCK_SHAPES["cpu"])
+        kinds.setdefault(member.kind, []).append(i)
+    traces, clouds = BLOCK_SHAPES.get(device.type, BLOCK_SHAPES["cpu"])
+    if device.type == "cpu":
+        traces = min(traces, max(FEWEST_SHARED, len(members) // BLOCKS))
     return [
-        indices[at : at + size]
+        part.tolist()
         for (traced, *_), indices in sorted(kinds.items())
-        for size in [sizes[small or not traced]]
-        for at in range(0, len(indices), size)
+        for size in [traces if traced and not small else clouds]
+        for part in np.array_split(indices, -(-len(indices) // size))
     ]
 
 

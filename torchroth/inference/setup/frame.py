@@ -20,7 +20,6 @@ DEGREES = (32, 64, 128)
 PAPER_DEGREES = (1, 4, 22)
 MOST_SHARED_DEGREE = 512
 LEAST_HARMONIC = 1e-3  # of the radius: a smaller part of the mean is not worth sharing
-PROBES = 12  # places round the boundary at which convergence is checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +40,6 @@ class Frame:
     unit: float
     damping: Tensor | None = None
     unresolved: Tensor | None = None
-
-
-def probe_rows(curve: Tensor) -> Tensor:
-    """`(PROBES, 4K + 2)`: what takes a real change of a curve to offsets along its normals."""
-    orders = harmonic_orders(len(curve) // 2)
-    waves = turn(2 * torch.pi / PROBES * torch.arange(PROBES).double()[:, None] * orders)
-    normals = (waves.to(curve.dtype) @ (-orders * curve)).sgn()
-    return as_real(normals[:, None] * waves.conj().to(curve.dtype))
 
 
 def make_frame(members: list[Member], model: Model) -> tuple[Frame, list[Member]]:

@@ -9,6 +9,7 @@ import torch
 from torchroth._util.linalg import as_real
 from torchroth.data.batch import Cloud
 from torchroth.geometry import harmonic_orders
+from torchroth.geometry.probes import probe_rows
 from torchroth.inference.draws import Recorder, View
 from torchroth.inference.init.clouds import needed_degree
 from torchroth.inference.init.members import Member
@@ -25,12 +26,12 @@ from torchroth.inference.setup.assemble import (
     made_symmetric,
     make_block,
 )
-from torchroth.inference.setup.frame import MOST_SHARED_DEGREE, Frame, probe_rows
+from torchroth.inference.setup.frame import MOST_SHARED_DEGREE, Frame
 from torchroth.inference.setup.study import Study
 from torchroth.inference.state import MemberPrior, Problem, Shapes, State, map_tensors
 from torchroth.model.block import ERRORS
 from torchroth.model.clouds import Clouds
-from torchroth.model.levels import Levels, degrees_up_to, highest_harmonic, resized
+from torchroth.model.levels import Levels, degrees_up_to, highest_harmonic, levels_of, resized
 from torchroth.model.population import PopulationModel, tangent_space
 from torchroth.model.priors import Priors
 from torchroth.model.process import Moments, ProcessModel
@@ -98,7 +99,8 @@ class Plan:
         if self.study is not None:
             design = self.study.rows[indices].to(device)
             classes = self.study.group_classes[[member.group for member in members]].to(device)
-        levels = Levels(members[0].degrees, device)
+        degrees = members[0].degrees
+        levels = levels_of(degrees) if device.type == "cpu" else Levels(degrees, device)
         block = make_block(members, levels, self.priors, self.shared, design)
         if classes is None:
             return made_symmetric(block, self.model.symmetry)
@@ -124,10 +126,11 @@ class Plan:
             population = PopulationModel(*parts, keep, device, self.study.design, frame.damping)
         held = self.held and self.held.to(device)
         problem = Problem(blocks, len(self.members), population, held, peers.total, process)
-        seeds = np.random.SeedSequence(seed).generate_state(peers.size + 1).tolist()
+        seeds = np.random.SeedSequence(seed).generate_state(len(self.buckets) + 1).tolist()
         common = Random(seeds.pop(1), device)
+        streams = (Random(n, device) for n, owner in zip(seeds, self.owners) if owner == peers.rank)
         options = sampler.steps, sampler.kind != "paper", sampler.kind == "map"
-        kernel = kind(problem, Random(seeds[peers.rank], device), common, *options)
+        kernel = kind(problem, tuple(streams), common, *options)
         start = State(tuple(map(self._start, own, blocks)), None)
         return kernel, *map_tensors(lambda x: x.to(device), (start, self.recorder()))
 

@@ -15,9 +15,8 @@ from torchroth.inference.init.members import Member, fill_from_population, lone_
 from torchroth.inference.init.polygons import FEWEST_VERTICES
 from torchroth.inference.init.standardise import Standard, standardise
 from torchroth.inference.init.symmetry import lay_on_axes
-from torchroth.inference.setup.assemble import (
-    aligned,
-)
+from torchroth.inference.runtime.processes import ProcessGroup
+from torchroth.inference.setup.assemble import aligned
 from torchroth.inference.setup.frame import make_frame
 from torchroth.inference.setup.plan import Plan
 from torchroth.inference.setup.process import lay_on_process
@@ -52,14 +51,35 @@ def make_plan(
     device: torch.device,
     processes: int = 1,
     starts: Mapping[str, np.ndarray] | None = None,
+    peers: ProcessGroup | None = None,
 ) -> Plan:
-    """`starts` are curves by name, in standardised frames, from which to start the pilot fits."""
-    (clouds, standards, refused), priors, notices = usable_clouds(batch), model.priors, []
-    standards = [replace(s, start=(starts or {}).get(c.name)) for c, s in zip(clouds, standards)]
-    members, tracing = lone_members(clouds, standards, model, priors)
-    if capped := sum(
-        len(s.points) > model.max_points and not m.trace for s, m in zip(standards, members)
-    ):
+    """`starts` are curves by name, in standardised frames, from which to start the pilot fits.
+    Any `peers` share those fits. The first does the rest, so that all have the very same plan."""
+    (clouds, standards, refused), peers = usable_clouds(batch), peers or ProcessGroup()
+    if starts:
+        standards = [replace(s, start=starts.get(c.name)) for c, s in zip(clouds, standards)]
+    # Tracers' biases are learnt from all the shapes together.
+    size = 1 if any(cloud.tracers for cloud in clouds) else min(peers.size, len(clouds))
+    own = clouds[peers.rank :: size], standards[peers.rank :: size]
+    shares = peers.gather(lone_members(*own, model, model.priors) if peers.rank < size else None)
+
+    def settled() -> Plan:
+        members = [shares[i % size][0][i // size] for i in range(len(clouds))]  # type: ignore[index]
+        plan = Plan(clouds, members, refused, model, model.priors, (), shares.pop(0)[1])  # type: ignore[index]
+        capped = sum(
+            len(s.points) > model.max_points and not m.trace for s, m in zip(standards, members)
+        )
+        shares.clear()
+        return _settled(plan, capped).laid_out(device, processes)
+
+    return peers.lead(settled)
+
+
+def _settled(plan: Plan, capped: int) -> Plan:
+    """From the lone pilot fits, of which `capped` were of thinned points."""
+    clouds, members, model, priors = plan.clouds, plan.members, plan.model, plan.priors
+    notices = []
+    if capped:
         notices.append(f"{capped} shape(s) were thinned to model.max_points={model.max_points}.")
     notices += _reading_notices(clouds, members)
     if model.noise == "shared":
@@ -67,7 +87,7 @@ def make_plan(
     clusters = find_clusters(members, model, priors) if model.clusters else None
     if model.symmetry:
         members = lay_on_axes(members, model)
-    plan = Plan(clouds, members, refused, model, priors, tuple(notices), tracing)
+    plan = replace(plan, members=members, notices=tuple(notices))
     given = None if priors.process is None else Moments.of(load_process(priors.process))
     if model.kind != "independent" and len(clouds) > 1:
         plan = _as_population(plan, given, clusters)
@@ -78,7 +98,7 @@ def make_plan(
             frame, members = lay_on_process(members, given, model)
             study = plain_study(len(members))
             plan = replace(plan, members=members, frame=frame, study=study, process=given)
-    return plan.laid_out(device, processes)
+    return plan
 
 
 def _as_population(plan: Plan, process: Moments | None, clusters: Clusters | None) -> Plan:

@@ -34,27 +34,29 @@ def label_image(outlines: Outlines, size: Sequence[int] | None = None) -> np.nda
     Without the picture's `size`, as (rows, columns), the image reaches just past the outlines,
     and is refused if they cannot have come from one picture.
     """
-    rings = [_from_centre(cloud, outline) for cloud, outline in outlines]
-    regions = [shapely.Polygon(ring) for ring in rings]
-    rows, columns = _fitting_size(rings) if size is None else size
+    rows, columns = size or _fitting_size([_from_centre(*each) for each in outlines])
     values = np.array([0, *label_values(outlines)])
-    owners = np.zeros((rows, columns), dtype=np.int32)
-    edges = shapely.get_exterior_ring(regions)
-    for number, (ring, region) in enumerate(zip(rings, regions), 1):
+    owners = np.zeros((rows, columns), dtype=np.uint16 if values.max() < 2**16 else np.uint32)
+    for number, each in enumerate(outlines, 1):
+        ring = _from_centre(*each)
         low = np.ceil(ring.min(axis=0)).clip(0, (columns, rows)).astype(int)
         high = np.floor(ring.max(axis=0) + 1).clip(low, (columns, rows)).astype(int)
         x, y = np.arange(low[0], high[0]), np.arange(low[1], high[1])
-        inside = shapely.intersects_xy(region, x[None], y[:, None])
+        inside = shapely.intersects_xy(shapely.Polygon(ring), x[None], y[:, None])
         window = owners[low[1] : high[1], low[0] : high[0]]
         row, column = np.nonzero(inside & (window > 0))
-        contested = shapely.points(x[column], y[row])
-        rivals = edges[window[row, column] - 1]
-        deeper = shapely.distance(contested, edges[number - 1]) > shapely.distance(
-            contested, rivals
-        )
-        inside[row, column] = deeper
+        if len(row):
+            contested = shapely.points(x[column], y[row])
+            rivals, which = np.unique(window[row, column], return_inverse=True)
+            edges = np.array([shapely.LinearRing(_from_centre(*outlines[n - 1])) for n in rivals])
+            depths = (
+                shapely.distance(contested, e) for e in (shapely.LinearRing(ring), edges[which])
+            )
+            inside[row, column] = np.greater(*depths)
         window[inside] = number
-    return values.astype(np.uint16 if values.max() < 2**16 else np.uint32)[owners]
+    for line in owners:
+        line[:] = values[line]
+    return owners
 
 
 def _from_centre(cloud: Cloud, outline: np.ndarray) -> np.ndarray:

@@ -29,8 +29,8 @@ def group_colour(index: int) -> Any:
 
 def bands_by_shape(curves: pd.DataFrame) -> dict[str, np.ndarray]:
     """Each fitted shape's `(M, 4)` rows of `x, y, lo, hi`."""
-    values, names = curves[BAND].to_numpy(), curves["shape"].to_numpy()
-    starts = np.flatnonzero(np.append(True, names[1:] != names[:-1]))
+    values, names = curves[BAND].to_numpy(), curves["shape"].array
+    starts = np.flatnonzero(np.append(True, np.asarray(names[1:] != names[:-1])))
     parts = zip(names[starts], np.split(values, starts[1:]))
     return {name: band for name, band in parts if np.isfinite(band).all()}
 
@@ -95,13 +95,16 @@ def runs_down(batch: PointBatch) -> bool:
 
 def displayed(picture: np.ndarray, shrink: float = 1.0) -> Image.Image:
     """In 8-bit grey, with the contrast stretched and each side divided by `shrink`."""
-    values = np.nan_to_num(picture.astype(np.float32), posinf=0, neginf=0)
+    step = max(1, int(shrink / 2))  # pixels that would only be averaged away are not converted
+    values = np.nan_to_num(picture[::step, ::step].astype(np.float32), False, posinf=0, neginf=0)
     sample = thinned(values.ravel(), 250_007)
-    low, high = np.percentile(sample, [0.2, 99.8])
+    low, high = np.percentile(sample, [0.2, 99.8]).tolist()
     if high <= low:
         low, high = values.min(), values.max()
-    image = Image.fromarray((255 * (values - low) / (high - low or 1)).clip(0, 255).astype("u1"))
-    width, height = (max(1, round(side / max(shrink, 1))) for side in image.size)
+    values -= low
+    values *= 255 / (high - low or 1)
+    width, height = (max(1, round(side / max(shrink, 1))) for side in picture.shape[::-1])
+    image = Image.fromarray(values.clip(0, 255, out=values).astype("u1"))
     return image.resize((width, height), Image.Resampling.BOX)
 
 

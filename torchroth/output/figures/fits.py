@@ -16,6 +16,7 @@ from torchroth.output.text import band_name, flagged_first, reasons
 
 GALLERY_SHAPES = 48
 MOST_POINTS = 1000  # drawn for one shape
+MOST_OUTLINED = 5000  # on one picture
 MOST_NAMES = 150  # written on one picture
 _CELL_HEIGHT = 1.18  # in cell widths; the extra is for the caption
 
@@ -90,6 +91,10 @@ def draw_overlay(figure: Figure, result: FitRecord, picture: str) -> Figure:
     )
     fitted = drawing.bands_by_shape(result.curves)
     why = dict(zip(result.shapes["shape"], reasons(result)))
+    count = len(clouds)
+    if count > MOST_OUTLINED:
+        order = np.random.default_rng(0).permutation(count)
+        clouds = sorted((clouds[i] for i in order), key=lambda c: not why[c.name])[:MOST_OUTLINED]
     names = [cloud.name for cloud in clouds if cloud.name in fitted]
     colours = [drawing.BRIGHT_FLAGGED if why[name] else drawing.BRIGHT_CURVE for name in names]
     x, y = np.vstack([np.empty((0, 2)), *(cloud.points for cloud in clouds)]).T
@@ -107,6 +112,7 @@ def draw_overlay(figure: Figure, result: FitRecord, picture: str) -> Figure:
     axes.set(xlim=extent[:2], ylim=extent[2:])
     axes.set_axis_off()
     key = "; flagged in orange" * any(why[name] for name in names)
+    key += f"; {len(clouds):,} of {count:,} drawn" * (len(clouds) < count)
     title = f"{printable(picture, 30)}: mean outlines and {band_name(result)}s{key}"
     axes.set_title(title, size=9, **AS_TYPED)
     return figure

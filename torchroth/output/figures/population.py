@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from torchroth._util.text import printable
+from torchroth.analysis.population import Population
 from torchroth.analysis.record import FitRecord
 from torchroth.output.figures import drawing
 from torchroth.output.figures.drawing import BAND
@@ -23,19 +24,20 @@ LEGEND_PLACE = "outside lower center"
 
 def draw_aligned(figure: Figure, result: FitRecord, tables: PopulationTables) -> Figure:
     assert result.population is not None
-    groups, aligned = result.population.groups, result.population.aligned()
-    shown = np.random.default_rng(0).permutation(len(aligned))[:MOST_OUTLINES]
-    members = result.posterior["group_index"].values[shown]
+    groups, count = result.population.groups, result.posterior.sizes["shape"]
+    shown = np.random.default_rng(0).permutation(count)[:MOST_OUTLINES]
+    some = result.posterior.isel(shape=shown)
+    aligned, members = Population(some).aligned(), some["group_index"].values
     several = 1 < len(groups) <= MOST_GROUPS
     height = _panel_height(tables, 4.6 if several else 6.4) + 1.4
     drawing.set_size(figure, 10 if several else 7, height)
     panels = figure.subplots(1, 1 + several, sharex=True, sharey=True, squeeze=False)[0]
     colours = [drawing.group_colour(index if several else 0) for index in members]
     alpha = float(np.clip(2.5 / math.sqrt(len(shown)), 0.15, 0.7))
-    drawing.draw_outlines(panels[0], aligned[shown], colours, 0.7, alpha=alpha)
+    drawing.draw_outlines(panels[0], aligned, colours, 0.7, alpha=alpha)
     drawing.draw_bands(panels[0], [tables.overall[BAND].to_numpy()], "black", 1.6)
-    some = f"{len(shown)} of " * (len(shown) < len(aligned))
-    panels[0].set_title(f"{some}{len(aligned):,} aligned shapes over the central shape", size=10)
+    share = f"{len(shown)} of " * (len(shown) < count)
+    panels[0].set_title(f"{share}{count:,} aligned shapes over the central shape", size=10)
     if several:
         colours = [drawing.group_colour(index) for index in range(len(groups))]
         central = list(tables.central[BAND].to_numpy().reshape(len(groups), -1, 4))

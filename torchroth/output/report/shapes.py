@@ -28,7 +28,7 @@ def shape_data(result: FitRecord, names: list[str]) -> dict[str, Any]:
     clouds = {cloud.name: cloud for cloud in result.batch.clouds}
     bands, count = drawing.bands_by_shape(result.curves), len(names)
     pictures = {key: index for index, key in enumerate(result.batch.images)}
-    traces = _traces(result, int(np.clip(TRACE_BUDGET / (count * 2 * MOST_CHAINS), 25, 200)))
+    traces = _traces(result, names, int(np.clip(TRACE_BUDGET / (count * 2 * MOST_CHAINS), 25, 200)))
     shapes = [
         _geometry(clouds[name], bands.get(name), count)
         | {"picture": pictures.get(clouds[name].image or ""), "traces": traces.get(name, {})}
@@ -76,14 +76,16 @@ def _geometry(cloud: Cloud, band: np.ndarray | None, count: int) -> dict[str, An
     }
 
 
-def _traces(result: FitRecord, length: int) -> dict[str, dict[str, Any]]:
+def _traces(result: FitRecord, wanted: list[str], length: int) -> dict[str, dict[str, Any]]:
     """By shape and quantity: its range, and each chain as percentages of that range."""
     if result.approximate:
         return {}
-    names = result.posterior["shape"].values
+    places = result.posterior.indexes["shape"].get_indexer(wanted)
+    posterior = result.posterior[list(TRACED)].isel(shape=places[places >= 0])
+    names = posterior["shape"].values
     found: dict[str, dict[str, Any]] = {name: {} for name in names}
     for quantity in TRACED:
-        draws = np.nan_to_num(result.posterior[quantity].values[:MOST_CHAINS])
+        draws = np.nan_to_num(posterior[quantity].values[:MOST_CHAINS])
         draws = drawing.thinned(draws.swapaxes(0, 1), length).T
         for name, chains in zip(names, draws):
             low, high = float(chains.min()), float(chains.max())

@@ -1,0 +1,62 @@
+"""What each shape's convergence is judged on. It is summed as the chains run, so that every draw
+counts even if few can be kept."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchroth._util.linalg import as_real
+from torchroth.geometry.probes import PROBES, probe_normals, probe_waves
+from torchroth.inference.state import Problem, Shapes, State
+from torchroth.model.clouds import Clouds
+from torchroth.model.traces import Traces
+
+MEAN, VARIANCE = "shape.watched", "shape.watched_variance"
+
+
+@dataclass(frozen=True)
+class Watch:
+    """Offsets along the pilot fit's normals, which say where the outline lies and not how t runs
+    along it; and the mean squared speed, which stands for the perimeter.
+
+    Attributes:
+        sums: `(2, chains, shapes, PROBES + 1)` of those and of their squares, in this batch.
+        size: The number of draws in a batch.
+    """
+
+    waves: tuple[Tensor, ...]
+    normals: tuple[Tensor, ...]
+    sums: Tensor
+    size: int
+
+    @classmethod
+    def of(cls, start: State, chains: int, size: int) -> "Watch":
+        pilots = [shapes.curve[0] for shapes in start.blocks]
+        waves = tuple(probe_waves(z.shape[-1] // 2, z.device) for z in pilots)
+        sums = pilots[0].real.new_zeros(2, chains, sum(map(len, pilots)), PROBES + 1)
+        return cls(waves, tuple(probe_normals(z).conj_physical() for z in pilots), sums, size)
+
+    def add(self, state: State, problem: Problem) -> None:
+        sums = self.sums.split([len(block) for block in problem.blocks], 2)
+        problem.each_block(_add, state.blocks, self.waves, self.normals, sums)
+
+    def take(self) -> dict[str, Tensor]:
+        """The moments of the batch that has just ended."""
+        mean, squares = self.sums.div_(self.size)
+        moments = {MEAN: mean.float()}
+        if self.size > 1:
+            moments[VARIANCE] = squares.addcmul_(mean, mean, value=-1).float()
+        self.sums.zero_()
+        return moments
+
+
+def _add(
+    block: Traces | Clouds, shapes: Shapes, waves: Tensor, normals: Tensor, sums: Tensor
+) -> None:
+    speed = as_real(shapes.curve * block.levels.orders[: len(waves)]).square().sum(-1)
+    if isinstance(block, Traces):
+        speed = speed + block.fine_roughness(shapes.hyper)
+    values = torch.cat([(shapes.curve @ waves * normals).real, speed[..., None]], -1)
+    sums[0].add_(values)
+    sums[1].addcmul_(values, values)
