@@ -41,7 +41,7 @@ def to_clouds(
             continue
         index = thin(supported, float(step))
         if len(index) < SPARSE:
-            scatters.append(roughness(points, angles, index))
+            scatters.append(roughness(points, index))
         strides = (index.roll(-1) - index) % len(points)
         flags = {CUT: is_cut, PARTLY_SEEN: share < 0.5}
         flags[TOO_SMALL] = len(points) < 0.85 * FEWEST * step

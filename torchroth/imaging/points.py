@@ -79,16 +79,21 @@ def thin(supported: Tensor, step: float) -> Tensor:
     return index[((torch.arange(count) + 0.5) * len(index) / max(count, 1)).long()]
 
 
-def roughness(points: Tensor, angles: Tensor, index: Tensor) -> float:
-    """The scatter of one object's kept points across a smooth outline through them."""
+def roughness(points: Tensor, index: Tensor) -> float:
+    """The scatter of one object's kept points across a smooth outline through them, scaled so
+    that its median over objects is their error's sd."""
     harmonics = min(SMOOTH_HARMONICS, (len(index) - 4) // 2)
     if harmonics < 2:
         return math.nan
-    turns = index[:, None] * torch.arange(-harmonics, harmonics + 1) * (2 * math.pi / DENSE)
-    waves, kept = torch.exp(1j * turns.double()), points[index].to(torch.complex128)
-    misses = kept - waves @ torch.linalg.lstsq(waves, kept[:, None], driver="gelsd").solution[:, 0]
-    across = (misses * torch.exp(-1j * angles[index])).real
-    return math.sqrt((across**2).sum() / (len(index) - 2 * harmonics - 1))
+    orders = torch.arange(-harmonics, harmonics + 1).double()
+    waves = torch.exp(1j * index[:, None] * orders * (2 * math.pi / DENSE))
+    kept, inverse = points[index].to(torch.complex128), torch.linalg.pinv(waves)
+    normals = (waves * orders @ inverse @ kept).sgn()
+    across = normals.conj()[:, None] * (torch.eye(len(index)) - waves @ inverse)
+    # The smooth outline takes up some of each error, and turns some along the boundary.
+    variance = (across @ kept).real.square().sum() / (across * normals).real.square().sum()
+    freedom = len(index) - len(orders)
+    return math.sqrt(variance / (1 - 2 / (9 * freedom)) ** 3)  # Wilson and Hilferty 1931
 
 
 def _settle(space: ScaleSpace, shapes: Tensor, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:

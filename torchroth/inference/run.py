@@ -28,7 +28,7 @@ LARGE = 8  # members for each dimension, from which a population needs `moves.sh
 DISPERSION = 1.5  # of the chains' starts, in approximate posterior sds
 FEWEST_KEPT = 24  # of a shape's draws in all chains, whatever `sampler.memory_mb` says
 POPULATION_BYTES = 10_000  # of one draw, roughly
-SHAPE_RHAT, SHAPE_ESS, SHAPE_SHARE = 1.035, 120, 0.992
+SHAPE_RHAT, SHAPE_ESS, SHAPE_SHARE = 1.035, 120, 0.99
 # R-hat, and ESS for each chain. The looser goal is for effects, which are so many that chance would
 # take one past a close limit; for populations of clouds, whose draws cost ten times as much; and
 # for those of `FEW_SHAPES`, whose variance is too vague to be worth finding closely.

@@ -1,9 +1,11 @@
 """The best pilot fit of each cloud alone, and what it says about degrees and gaps."""
 
 import math
+from itertools import chain
 
 import numpy as np
 
+from torchroth._util.threads import in_parallel
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.ordering import candidate_orders
 from torchroth.inference.init.pilot_fit import Guess, PilotFit, refine
@@ -20,19 +22,8 @@ GRID = np.linspace(0, 2 * np.pi, 512, endpoint=False)
 
 def pilot_fits(clouds: list[Standard], priors: Priors) -> list[PilotFit]:
     """Of several guesses at each cloud's order, the one with the best evidence."""
-    guesses, owners = [], []
-    for owner, cloud in enumerate(clouds):
-        degrees = degrees_up_to(32 if len(cloud.points) < FEW_POINTS else 128)
-        if cloud.start is not None:
-            t = GRID[np.abs(cloud.points[:, None] - on_curve(cloud.start, GRID)).argmin(-1)]
-            guesses.append(Guess(cloud.points, t, degrees, False))
-            owners.append(owner)
-            continue
-        for order in candidate_orders(cloud.points, cloud.ordered):
-            t = np.full(len(cloud.points), np.nan)
-            t[order.rows] = order.t
-            guesses.append(Guess(cloud.points, t, degrees, order.traced))
-            owners.append(owner)
+    each = in_parallel(_guesses, clouds)
+    guesses, owners = list(chain(*each)), [i for i, own in enumerate(each) for _ in own]
     best: dict[int, PilotFit] = {}
     for owner, pilot in zip(owners, refine(guesses, priors)):
         if owner not in best or pilot.evidence > best[owner].evidence:
@@ -43,6 +34,18 @@ def pilot_fits(clouds: list[Standard], priors: Priors) -> list[PilotFit]:
         t = np.where(pilot.inlier | (not cluttered), pilot.t, np.nan)
         again.append(Guess(cloud.points, t, richest_degrees(cloud), pilot.traced, None, cluttered))
     return refine(again, priors, even=True)
+
+
+def _guesses(cloud: Standard) -> list[Guess]:
+    degrees, guesses = degrees_up_to(32 if len(cloud.points) < FEW_POINTS else 128), []
+    if cloud.start is not None:
+        t = GRID[np.abs(cloud.points[:, None] - on_curve(cloud.start, GRID)).argmin(-1)]
+        return [Guess(cloud.points, t, degrees, False)]
+    for order in candidate_orders(cloud.points, cloud.ordered):
+        t = np.full(len(cloud.points), np.nan)
+        t[order.rows] = order.t
+        guesses.append(Guess(cloud.points, t, degrees, order.traced))
+    return guesses
 
 
 def richest_degrees(cloud: Standard) -> tuple[int, ...]:

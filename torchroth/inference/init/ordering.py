@@ -79,7 +79,7 @@ def _short_tours(points: np.ndarray) -> list[np.ndarray]:
     """One grown from the outside in, and one from the longest path of the spanning tree. The
     first would close the mouth of a horseshoe; the second can be led astray by clutter."""
     distance = np.abs(points[:, None] - points).astype(np.float32)
-    tree, path = minimum_spanning_tree(distance), [int(distance.max(1).argmax())]
+    tree, path = minimum_spanning_tree(np.triu(distance)), [int(distance.max(1).argmax())]
     tours = [_short_tour(distance, path)]
     for _ in range(2):
         lengths, before = dijkstra(tree, directed=False, indices=path[0], return_predecessors=True)
