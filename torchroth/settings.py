@@ -86,7 +86,7 @@ class Sampler:
         chains, warmup, draws: The length of the run, for each chain. If `draws` is None, the run
             doubles in length until it has converged, or would pass `max_draws`.
         steps: Metropolis steps on each set of hyperparameters in a sweep.
-        memory_mb: Stored draws are thinned to fit in this.
+        memory_mb: Stored draws are thinned to fit in this, but 24 of each shape are always kept.
         checkpoint_seconds: The longest time between checkpoints.
     """
 

@@ -8,9 +8,12 @@ import math
 
 import numpy as np
 import torch
+from scipy import ndimage
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchroth._util.linalg import turn
+from torchroth.analysis.bands import trace
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.members import Member
 from torchroth.inference.init.symmetry import unseen_anywhere
@@ -64,12 +67,31 @@ def _add_unseen(curves: Tensor, member: Member, plan: Plan, random: Random) -> N
         orders = harmonic_orders(curves.shape[-1] // 2)
         normal = -orders * curves.mean(0) * (2 * math.pi / member.trace.length)
         curves += member.trace.bias_sd * random.normal((len(curves), 1), torch.float32) * normal
+    if member.gaps:
+        curves += _widening(curves, member, plan, random)
     symmetry = plan.model.symmetry
     gaps = [(*gap, bool(symmetry or plan.frame)) for gap in member.gaps]
     if gaps and symmetry and plan.frame is None:
         gaps += [(*gap, False) for gap in unseen_anywhere(member, symmetry)]
     for start, width, informed in gaps:
         curves += _hidden_features(curves, start, width, informed, plan, random)
+
+
+def _widening(curves: Tensor, member: Member, plan: Plan, random: Random) -> Tensor:
+    """In its gaps a shape is as rough as where it was seen. And a population's guess there rests
+    on a t that was fixed beforehand, so its error is made a Student t."""
+    orders, sampled = harmonic_orders(curves.shape[-1] // 2), highest_harmonic(member.degrees[-1])
+    mean, count = curves.mean(0), next_fast_len(2 * len(orders))
+    inside = member.in_gap(np.arange(count) * (2 * math.pi / count)).astype(np.float32)
+    taper = ndimage.uniform_filter1d(inside, max(1, count // (4 * sampled)) * 2 + 1, mode="wrap")
+    window = torch.from_numpy((2 * taper - 1).clip(0))
+    sds = mean.abs() * (orders.abs() > sampled) / math.sqrt(max(1 - inside.mean(), 0.1))
+    noise = torch.view_as_complex(random.normal((*curves.shape, 2), torch.float32))
+    change = trace(sds * noise, count).real * trace(-orders * mean, count).sgn()
+    if plan.frame is not None:
+        half = torch.full((len(curves), 1), plan.priors.gap_freedom / 2)
+        change += (random.gamma(half, half).rsqrt().float() - 1) * trace(curves - mean, count)
+    return torch.fft.fft(change * window, norm="forward")[:, orders]
 
 
 def _hidden_features(
