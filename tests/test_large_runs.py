@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 
 import torchroth
+from torchroth.analysis.shape_table import _from_few
 from torchroth.experiments.benchmark_masks import label_image
 from torchroth.inference.diagnostics import diagnose, diagnose_batches
 from torchroth.output import netcdf
@@ -54,3 +56,27 @@ def test_batches_give_the_diagnostics_of_the_draws_in_them(memory, apart):
     (rhat, ess), whole = diagnose_batches(batches.mean(2), batches.var(2), 40), diagnose(draws)
     assert np.median(rhat) == pytest.approx(np.median(whole[0]), abs=0.004)
     assert apart or 0.85 < np.median(ess / whole[1]) < 1.25
+
+
+def test_new_masks_are_fitted_against_a_large_population_by_several_chains(slide):
+    labels, areas = label_image(4, 1)
+    found = slide[0].predict(labels)
+    assert found.warnings == ()
+    np.testing.assert_allclose(found.shapes["area"], areas, rtol=0.04)
+
+
+def test_shapes_that_all_show_the_same_few_points_start_from_a_finite_state():
+    t = np.linspace(0, 3, 8)
+    arcs = [np.column_stack([2 * np.cos(t), np.sin(t)]) + shift for shift in range(120)]
+    model, sampler = torchroth.Model(degrees=(1, 4)), torchroth.Sampler(chains=1, warmup=0, draws=4)
+    with pytest.warns(torchroth.FitWarning):
+        result = torchroth.fit(arcs, model=model, sampler=sampler)
+    assert "shear_acceptance_rate" in result.sample_stats
+    assert np.isfinite(result.curves[["x", "y", "lo", "hi"]]).all(axis=None)
+
+
+def test_intervals_from_few_draws_keep_to_what_is_possible():
+    draws = torch.randn(24, 500, generator=torch.Generator().manual_seed(0)).double()
+    assert _from_few(draws.abs(), "asymmetry")[0].min() >= 0
+    assert _from_few(1 - draws.abs() / 9, "circularity")[1].max() <= 1
+    assert _from_few((1 + draws / 5).clamp_min(1), "area")[0].min() == 1

@@ -37,7 +37,8 @@ def fitting_threads() -> Iterator[None]:
     before, helpers = torch.get_num_threads(), thread_count() - 1
     torch.set_num_threads(1)
     try:
-        with threadpool_limits(1, "blas"), ThreadPoolExecutor(max(helpers, 1)) as pool:
+        pool = ThreadPoolExecutor(max(helpers, 1), initializer=torch.set_num_threads, initargs=(1,))
+        with threadpool_limits(1, "blas"), pool:
             token = _helpers.set((pool, helpers) if helpers else _helpers.get())
             try:
                 yield

@@ -10,7 +10,7 @@ from torchroth.geometry.polygons import even_places, interpolate, outward
 
 OUTLINE_POINTS = 204
 NODES = 240
-LEVEL, NORMAL_95 = 0.95, 1.96
+LEVEL = 0.95
 
 
 def trace(curves: Tensor, count: int = NODES, derivative: int = 0) -> Tensor:

@@ -10,7 +10,7 @@ import xarray as xr
 from torch import Tensor
 
 from torchroth._util.linalg import as_real
-from torchroth.analysis.bands import NORMAL_95, OUTLINE_POINTS, interval
+from torchroth.analysis.bands import OUTLINE_POINTS, interval, student_interval
 from torchroth.analysis.members import MemberOutlines
 from torchroth.errors import TorchrothError
 
@@ -100,12 +100,12 @@ def principal_modes(posterior: xr.Dataset, count: int) -> Modes:
 
 def score_table(draws: np.ndarray) -> pd.DataFrame:
     """From `(draws, shapes, modes)`. Draws may be few, so intervals come from their spread."""
-    means, reaches = draws.mean(0).T, NORMAL_95 * draws.std(0, ddof=1).T
+    low, high = (end.numpy().T for end in student_interval(torch.from_numpy(draws)))
     return pd.DataFrame(
         {
-            f"mode_{number}{end}": mean + sign * reach
-            for number, (mean, reach) in enumerate(zip(means, reaches), 1)
-            for end, sign in (("", 0), ("_lo", -1), ("_hi", 1))
+            f"mode_{number}{end}": value
+            for number, each in enumerate(zip(draws.mean(0).T, low, high), 1)
+            for end, value in zip(("", "_lo", "_hi"), each)
         }
     )
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from torchroth.analysis.bands import NORMAL_95, OUTLINE_POINTS, interval, student_interval, trace
+from torchroth.analysis.bands import OUTLINE_POINTS, interval, student_interval, trace
 from torchroth.data.batch import Cloud
 from torchroth.geometry.polygons import outward
 from torchroth.inference.init.members import Member
@@ -18,6 +18,7 @@ from torchroth.inference.init.traces import Trace
 POINTS_A_WAVE = 6  # of the finest harmonic
 BAND_DRAWS = 800
 GAUSSIAN_DRAWS = 128
+NORMAL_95 = 1.96
 UNCROSSING_ROUNDS = 12
 
 

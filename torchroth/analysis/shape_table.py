@@ -7,12 +7,14 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from torchroth.analysis.bands import NORMAL_95, interval, student_interval
+from torchroth.analysis.bands import interval, student_interval
 from torchroth.analysis.measures import MEASURES
 from torchroth.analysis.quality import RHAT_LIMIT
 from torchroth.data.batch import PointBatch
 
 ENDS = ("", "_lo", "_hi")
+SIGNED = ("centroid_x", "centroid_y", "rotation", "phase")
+SHARES = ("eccentricity", "circularity", "observed_share")
 POSE = ("rotation", "scale", "phase")
 
 
@@ -30,11 +32,12 @@ def shape_table(
     gapped = torch.tensor(posterior["observed_share"].values[0, 0] < 1) & ("read_as" in extra)
     for name in (*MEASURES, "solidity", "asymmetry", "noise", "observed_share", *POSE):
         if name == "solidity":  # a hull is costly, so the interval comes from a few draws' spread
-            mean, reach = posterior[name].values.mean(0), NORMAL_95 * posterior[name].values.std(0)
-            columns |= {name + e: (mean + s * reach).clip(0, 1) for e, s in zip(ENDS, (0, -1, 1))}
+            hulls = torch.tensor(posterior[name].values)
+            each = zip(ENDS, (hulls.mean(0), *student_interval(hulls)))
+            columns |= {name + end: value.clamp(0, 1).numpy() for end, value in each}
         elif name in posterior:
             values = torch.tensor(posterior[name].values).flatten(0, 1).double()
-            ends = (values.mean(0), *(student_interval if few_draws else interval)(values))
+            ends = (values.mean(0), *(_from_few(values, name) if few_draws else interval(values)))
             if gapped.any():  # what a gap may hide has heavy tails, which would drag a mean
                 ends[0][gapped] = interval(values[:, gapped], 0.0)[0]
             if approximate and name in ("noise", "observed_share"):  # held fixed, so no interval
@@ -56,3 +59,13 @@ def shape_table(
     table = table.fillna({"read_as": "", "cluster": ""})
     carried = pd.DataFrame([dict(cloud.attributes) for cloud in batch.clouds])
     return table.join(carried.rename(columns=lambda name: name + "_input" * (name in table)))
+
+
+def _from_few(draws: torch.Tensor, name: str) -> tuple[torch.Tensor, torch.Tensor]:
+    """A Student interval that keeps to the values which the quantity can take."""
+    if name in SIGNED:
+        return student_interval(draws)
+    low, high = (end.exp() for end in student_interval(draws.clamp_min(1e-300).log()))
+    least = draws.amin(0)  # if draws tie there it is a floor, such as the area that was seen
+    low = low.maximum(least.where((draws == least).sum(0) > 1, 0.0))
+    return low, high.clamp_max(1) if name in SHARES else high

@@ -120,7 +120,7 @@ class Analysis:
     def variance_shares(self) -> pd.DataFrame:
         rows = {"outline": self._outline_variances()}
         for name, each in self._estimates.items():
-            error = self._values(name).var(0).mean()
+            error = self._values(name).var(0, ddof=1).mean()
             explained = self._explained(
                 np.where(np.isnan(each.draws), each.best, each.draws)[..., None]
             )
@@ -143,7 +143,7 @@ class Analysis:
         within = posterior["boundary_variance"].mean("probe")
         between = within * posterior.attrs.get("replicate_variance", 0.0)
         scales = posterior["size"] / posterior["scale"].mean(("chain", "draw"))
-        error = (posterior["offset"].var(("chain", "draw")) * scales**2).mean()
+        error = (posterior["offset"].var(("chain", "draw"), ddof=1) * scales**2).mean()
         return (*explained, *(float(each.median()) for each in (between, within)), float(error))
 
     def _explained(self, draws: np.ndarray) -> tuple[float, float]:

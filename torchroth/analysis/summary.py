@@ -51,7 +51,7 @@ def summarise(
     posterior = shape_posterior(draws, plan.clouds, [member.cloud for member in plan.members])
     posterior = _with_tracers(posterior, plan)
     posterior["solidity"] = ("hull_draw", "shape"), values["solidity"].T
-    posterior.attrs["thinning"] = every * stride
+    posterior.attrs |= {"thinning": every * stride, "stride": stride}
     if plan.process is not None:
         posterior = with_levels(posterior, values["deformations"], plan)
     if "central" in shared:

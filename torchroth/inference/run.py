@@ -130,7 +130,10 @@ def _thinning(sampler: Sampler, shapes_bytes: int) -> tuple[int, int, int]:
     stride = math.ceil(sampler.chains * draws * shapes_bytes / room)
     fewest = max(6, 2 * math.ceil(FEWEST_KEPT / sampler.chains / 2))
     stride = max(1, min(stride, draws // fewest))
-    return every, stride, draws // stride if sampler.draws else draws // stride // 2 * 2
+    if sampler.draws:
+        return every, math.ceil(draws / (draws // stride)), draws // stride
+    slots = draws // stride // 2 * 2  # so that they can be halved
+    return every, draws // slots, slots
 
 
 def advance(run: Run, kernel: Kernel, recorder: Recorder, warmup: int) -> None:

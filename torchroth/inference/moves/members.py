@@ -67,7 +67,7 @@ def update_member_traces(
     )
     curve = chunks.spread(as_real(shapes.curve))
     noise = random.normal((2, *curve.shape))
-    total = score.addcmul_(chunks.missing, curve).addcmul_(chunks.missing_root, noise[0])
+    total = torch.addcmul(score, chunks.missing, curve).addcmul_(chunks.missing_root, noise[0])
     white = torch.linalg.solve_triangular(factor.mT, total, upper=True, left=False)
     white = white.mul_(1 - RELAXATION).add_(noise[1], alpha=(1 - RELAXATION**2) ** 0.5)
     change = torch.linalg.solve_triangular(factor, white, upper=False, left=False)

@@ -20,6 +20,7 @@ from torchroth.inference.state import Problem, Shapes, Shear, State
 from torchroth.model.clouds import Clouds
 from torchroth.model.traces import Traces
 
+RIDGE = 1e-6
 MOST_STRONG = 24
 MOST_KEPT = 0.95  # of the present deviation: short steps serve where the approximation is poor
 
@@ -90,9 +91,16 @@ def _axes(state: State, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     basis, ones = problem.population.basis, [torch.ones_like(s.hyper[..., 0]) for s in state.blocks]
     each = (_deviations(shapes, state, problem)[0] @ basis for shapes in state.blocks)
     scatter = problem.total(reduce(add, (x.T @ x for x in each))) / problem.count
-    root = cholesky(pooled_information(state, problem, tuple(ones))[1][0] / problem.count)
+    information = pooled_information(state, problem, tuple(ones))[1][0] / problem.count
+    # Shapes that all lack the same arc say nothing at all of some directions.
+    information.diagonal().add_(RIDGE * information.diagonal().mean())
+    root = cholesky(information)
     ratios, axes = torch.linalg.eigh(root.T @ scatter @ root)
-    return ratios, root @ axes, torch.linalg.solve_triangular(root.T, axes, upper=True)
+    return (
+        ratios.clamp_min(RIDGE**2 * ratios[-1]),
+        root @ axes,
+        torch.linalg.solve_triangular(root.T, axes, upper=True),
+    )
 
 
 def _scale_matrix(state: State, problem: Problem) -> Tensor:

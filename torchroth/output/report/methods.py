@@ -145,9 +145,14 @@ def _sampling(result: FitRecord) -> Iterator[str]:
         )
         health = result.convergence
         yield (
-            "Over the quantities monitored, the largest rank-normalised split R-hat was "
-            f"{health['rhat'].max():.3f} and the smallest bulk effective sample size "
-            f"{health['ess'].min():.0f} (Vehtari et al. 2021)."
+            "Over the quantities monitored, the largest split R-hat was "
+            f"{health['rhat'].max():.3f} and the smallest effective sample size "
+            f"{health['ess'].min():.0f}"
+        ) + (
+            " (rank-normalised; Vehtari et al. 2021)."
+            if (stride := result.posterior.attrs.get("stride", 1)) == 1
+            else f". These and any population used {stride} times as many draws as were kept, "
+            "and single shapes' effective sample sizes are by batch means."
         )
         if health["rhat"].max() >= RHAT_LIMIT:
             yield f"Not all of them had converged, taken as R-hat under {RHAT_LIMIT}."
