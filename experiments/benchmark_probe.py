@@ -1,7 +1,7 @@
 """Time one fit with whichever torchroth this interpreter has. It uses only public names.
 
 python benchmark_probe.py TABLE MODEL SWEEPS [count]
-python benchmark_probe.py TABLE karcher
+python benchmark_probe.py TABLE karcher POINTS
 """
 
 import json
@@ -38,18 +38,20 @@ def main(table: str, model: str, sweeps: str, count: str = "") -> None:
     print(json.dumps(found | {"usual_sweeps": usual.warmup + (usual.draws or 0)}))
 
 
-def karcher(table: str) -> None:
-    """fdasrsf's elastic mean, at its defaults, of a table of outlines in boundary order."""
+def karcher(table: str, points: int) -> None:
+    """fdasrsf's elastic mean, on one core, of a table of outlines in boundary order."""
     import fdasrsf
     import numpy as np
 
     curves = [cloud.points for cloud in torchroth.read(table).clouds]
-    even = [np.linspace(0, len(each), 100).astype(int) % len(each) for each in curves]
-    shapes = fdasrsf.fdacurve(np.stack([c[i].T for c, i in zip(curves, even)], -1), mode="C", N=100)
+    even = [np.linspace(0, len(each), points).astype(int) % len(each) for each in curves]
+    shapes = fdasrsf.fdacurve(
+        np.stack([c[i].T for c, i in zip(curves, even)], -1), mode="C", N=points
+    )
     start = time.process_time()
-    shapes.karcher_mean()
+    shapes.karcher_mean(cores=1)
     print(json.dumps({"seconds": time.process_time() - start}))
 
 
 if __name__ == "__main__":
-    karcher(sys.argv[1]) if sys.argv[2] == "karcher" else main(*sys.argv[1:])
+    karcher(sys.argv[1], int(sys.argv[3])) if sys.argv[2] == "karcher" else main(*sys.argv[1:])

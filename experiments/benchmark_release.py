@@ -16,7 +16,7 @@ from torchroth.experiments.benchmark_tools import Figure, Setup, clouds, with_th
 from torchroth.readers.read import read
 
 PROBE = Path(__file__).with_name("benchmark_probe.py")
-KARCHER_SHAPES = 40
+KARCHER_SHAPES, KARCHER_POINTS = 40, 40  # its time grows faster than the square of the points
 SWEEPS = (8, 58)  # the release's cost is projected from the 50 between these
 
 
@@ -50,10 +50,12 @@ def karcher(setup: Setup) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         table = as_table(read(str(setup.sizes.tables[0])).clouds[:KARCHER_SHAPES], folder)
         ours = probe(sys.executable, table, "population", 0)
-        theirs = probe(str(setup.sizes.baseline), table, "karcher", 0)
+        theirs = probe(str(setup.sizes.baseline), table, "karcher", KARCHER_POINTS)
     yield Figure(f"CPU seconds: our population of {KARCHER_SHAPES}", ours["seconds"])
     yield Figure("its worst R-hat", ours["rhat"])
-    yield Figure("CPU seconds: fdasrsf's Karcher mean of the same", theirs["seconds"])
+    yield Figure(
+        f"CPU seconds: fdasrsf's Karcher mean, at {KARCHER_POINTS} points", theirs["seconds"]
+    )
 
 
 def as_table(shapes: Iterable[Cloud], folder: str) -> str:

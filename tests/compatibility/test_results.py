@@ -56,7 +56,11 @@ def test_a_population_gives_what_it_gave(case):
             continue
         old, new = expected[key], found[key]
         assert new.shape == old.shape, key
-        if old.dtype.kind == "f":
+        if key.startswith("modes.scores") and key.endswith(("_lo", "_hi")):
+            # Release 1 took these from a normal, which is too narrow for a few draws.
+            old, new = old - expected[key[:-3]], new - found[key[:-3]]
+            assert 0.97 < np.linalg.norm(new) / np.linalg.norm(old) < 1.3, key
+        elif old.dtype.kind == "f":
             # The ends of a t interval on three degrees of freedom have more Monte Carlo error.
             share = 0.1 if key in ("compare.measures/lo", "compare.measures/hi") else 0.03
             assert np.linalg.norm(new - old) <= share * np.linalg.norm(old) + 1e-9, key
