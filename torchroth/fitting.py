@@ -112,11 +112,10 @@ def fit(
                     *plan.build(sampler, int(seed), device, peers), sampler, shown, saver
                 )
         release_freed_memory()
-        posterior, shapes, curves, stats = summarise(
-            sampled, plan, batch, quick, int(seed), everyone
-        )
+        found = summarise(sampled, plan, batch, quick, int(seed), everyone)
         del plan, sampled
         release_freed_memory()
+    (posterior, shapes, stats, *_), curves = found, found.curves()
     kept, usual = posterior.sizes["draw"], min(FIRST_DRAWS, sampler.max_draws) // 2 * 2
     if not quick and kept < (sampler.draws or usual):
         notices += (f"{kept} draws of each chain were kept, to fit in sampler.memory_mb.",)

@@ -28,7 +28,7 @@ ROUNDS = 2
 SEARCH_ROUNDS = 6
 OUTLINES = 10_000  # draws times shapes, within these limits on the draws:
 DRAWS = (16, 128)
-REFERENCE_SHAPES = 5000
+REFERENCE_SHAPES = 2000
 PART_OUTLINES, PARTS_AT_A_TIME = 2048, 8
 UNTHINNED = "unthinned_"
 

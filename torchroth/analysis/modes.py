@@ -76,14 +76,16 @@ def principal_modes(posterior: xr.Dataset, count: int) -> Modes:
     values, vectors = torch.linalg.eigh(scatter / (len(sums) * (shapes - 1)))
     shares, spreads = values.flip(0) / values.sum(), values.flip(0)[:count].clamp_min(1e-20).sqrt()
     vectors = vectors.flip(1)[:, : count + RIVALS]
-    each = (as_real(part) - mean for part in outlines)
-    found = torch.cat([torch.cat([x @ vectors, (x * x).sum(-1, True)], -1) for x in each], 1)
-    along, squares = found[..., :-1], found[..., -1]
+    along, squares = (mean.new_empty(len(sums), shapes, *more) for more in ([len(vectors.T)], []))
+    done = 0
+    for part in outlines:
+        apart, own = as_real(part) - mean, slice(done, done := done + part.shape[1])
+        along[:, own], squares[:, own] = apart @ vectors, (apart**2).sum(-1)
     # A sign that does not depend on the frame: the longer tail of the scores is the positive one.
     # If neither is longer, as with two shapes, the first shape's score is negative.
     units = along.mean(0) / along.mean(0).norm(dim=0)
     signs = torch.where((units**3).sum(0) < 1e-6 * units[0], -1.0, 1.0)
-    along, vectors = along * signs, vectors * signs
+    along, vectors = along.mul_(signs), vectors * signs
 
     resampled, stability = _resample(along, squares)
     low, high = interval(resampled)

@@ -25,8 +25,15 @@ EACH = ("chain", "draw", "shape")
 class Summary(NamedTuple):
     posterior: xr.Dataset
     shapes: pd.DataFrame
-    curves: pd.DataFrame
     sample_stats: xr.Dataset
+    outlines: np.ndarray
+    rows: np.ndarray
+
+    def curves(self) -> pd.DataFrame:
+        """Made on demand, so that a large run can first let go of its plan."""
+        table = pd.DataFrame(self.outlines, columns=["x", "y", "lo", "hi"], copy=False)
+        table.insert(0, "shape", pd.Index(list(self.posterior["shape"].values)).repeat(self.rows))
+        return table
 
 
 def summarise(
@@ -61,9 +68,8 @@ def summarise(
     statuses = dict(zip((cloud.name for cloud in plan.clouds), values["status"])) | plan.refused
     options = approximate, plan.model.mirror, has_few_draws(draws["area"], stride)
     shapes = shape_table(posterior, statuses, _columns(found, posterior, plan), batch, *options)
-    curves = pd.DataFrame(found.outlines, columns=["x", "y", "lo", "hi"], copy=False)
-    curves.insert(0, "shape", pd.Index(list(posterior["shape"].values)).repeat(values["rows"]))
-    return Summary(posterior, shapes, curves, _sample_stats(*steps, shared, stride, posterior))
+    stats = _sample_stats(*steps, shared, stride, posterior)
+    return Summary(posterior, shapes, stats, found.outlines, values["rows"])
 
 
 def _columns(found: ShapeSummaries, posterior: xr.Dataset, plan: Plan) -> dict[str, Any]:

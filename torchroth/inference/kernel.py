@@ -91,6 +91,7 @@ class Kernel:
             *self.problem.each_block(update, state.blocks, tuning.blocks, self.streams)
         )
         state, found = replace(state, blocks=blocks), SweepInfo(infos, {})
+        del blocks  # the population's moves replace them, and they may be large
         if tuning.population is not None:
             state, force = self._update_population(state, tuning.population, found.population)
             found = found._replace(force=force)

@@ -78,6 +78,7 @@ def _write_sections(
         # One figure that a degenerate fit cannot give should not cost the whole report.
         folder.notices.append(f"The results have no {what}: {error}")
         return []
+    release_freed_memory()
     for section, images in parts:
         folder.write({f"{FIGURES}/{name}": png for name, png in images.items()})
         folder.write(_labelled(section.tables, result))

@@ -82,7 +82,8 @@ class Predictor:
             verdicts = self._classifier(lone.members)
             plan = join_population(lone, self._posterior, self._groups(lone, verdicts), device)
             sampled = sample(*plan.build(sampler, int(seed), device), sampler, progress)
-        posterior, shapes, curves, stats = summarise(sampled, plan, batch, quick, int(seed))
+        found = summarise(sampled, plan, batch, quick, int(seed))
+        (posterior, shapes, stats, *_), curves = found, found.curves()
         shapes = _joined(shapes, plan, pd.concat([verdicts, self._scores(posterior)], axis=1))
         unknown = sorted({c.group for c in plan.clouds if c.group} - set(plan.groups))
         if unknown and not self._model.clusters:

@@ -106,7 +106,9 @@ def _orders(harmonics: int) -> np.ndarray:
 def trace_of(polygon: Polygon, priors: Priors) -> Trace:
     lengths = np.abs(polygon.edges)
     vertices = lengths.sum() / polygon.pixel if polygon.pixel else len(lengths)
-    count = 2 ** int(np.clip(math.ceil(math.log2(4 * vertices)), 9, 14))
+    # A staircase's finest harmonics are all error, so it needs fewer points than corners do.
+    wanted = max(3 * vertices, 256) if polygon.pixel else max(4 * vertices, 512)
+    count = 2 ** min(math.ceil(math.log2(wanted)), 14)
     edge, share = np.divmod(_even_places(lengths, 2 * count), 1)
     edge = edge.astype(int)
     straight = polygon.vertices[edge] + share * polygon.edges[edge]

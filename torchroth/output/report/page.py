@@ -4,6 +4,7 @@ import io
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from importlib.resources import files
 from typing import Any, NamedTuple
@@ -45,7 +46,8 @@ class Rendered(NamedTuple):
 
 
 def render(section: Section) -> Rendered:
-    return Rendered(section, {name: _png(figure) for name, figure in section.figures.items()})
+    images = {name: _png(figure) for name, figure in section.figures.items()}
+    return Rendered(replace(section, figures={}), images)  # figures are large, and done with
 
 
 def report_text(
