@@ -16,7 +16,7 @@ from torchroth.inference.pyro_sites import hierarchy, to_sites
 from torchroth.inference.run import begin
 from torchroth.inference.setup.planning import make_plan
 from torchroth.model.priors import gap_heights
-from torchroth.model.process import Moments
+from torchroth.model.process import ProcessMoments
 from torchroth.process import presets
 from torchroth.process.covariance import FullCovariance, NormalTangential
 from torchroth.process.stored import load_process, process_text
@@ -121,7 +121,7 @@ def test_a_process_keeps_its_means_covariances_and_symmetry_in_a_file(tmp_path):
     means = presets.moon(dtype=torch.float64).means
     process = ShapeProcess((1, 4, 22), spreads, means, symmetry=Symmetry(mirror=True))
     (tmp_path / "process.yaml").write_text(process_text(process))
-    ours, read = Moments.of(process), Moments.of(load_process(str(tmp_path)))
+    ours, read = ProcessMoments.of(process), ProcessMoments.of(load_process(str(tmp_path)))
     torch.testing.assert_close(
         (read.mean, read.covariances), (ours.mean, ours.covariances), atol=1e-5, rtol=0
     )

@@ -8,4 +8,4 @@ most_per_group: 1000
 folds: 5
 missing: 0.25 # of each boundary, in the second test
 mirror: true
-sampler: { kind: gibbs, chains: 1, warmup: 10, draws: 10 }
+sampler: { kind: gibbs, chains: 4, warmup: 100, draws: null }

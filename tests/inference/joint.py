@@ -20,7 +20,7 @@ from torchroth.model.design import Design
 from torchroth.model.levels import Levels
 from torchroth.model.population import PopulationModel
 from torchroth.model.priors import Priors
-from torchroth.model.process import Moments, ProcessModel
+from torchroth.model.process import ProcessModel, ProcessMoments
 from torchroth.model.simulate import simulate
 from torchroth.model.traces import Traces
 from torchroth.process.covariance import NormalTangential
@@ -120,7 +120,7 @@ def blank_problem(case, device="cpu"):
         )
         priors = replace(MILD, strength=30.0, mean_weight=case.mean_weight)
         model = ProcessModel(
-            Moments.of(given), priors, case.process == "learnt", False, device, layout
+            ProcessMoments.of(given), priors, case.process == "learnt", False, device, layout
         )
         return Problem(tuple(blocks), count, process=model)
     reference = torch.tensor([0, 1, 0.3j, 0.1, 0], dtype=torch.complex128)

@@ -1,5 +1,6 @@
 """From the sampler's draws to the posterior and tables that users see, in their own units."""
 
+from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +59,11 @@ def summarise(
     posterior = shape_posterior(draws, plan.clouds, [member.cloud for member in plan.members])
     posterior = _with_tracers(posterior, plan)
     posterior["solidity"] = ("hull_draw", "shape"), values["solidity"].T
-    posterior.attrs |= {"thinning": every * stride, "stride": stride}
+    posterior.attrs |= {
+        "thinning": every * stride,
+        "stride": stride,
+        "fitted_with": version("torchroth"),
+    }
     if plan.process is not None:
         posterior = with_levels(posterior, values["deformations"], plan)
     if "central" in shared:

@@ -22,7 +22,7 @@ LEAST_SHARE, LEAST_SD = 0.02, 1e-4  # added to a level's sds, as a singular one 
 PRIOR_SHAPES = 4.0  # the weight of the usual variation beside that of the pilot fits
 
 
-class Moments(NamedTuple):
+class ProcessMoments(NamedTuple):
     """A process whose central shape has a radius of one: its flat mean deformations, each level's
     covariance, and the `radius` that it had."""
 
@@ -32,7 +32,7 @@ class Moments(NamedTuple):
     radius: float
 
     @classmethod
-    def of(cls, process: ShapeProcess, rescale: bool = True) -> "Moments":
+    def of(cls, process: ShapeProcess, rescale: bool = True) -> "ProcessMoments":
         noise = torch.eye(process.noise_size + 1).double()[:, 1:]
         rows = [level.flatten(-2) for level in process.deformations(noise)]
         cascade = Cascade(process.degrees)
@@ -94,7 +94,7 @@ class ProcessModel:
 
     def __init__(
         self,
-        given: Moments,
+        given: ProcessMoments,
         priors: Priors,
         learnt: bool,
         keep_scale: bool = False,
@@ -115,7 +115,7 @@ class ProcessModel:
         self.effect_variances = self.design.variances(priors).to(device)
 
 
-def _with_pose(given: Moments, priors: Priors, keep_scale: bool) -> list[Tensor]:
+def _with_pose(given: ProcessMoments, priors: Priors, keep_scale: bool) -> list[Tensor]:
     """As the paper suggests, a wide first level takes up position and rotation. The last takes up
     size, which is a deformation of the central shape by its own control points."""
     cascade, covariances = Cascade(given.degrees), []

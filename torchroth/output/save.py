@@ -48,14 +48,7 @@ def save(
     exported = export(outlines, result.batch.images, formats, path)
     folder.adopt(exported.files)
     folder.notices += exported.notices
-    if report:
-        _write_report(result, tables, folder)
-    else:
-        _write_sections(result, folder, "tracers", lambda: sections.tracing_sections(result), False)
-        _write_sections(result, folder, "modes or groups", lambda: study_sections(result), False)
-        _write_sections(result, folder, "effects", lambda: design_sections(result), False)
-        _write_sections(result, folder, "levels", lambda: level_sections(result, False), False)
-        _write_sections(result, folder, "classes", lambda: kind_sections(result), False)
+    _write_report(result, tables, folder, report)
     return Exported(tuple(path / name for name in folder.written), tuple(folder.notices))
 
 
@@ -70,7 +63,7 @@ def _write_sections(
     folder: Folder,
     what: str,
     make: Callable[[], Iterable[Section]],
-    figures: bool = True,
+    figures: bool,
 ) -> list[Rendered]:
     try:
         parts = [render(section) if figures else Rendered(section, {}) for section in make()]
@@ -85,19 +78,24 @@ def _write_sections(
     return parts
 
 
-def _write_report(result: FitRecord, tables: PopulationTables | None, folder: Folder) -> None:
-    written = partial(_write_sections, result, folder)
-    gallery = written("gallery", lambda: [sections.gallery_section(result)])
-    before, after = [], []
-    if result.batch.images:
+def _write_report(
+    result: FitRecord, tables: PopulationTables | None, folder: Folder, whole: bool
+) -> None:
+    """Unless `whole`, only the sections' tables."""
+    written = partial(_write_sections, result, folder, figures=whole)
+    gallery, before, after = [], [], []
+    if whole:
+        gallery += written("gallery", lambda: [sections.gallery_section(result)])
+    if whole and result.batch.images:
         before += written("overlays", lambda: [sections.overlay_section(result)])
-    if tables:
+    if whole and tables:
         after += written("population", lambda: sections.population_sections(result, tables))
     after += written("modes or groups", lambda: study_sections(result))
     after += written("effects", lambda: design_sections(result))
-    after += written("levels", lambda: level_sections(result))
+    after += written("levels", lambda: level_sections(result, whole))
     after += written("classes", lambda: kind_sections(result))
     after += written("tracers", lambda: sections.tracing_sections(result))
-    after += written("traces", lambda: [sections.convergence_section(result)])
-    page = report_text(result, gallery, before, after, folder.notices)
-    folder.write({"report.html": page.encode(errors="replace")})
+    if whole:
+        after += written("traces", lambda: [sections.convergence_section(result)])
+        page = report_text(result, gallery, before, after, folder.notices)
+        folder.write({"report.html": page.encode(errors="replace")})

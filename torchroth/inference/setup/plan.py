@@ -34,7 +34,7 @@ from torchroth.model.clouds import Clouds
 from torchroth.model.levels import Levels, degrees_up_to, highest_harmonic, levels_of, resized
 from torchroth.model.population import PopulationModel, tangent_space
 from torchroth.model.priors import Priors
-from torchroth.model.process import Moments, ProcessModel
+from torchroth.model.process import ProcessModel, ProcessMoments
 from torchroth.model.symmetry import asymmetric_parts
 from torchroth.model.traces import Traces
 from torchroth.settings import Model, Sampler
@@ -63,7 +63,7 @@ class Plan:
     groups: tuple[str, ...] = ()
     frame: Frame | None = None
     study: Study | None = None
-    process: Moments | None = None
+    process: ProcessMoments | None = None
     held: MemberPrior | None = None
     memberships: np.ndarray | None = None
     buckets: tuple[list[int], ...] = ()

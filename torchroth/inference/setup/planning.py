@@ -22,7 +22,7 @@ from torchroth.inference.setup.plan import Plan
 from torchroth.inference.setup.process import lay_on_process
 from torchroth.inference.setup.study import Pilots, make_study, plain_study
 from torchroth.model.levels import resized, with_centre
-from torchroth.model.process import Moments, process_about
+from torchroth.model.process import ProcessMoments, process_about
 from torchroth.process.stored import load_process
 from torchroth.settings import Model
 
@@ -88,7 +88,7 @@ def _settled(plan: Plan, capped: int) -> Plan:
     if model.symmetry:
         members = lay_on_axes(members, model)
     plan = replace(plan, members=members, notices=tuple(notices))
-    given = None if priors.process is None else Moments.of(load_process(priors.process))
+    given = None if priors.process is None else ProcessMoments.of(load_process(priors.process))
     if model.kind != "independent" and len(clouds) > 1:
         plan = _as_population(plan, given, clusters)
     else:
@@ -101,7 +101,7 @@ def _settled(plan: Plan, capped: int) -> Plan:
     return plan
 
 
-def _as_population(plan: Plan, process: Moments | None, clusters: Clusters | None) -> Plan:
+def _as_population(plan: Plan, process: ProcessMoments | None, clusters: Clusters | None) -> Plan:
     model, labels = plan.model, [cloud.group or NO_GROUP for cloud in plan.clouds]
     index = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     if clusters:
@@ -116,7 +116,7 @@ def _as_population(plan: Plan, process: Moments | None, clusters: Clusters | Non
     pilots = [torch.from_numpy(aligned(member, member.pilot.curve)) for member in members]
     laid = torch.stack([with_centre(resized(z, len(frame.reference) // 2)[1:]) for z in pilots])
     if process is None and model.kind == "paper":
-        process = Moments.of(process_about(laid, frame.degrees, plan.priors), rescale=False)
+        process = ProcessMoments.of(process_about(laid, frame.degrees, plan.priors), rescale=False)
     log_sizes = np.log([m.cloud.size * np.linalg.norm(m.pilot.curve[1:]) for m in members])
     numbers, found = np.array([m.group for m in members]), Pilots(as_real(laid).numpy(), log_sizes)
     study = make_study(numbers, plan.clouds, found, plan.priors)

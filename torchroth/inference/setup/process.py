@@ -14,7 +14,7 @@ from torchroth.inference.init.pilot_fit import Guess, refine
 from torchroth.inference.init.registration import register
 from torchroth.inference.init.standardise import Standard, evenly
 from torchroth.inference.setup.frame import Frame
-from torchroth.model.process import Moments
+from torchroth.model.process import ProcessMoments
 from torchroth.process.stored import load_process
 from torchroth.settings import Model
 
@@ -36,7 +36,7 @@ def with_process_read(model: Model) -> Model:
 
 
 def lay_on_process(
-    members: list[Member], given: Moments, model: Model
+    members: list[Member], given: ProcessMoments, model: Model
 ) -> tuple[Frame, list[Member]]:
     """A process has its own t, which need not be arc length. So traces too become points, and
     each point takes its t from the process's best fit to its shape."""

@@ -32,7 +32,8 @@ def _has_process(result: FitRecord) -> bool:
 
 def _data(result: FitRecord) -> Iterator[str]:
     fitted = result.shapes.dropna(subset="area")
-    release = "release 1" if _is_release_1(result) else f"version {version('torchroth')}"
+    fitted_with = result.posterior.attrs.get("fitted_with", version("torchroth"))
+    release = "release 1" if _is_release_1(result) else f"version {fitted_with}"
     outlines = f"{len(fitted):,} outlines were" if len(fitted) != 1 else "One outline was"
     yield (
         f"{outlines} fitted with torchroth ({release}), a Bayesian model of closed curves that "
