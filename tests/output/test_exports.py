@@ -10,7 +10,7 @@ import tifffile
 
 from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
-from torchroth.output.exports.labels import label_image
+from torchroth.output.exports.labels import image_size, label_strips
 from torchroth.output.exports.write import export
 from torchroth.readers.read import read
 
@@ -19,6 +19,11 @@ BLOB = (20 + 4 * np.cos(3 * TURN) + np.sin(TURN))[:, None] * np.c_[
     np.cos(TURN), np.sin(TURN)
 ] + 40.3
 POLYGON_FILES = {"imagej": "RoiSet.zip", "geojson": "outlines.geojson", "tps": "outlines.tps"}
+
+
+def label_image(outlines, size=None):
+    """In strips so low that every outline is split among several."""
+    return np.vstack(list(label_strips(outlines, size or image_size(outlines), 7)))
 
 
 def shape(name="a", outline=BLOB, **fields):

@@ -206,7 +206,7 @@ def _poses(outlines: Tensor, members: list[Member], sizes: Tensor, plan: Plan) -
     growth = torch.ones_like(radii) if plan.model.scale == "keep" else radii / radii.mean(0)
     return {
         "scale": log_scale.exp() * sizes / plan.frame.unit * growth,
-        "rotation": (rotation + turned).rad2deg(),
-        "phase": phase.rad2deg().expand_as(turned),
+        "rotation": (rotation + turned).rad2deg().float(),
+        "phase": phase.rad2deg().float().expand_as(turned),
         "mirrored": mirrored.expand_as(turned),
     }

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from torchroth._util.memory import release_freed_memory
 from torchroth.analysis.shape_summary import ShapeSummaries, has_few_draws, joined, summarise_shapes
 from torchroth.analysis.shape_table import shape_table
 from torchroth.analysis.shared_draws import with_levels, with_population
@@ -52,6 +53,7 @@ def summarise(
         *(sampled.shared, sampled.every, sampled.stride),
     )
     shares, populations, (every, *_), (stride, *_) = zip(*peers.exchange(own)[: plan.processes])
+    release_freed_memory()
     found, shared = joined(list(shares)), agreed(list(populations))
     draws, values = dict(found.draws), found.values
     steps = draws.pop("acceptance"), draws.pop("failed")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchroth._util.linalg import times
-from torchroth._util.memory import keep_temporaries_mapped
+from torchroth._util.memory import keep_temporaries_mapped, release_freed_memory
 from torchroth._util.threads import in_parallel
 from torchroth.inference.diagnostics import diagnose, diagnose_batches
 from torchroth.inference.draws import Draws, Recorder
@@ -117,6 +117,7 @@ def begin(start: State, kernel: Kernel, recorder: Recorder, sampler: Sampler) ->
             state = replace(
                 state, population=replace(shared, hyper=shared.hyper + DISPERSION * noise)
             )
+    release_freed_memory()
     every, stride, slots = _thinning(sampler, kernel.problem.count * recorder.shape_bytes)
     watch = Watch.of(start, sampler.chains, stride)
     return Run(state, tuning, watch, Store(slots * stride), Store(slots), every)

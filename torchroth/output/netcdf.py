@@ -19,6 +19,7 @@ import pandas as pd
 import xarray as xr
 
 from torchroth._util.files import atomic
+from torchroth._util.memory import release_freed_memory
 from torchroth._util.text import decoding, printable
 from torchroth.analysis.record import FitRecord
 from torchroth.data.batch import Cloud, PointBatch
@@ -68,6 +69,7 @@ def write_netcdf(result: FitRecord, path: Path) -> None:
     # HDF5 crashes the process if the disk fills while it writes. So the file is made in memory,
     # or if it is too large for that, only once the room for it has been found.
     tree = xr.DataTree.from_dict(groups)
+    release_freed_memory()
     with atomic(path) as temporary:
         if tree.nbytes < LARGEST_IN_MEMORY:
             tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
@@ -113,18 +115,20 @@ def _restored(groups: dict[str, xr.Dataset], record: dict[str, Any], version: in
 
 def _from_clouds(clouds: tuple[Cloud, ...]) -> xr.Dataset:
     counts = [len(cloud.points) for cloud in clouds]
-    points = np.concatenate([cloud.points.reshape(-1, 2) for cloud in clouds])
-    angles = [np.full(n, np.nan) if c.angles is None else c.angles for c, n in zip(clouds, counts)]
-    described = [{key: getattr(cloud, key) for key in _DESCRIBING} for cloud in clouds]
+    x, y = (np.concatenate([c.points.reshape(-1, 2)[:, axis] for c in clouds]) for axis in (0, 1))
+    angles = [
+        np.broadcast_to(np.nan, n) if c.angles is None else c.angles for c, n in zip(clouds, counts)
+    ]
+    described = (_json({key: getattr(cloud, key) for key in _DESCRIBING}) for cloud in clouds)
     return xr.Dataset(
         {
-            "x": ("point", points[:, 0]),
-            "y": ("point", points[:, 1]),
+            "x": ("point", x),
+            "y": ("point", y),
             "angle": ("point", np.concatenate(angles)),
             "count": ("cloud", counts),
             "has_angles": ("cloud", [cloud.angles is not None for cloud in clouds]),
         },
-        attrs={"clouds": _json(described)},
+        attrs={"clouds": f"[{', '.join(described)}]"},
     )
 
 

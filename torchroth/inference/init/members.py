@@ -168,6 +168,7 @@ def _from_trace(cloud: Standard, trace: Trace, polygon: Polygon | None) -> Membe
         gaps = sorted(zip(starts * step, np.multiply(widths, step)), key=lambda gap: -gap[1])
     closed = np.append(trace.path, trace.path[0])
     points = np.interp(trace.vertex_t / step, np.arange(count + 1), closed)
+    points = points if gaps else points.astype(np.complex64)  # nothing more is fitted to these
     normals, complete = np.broadcast_to(0j, len(points)), cloud.complete and not gaps
     cloud = replace(cloud, points=points, normals=normals, complete=complete)
     return Member(cloud, trace.pilot(), trace, polygon, tuple(gaps))

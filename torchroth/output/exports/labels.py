@@ -1,7 +1,7 @@
 """Outlines as a label image."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import count
 
 import numpy as np
@@ -28,35 +28,40 @@ def label_values(outlines: Outlines) -> list[int]:
     return [number if number in kept else next(free) for number in numbers]
 
 
-def label_image(outlines: Outlines, size: Sequence[int] | None = None) -> np.ndarray:
-    """Label each pixel whose centre is in an outline; in two, the one that it lies deeper in.
-
-    Without the picture's `size`, as (rows, columns), the image reaches just past the outlines,
-    and is refused if they cannot have come from one picture.
-    """
-    rows, columns = size or _fitting_size([_from_centre(*each) for each in outlines])
+def label_strips(outlines: Outlines, size: Sequence[int], height: int) -> Iterator[np.ndarray]:
+    """So many rows of the image at a time, as a slide's would be large. Each pixel whose centre
+    is in an outline is labelled; in two, by the one that it lies deeper in."""
     values = np.array([0, *label_values(outlines)])
-    owners = np.zeros((rows, columns), dtype=np.uint16 if values.max() < 2**16 else np.uint32)
-    for number, each in enumerate(outlines, 1):
-        ring = _from_centre(*each)
-        low = np.ceil(ring.min(axis=0)).clip(0, (columns, rows)).astype(int)
-        high = np.floor(ring.max(axis=0) + 1).clip(low, (columns, rows)).astype(int)
-        x, y = np.arange(low[0], high[0]), np.arange(low[1], high[1])
-        inside = shapely.intersects_xy(shapely.Polygon(ring), x[None], y[:, None])
-        window = owners[low[1] : high[1], low[0] : high[0]]
-        row, column = np.nonzero(inside & (window > 0))
-        if len(row):
-            contested = shapely.points(x[column], y[row])
-            rivals, which = np.unique(window[row, column], return_inverse=True)
-            edges = np.array([shapely.LinearRing(_from_centre(*outlines[n - 1])) for n in rivals])
-            depths = (
-                shapely.distance(contested, e) for e in (shapely.LinearRing(ring), edges[which])
-            )
-            inside[row, column] = np.greater(*depths)
-        window[inside] = number
-    for line in owners:
-        line[:] = values[line]
-    return owners
+    values = values.astype(np.uint16 if values.max() < 2**16 else np.uint32)
+    first, last = np.array([(z[:, 1].min(), z[:, 1].max()) for _, z in outlines]).T
+    for top in range(0, size[0], height):
+        owners = np.zeros((min(height, size[0] - top), size[1]), np.int32)
+        near = np.flatnonzero((first < top + height + 1) & (last >= top))
+        rings = [_from_centre(*outlines[i]) - (0, top) for i in near]
+        for number, ring in enumerate(rings, 1):
+            _paint(owners, ring, number, rings)
+        yield values[np.r_[0, near + 1]][owners]
+
+
+def image_size(outlines: Outlines) -> tuple[int, int]:
+    """Rows and columns that reach just past the outlines, if those can be of one picture."""
+    return _fitting_size([_from_centre(*each) for each in outlines])
+
+
+def _paint(owners: np.ndarray, ring: np.ndarray, number: int, rings: list[np.ndarray]) -> None:
+    low = np.ceil(ring.min(axis=0)).clip(0, owners.shape[::-1]).astype(int)
+    high = np.floor(ring.max(axis=0) + 1).clip(low, owners.shape[::-1]).astype(int)
+    x, y = np.arange(low[0], high[0]), np.arange(low[1], high[1])
+    inside = shapely.intersects_xy(shapely.Polygon(ring), x[None], y[:, None])
+    window = owners[low[1] : high[1], low[0] : high[0]]
+    row, column = np.nonzero(inside & (window > 0))
+    if len(row):
+        contested = shapely.points(x[column], y[row])
+        rivals, which = np.unique(window[row, column], return_inverse=True)
+        edges = np.array([shapely.LinearRing(rings[n - 1]) for n in rivals])[which]
+        depths = (shapely.distance(contested, each) for each in (shapely.LinearRing(ring), edges))
+        inside[row, column] = np.greater(*depths)
+    window[inside] = number
 
 
 def _from_centre(cloud: Cloud, outline: np.ndarray) -> np.ndarray:

@@ -3,21 +3,25 @@
 import io
 import os
 import re
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from torchroth._util.files import atomic, write_csv
 from torchroth.errors import TorchrothError
 from torchroth.output.exports.fourier import fourier_table
-from torchroth.output.exports.labels import label_image, label_values
+from torchroth.output.exports.labels import image_size, label_strips, label_values
 from torchroth.output.exports.polygons import Outlines, geojson_text, roi_set, safe_names, tps_text
 
 FORMATS = ("imagej", "geojson", "labels", "tps", "efd")
+STRIP_ROWS = 256
 _ALIASES = {
     "roi": "imagej",
     "roiset": "imagej",
@@ -115,8 +119,13 @@ def _encoded(as_text: Callable[[Outlines], str], outlines: Outlines) -> bytes:
 def _label_tiff(outlines: Outlines, size: Sequence[int] | None) -> bytes:
     import tifffile
 
-    file = io.BytesIO()
-    tifffile.imwrite(file, label_image(outlines, size), compression="zlib", metadata=None)
+    size, file = tuple(size or image_size(outlines)), io.BytesIO()
+    height = min(size[0], STRIP_ROWS)
+    strips = label_strips(outlines, size, height)
+    first = next(strips)
+    packed = (zlib.compress(strip.tobytes()) for strip in chain([first], strips))
+    layout: dict[str, Any] = {"shape": size, "dtype": first.dtype, "rowsperstrip": height}
+    tifffile.imwrite(file, packed, **layout, compression="zlib", metadata=None)
     return file.getvalue()
 
 

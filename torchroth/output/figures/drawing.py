@@ -20,6 +20,7 @@ CURVE, FLAGGED, POINTS = "#0072b2", "#d55e00", "#444444"
 BRIGHT_CURVE, BRIGHT_FLAGGED, BRIGHT_POINTS = "#2ee6ff", "#ff7a2e", "#f0e442"
 # For any text that holds a user's name, which may have dollar signs or backslashes.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+LARGE_PICTURE = 30_000_000  # pixels
 BAND = ["x", "y", "lo", "hi"]
 
 
@@ -95,7 +96,7 @@ def runs_down(batch: PointBatch) -> bool:
 
 def displayed(picture: np.ndarray, shrink: float = 1.0) -> Image.Image:
     """In 8-bit grey, with the contrast stretched and each side divided by `shrink`."""
-    step = max(1, int(shrink / 2))  # pixels that would only be averaged away are not converted
+    step = max(1, int(shrink)) if picture.size > LARGE_PICTURE else 1  # to save memory
     values = np.nan_to_num(picture[::step, ::step].astype(np.float32), False, posinf=0, neginf=0)
     sample = thinned(values.ravel(), 250_007)
     low, high = np.percentile(sample, [0.2, 99.8]).tolist()
