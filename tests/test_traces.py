@@ -208,11 +208,15 @@ def test_shuffled_rows_with_a_tracer_are_points_and_tracings_may_come_in_any_ord
     assert (one.hi - one.lo).mean() == pytest.approx((other.hi - other.lo).mean(), rel=0.1)
 
 
-def test_a_serrated_outline_is_taken_to_be_serrated_in_its_gap():
+def test_a_serrated_outline_is_taken_to_be_serrated_in_its_gap(monkeypatch):
     teeth = 40 * EGG * (1 + 0.02 * np.sin(50 * T))
+    # With no allowance for hidden lobes, which would swamp the teeth.
     model = torchroth.Model(priors={"gap_feature": 0, "gap_tip": 0})
-    bands = [
-        torchroth.fit(xy(z[60:]), model=model, sampler="map").curves for z in (teeth, 40 * EGG)
-    ]
-    near_the_end = [covered(teeth[2:12], band).mean() for band in bands]
-    assert near_the_end[0] > 0.75 > near_the_end[1]
+
+    def coverage_of_gap():
+        band = torchroth.fit(xy(teeth[60:]), model=model, sampler="map").curves
+        return covered(teeth[:60], band).mean()
+
+    found = coverage_of_gap()
+    monkeypatch.setattr("torchroth.analysis.completion._widening", lambda *_: 0)
+    assert found > 2 * coverage_of_gap() > 0

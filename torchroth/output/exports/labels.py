@@ -37,7 +37,7 @@ def label_strips(outlines: Outlines, size: Sequence[int], height: int) -> Iterat
     for top in range(0, size[0], height):
         owners = np.zeros((min(height, size[0] - top), size[1]), np.int32)
         near = np.flatnonzero((first < top + height + 1) & (last >= top))
-        rings = [_from_centre(*outlines[i]) - (0, top) for i in near]
+        rings = [_from_centre(*outlines[i]) - (0, top) for i in near.tolist()]
         for number, ring in enumerate(rings, 1):
             _paint(owners, ring, number, rings)
         yield values[np.r_[0, near + 1]][owners]
