@@ -16,6 +16,7 @@ from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.experiments.cells_baselines import Pixels, inside
 from torchroth.experiments.cells_study import FOUND, Specimen, load_specimens, overlaps
+from torchroth.experiments.tables import CONVERGENCE, convergence, write_markdown
 from torchroth.fitting import fit
 from torchroth.readers.read import read
 from torchroth.settings import ImageSettings
@@ -24,10 +25,10 @@ Drawn = dict[str, np.ndarray]  # the labels of the examples, by picture
 
 
 def outline(specimen: Specimen, cfg: DictConfig, batch: PointBatch) -> dict[str, Pixels]:
-    """The pixels inside each fitted outline, by name."""
+    """The pixels inside each fitted outline, by name. The fit joins the specimen's."""
     options: dict[str, Any] = fit_arguments(cfg) | {"progress": False}
-    curves = fit(batch, **options).curves.groupby("shape")
-    shape = specimen.labels.shape
+    specimen.fits[str(len(specimen.fits))] = result = fit(batch, **options)
+    curves, shape = result.curves.groupby("shape"), specimen.labels.shape
     return {str(name): inside(rows[["x", "y"]].to_numpy(), shape) for name, rows in curves}
 
 
@@ -104,9 +105,17 @@ def score_labels(specimen: Specimen, cfg: DictConfig, rng: np.random.Generator) 
 
 
 def run(cfg: DictConfig, output: Path) -> None:
-    """Write examples.csv and labels.csv, with rows for each picture."""
+    """Write examples.csv and labels.csv, with rows for each picture, and a Markdown row of each."""
     specimens, rng = load_specimens(cfg.experiment.data), np.random.default_rng(cfg.seed)
     output.mkdir(parents=True, exist_ok=True)
+
+    def write(part: str, table: pd.DataFrame, scores: dict[str, float]) -> None:
+        write_csv(table, output / f"{part}.csv")
+        fits = [each.fits.pop(key) for each in specimens for key in list(each.fits)]
+        row = {"pictures": Path(str(cfg.experiment.data)).name} | scores | convergence(*fits)
+        styles = CONVERGENCE | dict.fromkeys(scores, ".2f")
+        write_markdown(pd.DataFrame([row]), styles, output / f"{part}.md")
+
     if "examples" in cfg.experiment.parts:
         sets = [("picture", [each]) for each in specimens] + [("folder", specimens)]
         table = pd.DataFrame(
@@ -114,10 +123,11 @@ def run(cfg: DictConfig, output: Path) -> None:
             for scope, some in sets
             for row in score_examples(some, pick(some, cfg.experiment.examples, rng), cfg)
         )
-        write_csv(table, output / "examples.csv")
-        totals = table.groupby("examples_per")[["present", "proposed", "found"]].sum()
-        print(totals.eval("f1 = 2 * found / (present + proposed)").round(3).to_string())
+        totals = table.groupby("examples_per", sort=False)[["present", "proposed", "found"]].sum()
+        f1 = 2 * totals["found"] / (totals["present"] + totals["proposed"])
+        write("examples", table, f1.add_prefix("F1, examples in each ").to_dict())
     if "labels" in cfg.experiment.parts:
         table = pd.DataFrame(row for each in specimens for row in score_labels(each, cfg, rng))
-        write_csv(table, output / "labels.csv")
-        print(table.groupby("masks", sort=False).mean(numeric_only=True).round(3).to_string())
+        means = table.groupby("masks", sort=False)[["before", "after"]].mean().stack()
+        scores = {" ".join(key): value for key, value in means.items()}
+        write("labels", table, scores | {"largest loss": (table["before"] - table["after"]).max()})

@@ -28,7 +28,7 @@ PARTS = {
 SIZES = {
     **{"points": 30, "clouds": 2, "nuts_shapes": 1, "nuts_plate": 2, "memory_shapes": 2},
     **{"paper_seconds": 0, "nuts_seconds": 0, "scaling_shapes": 1, "scaling_sweeps": 6},
-    **{"thread_shapes": 2, "masks": 20},
+    **{"thread_shapes": 2, "masks": 20, "rounds": 1},
 }
 QUICK = {
     "experiment": SIZES,

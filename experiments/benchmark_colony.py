@@ -50,22 +50,25 @@ def colony(setup: Setup) -> Iterator[Figure]:
     turn = np.linspace(0, 2 * np.pi, SNAKE_POINTS, endpoint=False)
     circle = 1.1 * np.median(radii) * np.column_stack([np.cos(turn), np.sin(turn)])
     smooth = filters.gaussian((picture - picture.min()) / np.ptp(picture), 1)
-    start = time.process_time()
-    for click in clicks:
-        segmentation.active_contour(smooth, click[::-1] + circle, **SNAKE)
-    snakes = time.process_time() - start
-    yield Figure("CPU seconds: active_contour", snakes)
-
-    start = time.process_time()
-    batch = read(picture, kind="image", centres=clicks, device=setup.device)
-    reading = time.process_time() - start
-    yield Figure("CPU seconds: boundary points, counted in both of the next", reading)
-    for name, kind, limit in (("quick mode", "map", 1), ("full posterior", "gibbs", 1)):
-        start = time.process_time()
-        result = setup.fit(batch, kind=kind)
-        seconds = reading + time.process_time() - start
-        yield Figure(f"CPU seconds: {name}", seconds)
-        yield Figure(f"time of the {name} over active_contour's", seconds / snakes, most=limit)
+    timings = []
+    for _ in range(setup.sizes.rounds):
+        marks = [time.process_time()]
+        for click in clicks:
+            segmentation.active_contour(smooth, click[::-1] + circle, **SNAKE)
+        marks.append(time.process_time())
+        batch = read(picture, kind="image", centres=clicks, device=setup.device)
+        for kind in ("map", "gibbs"):
+            marks.append(time.process_time())
+            result = setup.fit(batch, kind=kind)
+        timings.append(np.diff([*marks, time.process_time()]))
+    snakes, reading, *fits = np.transpose(timings)
+    yield Figure("CPU seconds: active_contour", np.median(snakes))
+    yield Figure("CPU seconds: boundary points, counted in both of the next", np.median(reading))
+    for name, seconds in zip(("quick mode", "full posterior"), reading + fits):
+        yield Figure(f"CPU seconds: {name}", np.median(seconds))
+        yield Figure(
+            f"time of the {name} over active_contour's", np.median(seconds / snakes), most=1
+        )
     yield Figure("worst R-hat", result.convergence["rhat"].max())
     converged = (result.shapes["rhat"] < RHAT_LIMIT).mean()
     yield Figure(f"share of cells with R-hat below {RHAT_LIMIT}", converged, least=0.9)

@@ -5,6 +5,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
+from statistics import median
 
 import tifffile
 
@@ -20,17 +21,23 @@ BUSY = "import select\nwhile not select.select([0], [], [], 0)[0]: sum(range(100
 def threads(setup: Setup) -> Iterator[Figure]:
     count, sweeps = setup.sizes.thread_shapes, 8 * setup.sizes.quick
 
-    def both(path: str) -> list[dict[str, float]]:
-        return [probe(sys.executable, path, "population", sweeps, threads=n) for n in (1, None)]
+    def both(path: str) -> tuple[float, float, float]:
+        """Seconds on one thread, those over the default's, and the worst R-hat."""
+        runs = [
+            [probe(sys.executable, path, "population", sweeps, threads=n) for n in (1, None)]
+            for _ in range(setup.sizes.rounds)
+        ]
+        ratio = median(one["wall"] / chosen["wall"] for one, chosen in runs)
+        return median(one["wall"] for one, _ in runs), ratio, runs[0][0]["rhat"]
 
     with tempfile.TemporaryDirectory() as folder:
         tifffile.imwrite(masks := f"{folder}/masks.tif", label_image(count, setup.seed)[0])
         points = as_table(clouds(count, setup.sizes.points, setup.seed).clouds, folder)
         for name, path in (("masks", masks), ("clouds", points)):
-            one, chosen = both(path)
-            yield Figure(f"seconds on one thread: {count} {name}", one["wall"])
-            yield Figure("its worst R-hat", one["rhat"])
-            yield Figure("that time over the default's", one["wall"] / chosen["wall"], least=1.4)
+            seconds, ratio, rhat = both(path)
+            yield Figure(f"seconds on one thread: {count} {name}", seconds)
+            yield Figure("its worst R-hat", rhat)
+            yield Figure("that time over the default's", ratio, least=1.4)
         with ExitStack() as stack:
             for _ in range(BUSY_LOOPS):
                 # In a session of its own, as the scheduler shares CPUs among sessions first.
@@ -38,6 +45,6 @@ def threads(setup: Setup) -> Iterator[Figure]:
                 stack.enter_context(
                     subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
                 )
-            one, chosen = both(masks)
-    yield Figure(f"seconds on one thread, beside {BUSY_LOOPS} busy loops", one["wall"])
-    yield Figure("the default's time over that", chosen["wall"] / one["wall"], most=1.3)
+            seconds, ratio, _ = both(masks)
+    yield Figure(f"seconds on one thread, beside {BUSY_LOOPS} busy loops", seconds)
+    yield Figure("the default's time over that", 1 / ratio, most=1.3)

@@ -30,10 +30,10 @@ def seeded_watersheds(
     seeds[rows, columns] = 1 + np.arange(len(clicks))
     distance = ndimage.distance_transform_edt(seeds == 0)
     seeds = segmentation.expand_labels(seeds, 2)
+    light = soft > filters.threshold_otsu(soft)
     floods = {
-        "Otsu mask": segmentation.watershed(
-            distance, seeds, mask=soft > filters.threshold_otsu(soft)
-        )
+        f"Otsu mask, {name} objects": segmentation.watershed(distance, seeds, mask=mask)
+        for name, mask in (("bright", light), ("dark", ~light))
     }
     landscapes = {"gradient": filters.sobel(soft), "brightness": soft, "darkness": -soft}
     for name, landscape in landscapes.items():
@@ -60,9 +60,11 @@ def unaided_watersheds(picture: np.ndarray, radius: float) -> dict[str, list[Pix
     """Threshold, then cut the foreground at the necks of its distance transform."""
     soft = filters.gaussian(picture, 1)
     light = soft > filters.threshold_otsu(soft)
-    solid = ndimage.binary_fill_holes(light)
-    found = {}
-    for variant, mask in {"bright": solid, "dark": ~light, "ringed": solid & ~light}.items():
+    masks, found = dict[str, np.ndarray](), {}
+    for name, mask in (("bright", light), ("dark", ~light)):
+        solid = ndimage.binary_fill_holes(mask)
+        masks |= {name: mask, f"filled {name}": solid, f"{name}-ringed": solid & ~mask}
+    for variant, mask in masks.items():
         height = filters.gaussian(ndimage.distance_transform_edt(mask), 1)
         tops = feature.peak_local_max(
             height, max(2, round(0.8 * radius)), exclude_border=False, labels=measure.label(mask)

@@ -1,8 +1,10 @@
 """What the image case studies share: pictures with reference masks, every method, the scores."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from torchroth.errors import TorchrothError
 from torchroth.experiments import cells_baselines as baselines
 from torchroth.experiments.cells_baselines import Pixels
 from torchroth.experiments.cells_figures import draw_comparison, draw_scores
+from torchroth.experiments.tables import CONVERGENCE, convergence, write_markdown
 from torchroth.fitting import fit
 from torchroth.imaging.extract import extract
 from torchroth.readers.options import ReadOptions
@@ -26,6 +29,13 @@ from torchroth.settings import ImageSettings
 
 KEYS = ["task", "method", "variant"]
 FOUND = 0.5  # the IoU above which an object counts as found
+HEADINGS = {
+    "IoU from clicks": ("clicks", "torchroth"),
+    "seeded watershed": ("clicks", "watershed"),
+    "active_contour": ("clicks", "active_contour"),
+    "F1 unaided": ("unaided", "torchroth"),
+    "watershed": ("unaided", "watershed"),
+}
 
 
 @dataclass
@@ -72,6 +82,10 @@ def run_methods(specimen: Specimen, cfg: DictConfig, rng: np.random.Generator) -
         [r.centroid[::-1] for r in regions], cfg.experiment.click_error * radii[:, None]
     )
     clicks, radius = clicks.clip(0, np.subtract(picture.shape[::-1], 1)), float(np.median(radii))
+    for click, region in zip(clicks, regions):  # a user's click would not miss a thin object
+        column, row = click.round().astype(int)
+        if specimen.labels[row, column] != region.label:
+            click[:] = min(region.coords[:, ::-1], key=partial(math.dist, click))
     image = ImageSettings(**cfg.image)
     options: dict[str, Any] = fit_arguments(cfg) | {"progress": False}
 
@@ -133,7 +147,7 @@ def summarise(rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 
 def compare(cfg: DictConfig, output: Path) -> list[Specimen]:
-    """Write objects.csv, pictures.csv, summary.csv, scores.png and a figure for each picture."""
+    """Write objects.csv, pictures.csv, summary.csv and .md, scores.png and each overlay."""
     specimens, rng = load_specimens(cfg.experiment.data), np.random.default_rng(cfg.seed)
     objects, pictures = [], []
     for specimen in specimens:
@@ -166,5 +180,10 @@ def compare(cfg: DictConfig, output: Path) -> list[Specimen]:
         }
         figure = draw_comparison(specimen.picture, specimen.labels, shown)
         figure.savefig(output / f"{specimen.name}_outlines.png", dpi=110)
-    print(summary.round(3).to_string(index=False))
+    scores = summary.assign(score=merit).set_index(["task", "method"])["score"]
+    row = {"pictures": Path(str(cfg.experiment.data)).name, "objects": summary["present"].iloc[0]}
+    row |= {heading: scores[key] for heading, key in HEADINGS.items()}
+    row |= convergence(*(result for each in specimens for result in each.fits.values()))
+    styles = CONVERGENCE | dict.fromkeys(HEADINGS, ".2f") | {"objects": "d"}
+    write_markdown(pd.DataFrame([row]), styles, output / "summary.md")
     return specimens

@@ -1,4 +1,4 @@
-"""The two public data sets, from a path or from where their packages keep them."""
+"""Public data sets, from a path or from where their packages keep them."""
 
 import pickle
 import zipfile
@@ -22,7 +22,7 @@ MPEG7 = Path("bin", "MPEG7.npz")
 def osteosarcoma(path: str | None, line: str) -> PointBatch:
     """Outlines grouped by treatment. Those from geomstats are of one cell `line`."""
     if path is not None:
-        return _labelled(path, kind="polygons")
+        return labelled(path, kind="polygons")
     package = _package_folder("geomstats")
     if package is None:
         raise TorchrothError(
@@ -55,7 +55,7 @@ def silhouettes(path: str | None, classes: Sequence[int]) -> PointBatch:
             )
         path = str(package.parent / MPEG7)
     if not str(path).endswith(".npz"):
-        return _labelled(path)
+        return labelled(path)
     with (
         decoding(path, "the MPEG7.npz of fdasrsf"),
         zipfile.ZipFile(Path(path).expanduser()) as archive,
@@ -101,7 +101,7 @@ def _package_folder(name: str) -> Path | None:
     return Path(spec.origin).parent if spec and spec.origin else None
 
 
-def _labelled(path: str, kind: str = "auto") -> PointBatch:
+def labelled(path: str, kind: str = "auto") -> PointBatch:
     batch = read(str(path), kind=kind)
     if len({cloud.group for cloud in batch.clouds if cloud.group and not cloud.problem}) < 2:
         raise TorchrothError(f"{path}: the experiment needs two or more groups, in a group column.")

@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from torchroth.errors import TorchrothError
 from torchroth.experiments.neural_data import Scenes, draw_scenes, score
+from torchroth.experiments.tables import write_markdown
 from torchroth.geometry import parameter_grid
 from torchroth.nn import ShapeDecoder
 
@@ -107,7 +108,7 @@ def draw_examples(scenes: Scenes, predictions: dict[str, Tensor], path: Path) ->
 
 
 def run(cfg: DictConfig, output: Path) -> None:
-    """Write `neural.csv`, with a row for each head, repeat and test set, and `neural.png`."""
+    """Write `neural.csv`, with a row for each head, repeat and test set, `.md` and `.png`."""
     settings = cfg.experiment
     if settings.quick:
         settings = OmegaConf.merge(settings, QUICK)
@@ -140,4 +141,11 @@ def run(cfg: DictConfig, output: Path) -> None:
     table = pd.DataFrame(rows)
     table.to_csv(output / "neural.csv", index=False)
     draw_examples(test, examples, output / "neural.png")
-    print(table.drop(columns="repeat").groupby(["images", "head"]).mean().round(3).to_string())
+    cells = table.drop(columns="repeat").groupby(["images", "head"], sort=False)
+    summary = cells.agg(_with_range).reset_index()
+    write_markdown(summary, {}, output / "neural.md")
+
+
+def _with_range(values: pd.Series) -> str:
+    mean, least, most = values.agg(["mean", "min", "max"])
+    return "" if pd.isna(mean) else f"{mean:.3f} ({least:.3f} to {most:.3f})"

@@ -1,7 +1,6 @@
 """How do cytochalasin D and jasplakinolide change the shape of osteosarcoma cells?
 
-The cells are spikier than a fitted curve can follow, so each difference in a measure is also
-given for the traced polygons themselves, with Welch's interval.
+Each difference in a measure is also given for the traced polygons, with Welch's interval.
 """
 
 from pathlib import Path
@@ -16,10 +15,12 @@ from torchroth._util.files import write_csv
 from torchroth.data.batch import PointBatch
 from torchroth.experiments.groups_settings import quiet_fit, settings_of
 from torchroth.experiments.groups_sources import first_of_each, osteosarcoma
+from torchroth.experiments.tables import CONVERGENCE, convergence, write_markdown
 from torchroth.output.report.study_sections import pairs_to_compare
 from torchroth.settings import Model, Sampler
 
 QUICK = {"most_per_group": 3, "max_points": 60, "sampler": {"kind": "map"}, "report": False}
+ENDS = ("difference", "lo", "hi", "traced", "traced_lo", "traced_hi")
 
 
 def traced_measures(batch: PointBatch) -> pd.DataFrame:
@@ -32,7 +33,7 @@ def traced_measures(batch: PointBatch) -> pd.DataFrame:
 
 
 def run(cfg: DictConfig, output: Path) -> None:
-    """Write `osteosarcoma.csv`, a row for each pair and measure, and the whole result in `fit`."""
+    """Write `osteosarcoma.csv` and `.md`, a row for each pair and measure, and the `fit`."""
     settings = settings_of(cfg, QUICK, most_per_group=2)
     batch = osteosarcoma(settings.data, settings.line)
     batch = first_of_each(batch, len(batch), settings.most_per_group)
@@ -57,5 +58,7 @@ def run(cfg: DictConfig, output: Path) -> None:
         print(found)
     table = pd.concat(tables)
     write_csv(table, output / "osteosarcoma.csv")
-    print(table.to_string(index=False, float_format="{:.4g}".format))
+    shown = table.dropna(subset="traced").filter(["pair", "measure", *ENDS])
+    shown["R-hat"] = convergence(result)["R-hat"]
+    write_markdown(shown, CONVERGENCE | dict.fromkeys(ENDS, ".4g"), output / "osteosarcoma.md")
     print(*result.warnings, sep="\n")

@@ -10,10 +10,13 @@ from omegaconf import DictConfig
 from scipy import ndimage
 
 from torchroth.cli.config import fit_arguments
+from torchroth.experiments.tables import CONVERGENCE, convergence, write_markdown
 from torchroth.fitting import fit
 from torchroth.imaging.extract import extract
 
 ZOOM = 5  # odd, so that one fine pixel sits on each coarse pixel's centre
+STYLES = CONVERGENCE | dict.fromkeys(("radius", "blur", "noise"), "g")
+STYLES |= {"band_coverage": ".1%", "band_width": ".2f", "area_coverage": ".0%", "area_bias": "+.1%"}
 
 
 def cell_outlines(
@@ -90,11 +93,11 @@ def score_case(
         "band_width": float((result.curves["hi"] - result.curves["lo"]).mean()),
         "area_coverage": float(((table["area_lo"] <= areas) & (areas <= table["area_hi"])).mean()),
         "area_bias": float((table["area"] / areas).mean() - 1),
-    }
+    } | convergence(result)
 
 
 def run(cfg: DictConfig, output: Path) -> None:
-    """Write `rendered.csv`: the coverage and bias of each case."""
+    """Write `rendered.csv` and `rendered.md`: the coverage and bias of each case."""
     options: dict[str, Any] = fit_arguments(cfg) | {"progress": False}
     rows = [
         dict(case) | score_case(**case, side=cfg.experiment.side, **options)
@@ -102,4 +105,4 @@ def run(cfg: DictConfig, output: Path) -> None:
     ]
     output.mkdir(parents=True, exist_ok=True)
     pd.DataFrame(rows).to_csv(output / "rendered.csv", index=False)
-    print(pd.DataFrame(rows).round(3).to_string(index=False))
+    write_markdown(pd.DataFrame(rows), STYLES, output / "rendered.md")

@@ -17,6 +17,7 @@ from torchroth.data.batch import Cloud, PointBatch
 from torchroth.experiments.groups_settings import quiet_fit, settings_of
 from torchroth.experiments.groups_sources import first_of_each, silhouettes
 from torchroth.experiments.silhouettes_peer import Peer
+from torchroth.experiments.tables import CONVERGENCE, convergence, write_markdown
 from torchroth.settings import Model, Sampler
 
 QUICK = {"folds": 2, "most_groups": 2, "most_per_group": 4, "sampler": {"kind": "map"}}
@@ -38,8 +39,9 @@ def stratified_folds(labels: np.ndarray, folds: int, rng: np.random.Generator) -
 
 
 def run(cfg: DictConfig, output: Path) -> None:
-    """Write `silhouettes.csv`, a row for each test and method, `silhouettes_shapes.csv`, for each
-    shape too, and `silhouettes_peer.csv`, the accuracy of each of the peer's settings."""
+    """Write `silhouettes.csv` and `.md`, a row for each test and method; `silhouettes_shapes.csv`,
+    for each shape too; `silhouettes_peer.csv`, for each of the peer's settings; and
+    `silhouettes_fits.csv`, each fold's convergence."""
     settings = settings_of(cfg, QUICK, folds=2, most_groups=2, most_per_group=2)
     batch = silhouettes(settings.data, settings.mpeg7_classes)
     clouds = first_of_each(batch, settings.most_groups, settings.most_per_group).clouds
@@ -48,7 +50,7 @@ def run(cfg: DictConfig, output: Path) -> None:
     cut = [damaged(cloud, settings.missing, rng) for cloud in clouds]
     peer = Peer(list(clouds), [damaged(cloud, settings.missing, rng) for cloud in clouds * 4])
 
-    rows = []
+    rows, fits = [], []
     for held in tqdm(np.unique(fold), "folds", leave=False, disable=None):
         train, test = np.flatnonzero(fold != held), np.flatnonzero(fold == held)
         result = quiet_fit(
@@ -58,6 +60,8 @@ def run(cfg: DictConfig, output: Path) -> None:
             seed=cfg.seed,
             device=cfg.device,
         )
+        fits.append({"fold": held} | convergence(result))
+        write_csv(pd.DataFrame(fits), output / "silhouettes_fits.csv")
         for name, source in (("whole", clouds), ("cut", cut)):
             new = [replace(source[i], group=None) for i in test]
             table = result.classify(PointBatch(tuple(new)))
@@ -80,4 +84,6 @@ def run(cfg: DictConfig, output: Path) -> None:
     write_csv(summary, output / "silhouettes.csv")
     write_csv(each[each["method"].isin(summary["method"])], output / "silhouettes_shapes.csv")
     write_csv(means[~named], output / "silhouettes_peer.csv")
-    print(summary.round(3).to_string(index=False))
+    summary.loc[summary["method"] == "torchroth", "R-hat"] = pd.DataFrame(fits)["R-hat"].max()
+    styles = CONVERGENCE | dict.fromkeys(("accuracy", "log_loss"), ".3f")
+    write_markdown(summary, styles, output / "silhouettes.md")

@@ -1,11 +1,26 @@
 """An experiment's figures as Markdown, to be pasted into the docs unchanged."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
 
 from torchroth._util.files import atomic
+from torchroth.analysis.quality import RHAT_LIMIT
+from torchroth.result import Result
+
+CONVERGENCE = {"R-hat": ".3f", "converged": ".1%"}
+
+
+def convergence(*results: Result) -> dict[str, float]:
+    """The worst R-hat of their populations, and the share of their shapes that have converged."""
+    sampled = [result for result in results if not result.approximate]
+    if not sampled:
+        return dict.fromkeys(CONVERGENCE, math.nan)
+    rhats = pd.concat(result.shapes["rhat"] for result in sampled).dropna()
+    worst = pd.Series([result.convergence["rhat"].drop("shapes").max() for result in sampled]).max()
+    return {"R-hat": worst, "converged": (rhats < RHAT_LIMIT).mean()}
 
 
 def write_markdown(table: pd.DataFrame, styles: Mapping[str, str], path: Path) -> None:

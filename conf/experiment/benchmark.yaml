@@ -3,6 +3,7 @@ name: benchmark
 quick: false # a few seconds' worth, to check that it runs; the figures mean nothing
 parts: [mixing, colony, scaling, traffic, memory]
 points: 200 # in each simulated cloud
+rounds: 3 # of colony and threads, whose two sides take turns. They give medians
 
 # mixing: effective draws a second, of lone clouds against Pyro's NUTS, and of a population's
 # central shape against sampler=paper

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,9 +7,12 @@ import torch
 from PIL import Image
 from skimage import filters
 
+import torchroth
 from torchroth.cli.command import main
+from torchroth.experiments import benchmark_threads
 from torchroth.experiments.benchmark import PARTS
-from torchroth.experiments.benchmark_tools import Figure, least_ess
+from torchroth.experiments.benchmark_release import as_table, probe
+from torchroth.experiments.benchmark_tools import Figure, clouds, least_ess
 
 
 def benchmark(folder, *arguments):
@@ -60,3 +65,22 @@ def test_ess_counts_independent_draws_and_not_repeats():
 def test_a_miss_is_marked():
     verdicts = [Figure("", 2, least=3), Figure("", 2, most=3), Figure("", np.nan, most=3)]
     assert [figure.verdict()["met"] for figure in verdicts] == ["NO", "yes", "NO"]
+
+
+def test_the_threads_part_sets_each_run_beside_one_on_a_single_thread(tmp_path, monkeypatch):
+    def probe(python, table, model, sweeps, threads):
+        assert len(torchroth.read(table)) == 2
+        return {"wall": 3.0 if threads == 1 else 2.0, "rhat": 1.0}
+
+    monkeypatch.setattr(benchmark_threads, "probe", probe)
+    judged = benchmark(tmp_path, "experiment.parts=threads").dropna(subset="met")
+    assert judged["value"].tolist() == pytest.approx([1.5, 1.5, 1 / 1.5])
+    assert (judged["met"] == "yes").all()
+
+
+def test_the_probe_times_a_fit_in_another_interpreter(tmp_path):
+    table = as_table(clouds(2, 30, 0).clouds, tmp_path)
+    found = probe(sys.executable, table, "independent", 8, "count")
+    assert found["calls"] > 1000 and found["wall"] > 0
+    with pytest.raises(torchroth.TorchrothError, match="could not fit"):
+        probe(sys.executable, table, "no such model", 8)
