@@ -13,10 +13,6 @@ def diagnose(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(_plain_rhat(bulk), _plain_rhat(_normal_scores(folded))), _plain_ess(bulk)
 
 
-def rhat(draws: np.ndarray) -> np.ndarray:
-    return diagnose(draws)[0]
-
-
 def ess(draws: np.ndarray) -> np.ndarray:
     return _plain_ess(_normal_scores(_split(draws)))
 

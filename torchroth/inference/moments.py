@@ -5,8 +5,6 @@ variances, and the effects are summed out by Woodbury's identity.
 """
 
 from collections.abc import Sequence
-from functools import reduce
-from operator import add
 from typing import NamedTuple
 
 import torch
@@ -68,7 +66,7 @@ def moments_of(
         rows = torch.cat([design, torch.ones_like(x[..., :1]), x - origin[:, None]], -1)
         return (rows if spreads is None else rows / spreads[:, block.spread_class, None]).mT @ rows
 
-    q, rest = len(variances), problem.total(reduce(add, problem.each_block(products, values)))
+    q, rest = len(variances), problem.sum_blocks(products, values)
     factor, white = rest[:, :0, :0], rest[:, :0]
     if q:
         factor = cholesky(rest[:, :q, :q] + torch.diag(1 / variances))

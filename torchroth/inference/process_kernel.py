@@ -14,9 +14,9 @@ from torchroth.inference.moves.deformations import (
     interweave_level,
     update_all_levels,
     update_level,
+    update_noise,
 )
 from torchroth.inference.moves.independent import update_spectrum
-from torchroth.inference.moves.members import update_noise
 from torchroth.inference.moves.process import draw_process, interweave_mean, trade_means
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import ProcessState, Proposal, Shapes, State, Tuning

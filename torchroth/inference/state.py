@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
@@ -159,6 +160,10 @@ class Problem:
         """`function` of each block and its item of `more`, in threads if on the CPU."""
         mapped: Any = in_parallel if self.device.type == "cpu" else map
         return list(mapped(function, self.blocks, *more))
+
+    def sum_blocks(self, function: Callable[..., Tensor], *more: Iterable[Any]) -> Tensor:
+        """The sum of `each_block` over all processes."""
+        return self.total(reduce(add, self.each_block(function, *more)))
 
     @cached_property
     def design(self) -> Tensor:

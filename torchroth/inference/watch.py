@@ -18,10 +18,10 @@ MEAN, VARIANCE = "shape.watched", "shape.watched_variance"
 @dataclass(frozen=True)
 class Watch:
     """Offsets along the pilot fit's normals, which say where the outline lies and not how t runs
-    along it; and the mean squared speed, which stands for the perimeter.
+    along it; the area; and the mean squared speed, which stands for the perimeter.
 
     Attributes:
-        sums: `(2, chains, shapes, PROBES + 1)` of those and of their squares, in this batch.
+        sums: `(2, chains, shapes, PROBES + 2)` of those and of their squares, in this batch.
         size: The number of draws in a batch.
     """
 
@@ -34,7 +34,7 @@ class Watch:
     def of(cls, start: State, chains: int, size: int) -> "Watch":
         pilots = [shapes.curve[0] for shapes in start.blocks]
         waves = tuple(probe_waves(z.shape[-1] // 2, z.device) for z in pilots)
-        sums = pilots[0].real.new_zeros(2, chains, sum(map(len, pilots)), PROBES + 1)
+        sums = pilots[0].real.new_zeros(2, chains, sum(map(len, pilots)), PROBES + 2)
         return cls(waves, tuple(probe_normals(z).conj_physical() for z in pilots), sums, size)
 
     def add(self, state: State, problem: Problem) -> None:
@@ -54,9 +54,10 @@ class Watch:
 def _add(
     block: Traces | Clouds, shapes: Shapes, waves: Tensor, normals: Tensor, sums: Tensor
 ) -> None:
-    speed = as_real(shapes.curve * block.levels.orders[: len(waves)]).square().sum(-1)
+    power, orders = as_real(shapes.curve).square(), block.levels.orders[: len(waves)]
+    sizes = power @ torch.stack([orders, orders**2], -1).repeat_interleave(2, 0)
     if isinstance(block, Traces):
-        speed = speed + block.fine_roughness(shapes.hyper)
-    values = torch.cat([(shapes.curve @ waves * normals).real, speed[..., None]], -1)
+        sizes[..., 1] += block.fine_roughness(shapes.hyper)
+    values = torch.cat([(shapes.curve @ waves * normals).real, sizes], -1)
     sums[0].add_(values)
     sums[1].addcmul_(values, values)

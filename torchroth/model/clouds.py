@@ -57,11 +57,12 @@ class Clouds(Block):
         rows = [waves, 1j * self.levels.orders * waves][: self.seen.shape[-2]]
         return torch.stack(rows, 1) * self.present[..., None]
 
-    def information(self, standard: Tensor) -> tuple[Tensor, Tensor]:
-        """The precision that the data add to the curve's, and the score."""
+    def information(self, standard: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The precision that the data give the curve, plus any `prior` one, and their score."""
         gram, score, _ = self.regression
         weights = 1 / self.error_variances(standard)
-        matrix = weights[..., 0, None, None] * gram[:, 0]
+        factors = weights[..., 0, None, None], gram[:, 0]
+        matrix = torch.mul(*factors) if prior is None else prior.addcmul(*factors)
         if gram.shape[1] > 1:
             matrix = matrix.addcmul_(weights[..., 1, None, None], gram[:, 1])
         return matrix, (weights[..., None] * score).sum(-2)

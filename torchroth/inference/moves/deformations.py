@@ -5,15 +5,18 @@ with them linearised, and a Metropolis-Hastings step corrects for that.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchroth._util.linalg import as_real, cholesky, colour, half_log_det, times, whiten
-from torchroth.inference.metropolis import StepInfo, pick
+from torchroth.inference.metropolis import StepInfo, pick, walk
 from torchroth.inference.randomness import Random
+from torchroth.inference.state import Proposal
 from torchroth.model.cascade import Cascade
+from torchroth.model.clouds import Clouds
 
 LEAST_LOG_STEP = -2.0  # steps of random length serve where the linearisation is poor
 
@@ -144,6 +147,14 @@ def update_all_levels(
     log_ratio = there - here + (noise**2 - back**2).sum(-1) / 2
     accepted = random.accept(log_ratio)
     return [pick(accepted, *pair) for pair in zip(moved, deformations)], StepInfo.of([log_ratio])
+
+
+def update_noise(
+    hyper: Tensor, curve: Tensor, block: Clouds, proposal: Proposal, steps: int, random: Random
+) -> tuple[Tensor, StepInfo]:
+    """A cloud's, given the curve that its deformations make."""
+    log_errors = partial(block.log_errors, squares=block.residual_squares(curve))
+    return walk(hyper, log_errors, proposal, steps, random)
 
 
 def _steps(value: Tensor, random: Random) -> tuple[Tensor, Tensor]:

@@ -1,8 +1,6 @@
 """Given the covariance: each class's spread, and an effect together with the members."""
 
 from dataclasses import replace
-from functools import reduce
-from operator import add
 
 import torch
 from torch import Tensor
@@ -17,20 +15,18 @@ from torchroth.model.traces import Traces
 def update_spreads(state: State, problem: Problem, random: Random) -> State:
     model, population = problem.population, state.population
     assert model is not None and population is not None
-    central, effects, precision = (
-        model.curves(population.central),
-        *(x @ model.basis.T for x in (population.effects, model.basis @ population.precision)),
-    )
+    members = problem.member_prior(population)
+    assert members is not None
 
     def totals(block: Traces | Clouds, shapes: Shapes) -> Tensor:
         assert block.design is not None and block.spread_class is not None
-        apart = as_real(shapes.curve) - central[:, None] - block.design @ effects
-        squares = (apart @ precision * apart).sum(-1)
+        apart = as_real(shapes.curve) - members.central[:, None] - block.design @ members.effects
+        squares = (apart @ members.precision * apart).sum(-1)
         both = torch.stack([torch.full_like(squares, model.dimension), squares])
         sums = both.new_zeros(2, len(squares), problem.layout.spreads)
         return sums.index_add_(-1, block.spread_class, both)
 
-    counts, squares = problem.total(reduce(add, problem.each_block(totals, state.blocks)))[..., 1:]
+    counts, squares = problem.sum_blocks(totals, state.blocks)[..., 1:]
     prior = model.spread_prior
     spread = 1 / random.gamma(prior.concentration + counts / 2, prior.rate + squares / 2)
     return replace(state, population=replace(population, spread=spread))
@@ -67,8 +63,7 @@ def pooled_information(
     """The log likelihood's gradient and precision, in a shift that each member takes by its
     weight. `weights` has `(chains, shapes)` for each block."""
     assert problem.population is not None
-    parts = problem.each_block(_information, state.blocks, weights)
-    both = problem.total(reduce(add, parts)) @ problem.population.basis
+    both = problem.sum_blocks(_information, state.blocks, weights) @ problem.population.basis
     return both[:, 0], problem.population.basis.T @ both[:, 1:]
 
 

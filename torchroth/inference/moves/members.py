@@ -1,6 +1,5 @@
 """A population's members: their curves given the population, and their hyperparameters."""
 
-from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchroth._util.linalg import as_complex, as_real, cholesky, half_log_det, whiten
-from torchroth.inference.metropolis import StepInfo, walk
+from torchroth.inference.metropolis import StepInfo
 from torchroth.inference.moves.independent import update_clouds, update_spectrum
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import MemberPrior, Proposal, Shapes
@@ -32,20 +31,13 @@ def update_member_clouds(
     precision, score = prior.precisions(block.spread_class), _prior_score(block, prior)
 
     def marginal(hyper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        matrix, own = block.information(hyper)
-        factor = cholesky(matrix.add_(precision), overwrite=True)
+        matrix, own = block.information(hyper, precision)
+        factor = cholesky(matrix, overwrite=True)
         white = whiten(factor, own + score)
         fit = (white**2).sum(-1) / 2 - half_log_det(factor)
         return block.log_errors(hyper, block.regression.squares) + fit, factor, white
 
     return update_clouds(shapes, marginal, proposal, steps, random)
-
-
-def update_noise(
-    hyper: Tensor, curve: Tensor, block: Clouds, proposal: Proposal, steps: int, random: Random
-) -> tuple[Tensor, StepInfo]:
-    log_errors = partial(block.log_errors, squares=block.residual_squares(curve))
-    return walk(hyper, log_errors, proposal, steps, random)
 
 
 def update_member_traces(

@@ -6,8 +6,6 @@ together can they tilt it.
 """
 
 from dataclasses import replace
-from functools import reduce
-from operator import add
 
 import torch
 from torch import Tensor
@@ -90,7 +88,7 @@ def _axes(state: State, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     assert problem.population is not None
     basis, ones = problem.population.basis, [torch.ones_like(s.hyper[..., 0]) for s in state.blocks]
     each = (_deviations(shapes, state, problem)[0] @ basis for shapes in state.blocks)
-    scatter = problem.total(reduce(add, (x.T @ x for x in each))) / problem.count
+    scatter = problem.sum_blocks(lambda _, x: x.T @ x, each) / problem.count
     information = pooled_information(state, problem, tuple(ones))[1][0] / problem.count
     # Shapes that all lack the same arc say nothing at all of some directions.
     information.diagonal().add_(RIDGE * information.diagonal().mean())
@@ -129,7 +127,7 @@ def _gradient(
         x = x if change is None else torch.baddbmm(x, weights, change)
         return weights.mT @ scores(block, x, shapes.hyper)
 
-    return problem.total(reduce(add, problem.each_block(part, state.blocks))) @ basis
+    return problem.sum_blocks(part, state.blocks) @ basis
 
 
 def _mapped(
