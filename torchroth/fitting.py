@@ -100,7 +100,7 @@ def fit(
             result = Result(*finished, batch, settings, (*batch.notices, FINISHED_EARLIER))
             result.warn()
             return result
-        plan = make_plan(batch, model, device, everyone.size, starts, everyone)
+        plan = make_plan(batch, model, device, starts, everyone)
         notices = batch.notices + plan.notices + (STARTED_EARLIER,) * bool(starts)
         release_freed_memory()
         sampled, resuming = None, resuming and not starts

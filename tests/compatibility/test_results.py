@@ -12,6 +12,7 @@ import torch
 import xarray as xr
 from compatibility.recorded import FIXTURES, columns_written, derived, flat
 from outlines import distance, outline
+from scipy import stats
 
 import torchroth
 from torchroth import nn
@@ -50,7 +51,10 @@ def test_a_result_keeps_its_numbers_when_loaded_and_saved_again(case):
 @pytest.mark.parametrize("name", POPULATIONS)
 def test_a_population_gives_what_it_gave(case):
     expected = np.load(case / "expected.npz")
-    found = derived(torchroth.load(case / "result").population)
+    result = torchroth.load(case / "result")
+    found = derived(result.population)
+    draws = min(128, result.posterior.sizes["chain"] * result.posterior.sizes["draw"])
+    student = stats.t.ppf(0.975, draws - 1) * (1 + 1 / draws) ** 0.5 / stats.norm.ppf(0.975)
     for key in expected:
         if key.startswith(STORED):
             continue
@@ -59,7 +63,7 @@ def test_a_population_gives_what_it_gave(case):
         if key.startswith("modes.scores") and key.endswith(("_lo", "_hi")):
             # Release 1 took these from a normal, which is too narrow for a few draws.
             old, new = old - expected[key[:-3]], new - found[key[:-3]]
-            assert 0.97 < np.linalg.norm(new) / np.linalg.norm(old) < 1.3, key
+            assert np.linalg.norm(new) / np.linalg.norm(old) == pytest.approx(student, 0.03), key
         elif old.dtype.kind == "f":
             # The ends of a t interval on three degrees of freedom have more Monte Carlo error.
             share = 0.1 if key in ("compare.measures/lo", "compare.measures/hi") else 0.03

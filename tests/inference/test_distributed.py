@@ -123,7 +123,7 @@ class Unvarying(Random):
 
 
 def test_every_move_of_the_population_sums_over_all_the_processes():
-    plan = make_plan(jobs.clouds(), jobs.SMALL, CPU, processes=2)
+    plan = make_plan(jobs.clouds(), jobs.SMALL, CPU).laid_out(CPU, 2)
     parts, barrier = [None, None], threading.Barrier(2, timeout=30)
 
     class Threads(ProcessGroup):
@@ -173,7 +173,7 @@ def test_only_the_first_process_of_the_command_writes(outcome, crash):
 
 
 def test_shares_of_unlike_degrees_keep_the_same_draws():
-    plan = make_plan(jobs.clouds(2), Model("independent", degrees=(1, 4, 16)), CPU, processes=3)
+    plan = make_plan(jobs.clouds(2), Model("independent", degrees=(1, 4, 16)), CPU).laid_out(CPU, 3)
     assert (plan.processes, sorted(plan.buckets)) == (2, [[0], [1]])
     plan.members[0] = replace(plan.members[0], degrees=(1, 2))
     sampler, sizes = Sampler(draws=4000, memory_mb=1), set()

@@ -6,7 +6,7 @@ from scipy import special
 from torch import Tensor
 
 from torchroth.geometry import harmonic_orders
-from torchroth.geometry.polygons import even_places, interpolate, outward
+from torchroth.geometry.polygons import even_places, interpolate, outward, pose_motions
 
 OUTLINE_POINTS = 204
 NODES = 240
@@ -72,8 +72,7 @@ def mean_outline(polygons: Tensor) -> tuple[Tensor, Tensor]:
 def without_pose(offsets: Tensor, outline: Tensor, rescale: bool) -> Tensor:
     """`(draws, points)` normal offsets, less what moving, turning or resizing a draw would undo."""
     arms = (outline - outline.mean()) / outline.std()
-    motions = torch.stack([1 + 0 * arms, 1j + 0 * arms, 1j * arms, arms][: 3 + rescale])
-    poses = (motions * outward(outline).conj()).real
+    poses = (pose_motions(arms, rescale) * outward(outline).conj()).real
     return offsets - offsets @ torch.linalg.pinv(poses, rtol=0.02) @ poses
 
 

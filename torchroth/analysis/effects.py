@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchroth.analysis.bands import OUTLINE_POINTS, trace
+from torchroth.geometry.polygons import pose_motions
 from torchroth.geometry.probes import probe_normals, probe_waves
 
 RESISTANT_ROUNDS = 12
@@ -56,7 +57,7 @@ def resistant(changes: Tensor, central: Tensor, rescale: bool) -> Tensor:
     in place (after Siegel and Benson 1982). Least squares would answer a bump on one side with a
     dent on every other."""
     rows, one = normal_rows(central, PLACES)[0], torch.eye(len(central), dtype=central.dtype)[0]
-    motions = torch.stack([one, 1j * one, 1j * central, central][: 3 + rescale])
+    motions = pose_motions(central, rescale, one)
     poses, moves = (motions @ rows).real, (changes @ rows).real
     mean, floor = moves.mean((0, 1)), CLEAR * moves.std((0, 1)).mean(-1, keepdim=True) + 1e-12
     # What the Procrustes fit moved only by chance stays as it is.

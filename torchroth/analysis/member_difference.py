@@ -17,7 +17,7 @@ from torchroth.analysis.members import (
     MemberOutlines,
     realigned,
 )
-from torchroth.geometry.polygons import outward
+from torchroth.geometry.polygons import outward, pose_motions
 
 BAND_DRAWS = 800
 RESISTANT_ROUNDS = 8
@@ -71,8 +71,7 @@ def _without_pose(differences: Tensor, outline: Tensor, rescale: bool) -> Tensor
     """Take out of each draw the change of pose that leaves the least absolute difference.
     Least squares would answer a bump on one side with a dent on every other."""
     outline = outline / outline.abs().mean()
-    motions = [torch.ones_like(outline), 1j * torch.ones_like(outline), 1j * outline, outline]
-    poses = (torch.stack(motions[: 3 + rescale], -1) * outward(outline).conj()[:, None]).real
+    poses = (pose_motions(outline, rescale) * outward(outline).conj()).real.T
     products = (poses[:, :, None] * poses[:, None]).flatten(1)
     left, floor = differences, differences.std(0).mean() + 1e-12
     for _ in range(RESISTANT_ROUNDS):

@@ -27,6 +27,13 @@ def outward(outline: Tensor) -> Tensor:
     return 1j * (outline.roll(-1, -1) - outline.roll(1, -1)).sgn()
 
 
+def pose_motions(shape: Tensor, rescale: bool, shift: Tensor | None = None) -> Tensor:
+    """`(3 or 4, n)` how a shape changes as it moves along x and y, turns and, if it may, grows.
+    `shift` is a unit step along x, if the shape is not given as points."""
+    shift = torch.ones_like(shape) if shift is None else shift
+    return torch.stack([shift, 1j * shift, 1j * shape, shape][: 3 + rescale])
+
+
 def resample(polygon: Tensor, count: int) -> Tensor:
     """`count` points evenly spaced along a closed polygon, from its first vertex."""
     return interpolate(polygon, even_places(polygon, count))

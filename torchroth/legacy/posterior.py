@@ -13,7 +13,7 @@ from torchroth.analysis.bands import NODES, OUTLINE_POINTS, trace
 from torchroth.analysis.measures import solidity
 from torchroth.analysis.members import thinned, thinned_curves
 from torchroth.geometry import harmonic_orders
-from torchroth.geometry.polygons import even_places, interpolate, outward
+from torchroth.geometry.polygons import even_places, interpolate, outward, pose_motions
 from torchroth.inference.draws import NEW_MEMBERS
 from torchroth.legacy.relabelling import PROFILE_HARMONICS, procrustes
 from torchroth.model.levels import gains, highest_harmonic, with_centre
@@ -63,9 +63,8 @@ def boundary_variances(posterior: xr.Dataset) -> dict[str, Tensor]:
     polygon, (reach, sds) = trace(central.mean(0)), _deformations(posterior)
     place = even_places(polygon, OUTLINE_POINTS)
     outline = interpolate(polygon, place)
-    inverse, one = outward(outline).conj()[:, None], torch.ones_like(outline)
-    motions = [one, 1j * one, 1j * outline, outline][: 4 - posterior.attrs["keep_scale"]]
-    poses = (torch.stack(motions, -1) * inverse).real
+    inverse = outward(outline).conj()[:, None]
+    poses = (pose_motions(outline, not posterior.attrs["keep_scale"]).T * inverse).real
     gram = poses.T @ poses + 1e-3 * OUTLINE_POINTS * torch.eye(poses.shape[1])
     orders = harmonic_orders(central.shape[-1] // 2)[1:]
     rows = inverse * turn((place * 2 * math.pi / NODES)[:, None] * orders)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchroth._util.linalg import as_complex, as_real, turn
+from torchroth.geometry.polygons import pose_motions
 from torchroth.model.design import Design
 from torchroth.model.levels import levels_of
 from torchroth.model.matrix_t import MatrixT
@@ -177,9 +178,7 @@ def tangent_space(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Orthonormal bases of shape and of pose at the reference, and the pose's prior precision."""
     centre = torch.eye(len(reference), dtype=reference.dtype)[0]
-    motions = as_real(
-        torch.stack([centre, 1j * centre, 1j * reference, reference][: 4 - keep_scale])
-    )
+    motions = as_real(pose_motions(reference, not keep_scale, centre))
     both = torch.linalg.qr(motions.T, mode="complete").Q
     pose, basis = both[:, : len(motions)], both[:, len(motions) :].contiguous()
     sds = pose.new_tensor([priors.centre_sd] * 2 + [priors.pose_sd] * (len(motions) - 2))

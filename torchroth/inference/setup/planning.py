@@ -49,7 +49,6 @@ def make_plan(
     batch: PointBatch,
     model: Model,
     device: torch.device,
-    processes: int = 1,
     starts: Mapping[str, np.ndarray] | None = None,
     peers: ProcessGroup | None = None,
 ) -> Plan:
@@ -65,12 +64,11 @@ def make_plan(
 
     def settled() -> Plan:
         members = [shares[i % size][0][i // size] for i in range(len(clouds))]  # type: ignore[index]
-        plan = Plan(clouds, members, refused, model, model.priors, (), shares.pop(0)[1])  # type: ignore[index]
+        plan = Plan(clouds, members, refused, model, model.priors, (), shares[0][1])  # type: ignore[index]
         capped = sum(
             len(s.points) > model.max_points and not m.trace for s, m in zip(standards, members)
         )
-        shares.clear()
-        return _settled(plan, capped).laid_out(device, processes)
+        return _settled(plan, capped).laid_out(device, peers.size)
 
     return peers.lead(settled)
 
