@@ -54,6 +54,15 @@ def test_a_stranger_is_atypical_and_an_unusable_shape_keeps_its_row(fitted, whol
     assert table["atypicality"][2:].median() < 0.8
 
 
+def test_noise_alone_does_not_make_a_shape_atypical():
+    rng = np.random.default_rng(0)
+    outlines = [data.posed(data.pear(data.wobble(0.04, rng)), rng) for _ in range(40)]
+    traces = [np.column_stack([z.real, z.imag])[::6] for z in outlines[:20]]
+    noisy = (data.observed(str(i), z, rng, noise=0.04) for i, z in enumerate(outlines[20:]))
+    table = quiet_fit(traces, sampler="map").classify(batch_of(*noisy))
+    assert 0.3 < table["atypicality"].mean() < 0.75
+
+
 def test_a_gap_is_filled_from_the_shapes_own_group(fitted, short):
     rng = np.random.default_rng(3)
     # The last quarter of these outlines, which is not seen, holds the bump.

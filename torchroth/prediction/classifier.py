@@ -11,8 +11,8 @@ from torch import Tensor
 from torchroth.analysis.members import even_outlines, thinned, thinned_curves, unposed
 from torchroth.data.batch import NO_GROUP, PointBatch
 from torchroth.geometry import harmonic_orders
-from torchroth.inference.init.arcs import HARMONICS, seen_arcs
-from torchroth.inference.init.densities import NODES
+from torchroth.inference.init.arcs import HARMONICS, Arcs, seen_arcs
+from torchroth.inference.init.densities import NODES, noise_levels
 from torchroth.inference.init.members import Member
 from torchroth.prediction.evidence import Evidence, Judge, fit_weights
 from torchroth.prediction.holdout import Holdout, spread_over_groups
@@ -45,12 +45,11 @@ class Classifier:
         logs = torch.empty(len(members), len(self.groups), dtype=torch.float64)
         several = self.labelled.sum() > 1
         for closed in arcs.closed.unique().tolist():
-            shapes, _, known = self.holdout.trials(closed)
+            shapes, _, known, _ = self.holdout.trials(closed)
             weights = fit_weights(known, self.holdout.groups[shapes], self.labelled)
-            rough, neighbours = self.holdout.whole
+            neighbours = self.holdout.whole[1]
             for rows in (arcs.closed == closed).nonzero()[:, 0].split(CHUNK):
-                # A density is ranked among the held-out ones, so it is found as they were.
-                atypicality[rows] = _atypicality(rough(arcs.subset(rows), None), known)
+                atypicality[rows] = self._atypicality(arcs.subset(rows))
                 if several:
                     found = self._judge(arcs.subset(rows), neighbours if weights[-1] > 0 else None)
                     logs[rows] = found.log_probabilities(weights, self.labelled)
@@ -63,6 +62,17 @@ class Classifier:
         best = {"predicted_group": labels[chances.argmax(-1)], "probability": chances.max(-1)}
         each = pd.DataFrame(chances, columns=[f"probability_{label}" for label in labels])
         return pd.DataFrame(best).join(each)
+
+    def _atypicality(self, arcs: Arcs) -> Tensor:
+        """A density is ranked among the held-out ones, so it is found as they were. Noise alone
+        lowers it, so they are judged with as much."""
+        closed, levels = bool(arcs.closed[0]), noise_levels(arcs)
+        levels = levels.where(levels > self.holdout.trials(closed).noise, 0.0)
+        found, ranks = self.holdout.whole[0](arcs, None), torch.empty(len(levels))
+        for level in levels.unique().tolist():
+            known = self.holdout.trials(closed, level).evidence
+            ranks[levels == level] = _rank(found.subset(levels == level), known)
+        return ranks
 
     @cached_property
     def _judge(self) -> Judge:
@@ -83,7 +93,7 @@ class Classifier:
         )
 
 
-def _atypicality(new: Evidence, known: Evidence) -> Tensor:
+def _rank(new: Evidence, known: Evidence) -> Tensor:
     """The share of held-out shapes that are more probable. An arc's density depends on how much
     was seen, so only the third that are most alike in that respect count."""
     apart = (new.cover[:, None] - known.cover).abs()

@@ -18,7 +18,7 @@ from torchroth.data.batch import Cloud, PointBatch
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.alignment import align_outlines
 from torchroth.inference.init.arcs import pilot_outlines, seen_arcs
-from torchroth.inference.init.densities import NODES
+from torchroth.inference.init.densities import NODES, noise_levels
 from torchroth.inference.init.members import Member, fill_from_population
 from torchroth.inference.setup.plan import Plan
 from torchroth.inference.setup.planning import make_plan
@@ -41,6 +41,7 @@ class Trials(NamedTuple):
     shapes: Tensor
     as_seen: Tensor
     evidence: Evidence
+    noise: float  # the median level of their arcs
 
 
 def rough_plan(batch: PointBatch, model: Model) -> Plan:
@@ -91,7 +92,7 @@ class Holdout:
         if self.confounded or not self.units.any():
             self.units = np.arange(len(chosen))
         self.folds = deal(self.units, labels)
-        self._trials: dict[bool, Trials] = {}
+        self._trials: dict[tuple[bool, float], Trials] = {}
 
     @cached_property
     def members(self) -> list[Member]:
@@ -107,12 +108,13 @@ class Holdout:
         """What a fold would be that held nothing out."""
         return self._judge(torch.arange(len(self.groups)))
 
-    def trials(self, closed: bool) -> Trials:
-        if closed not in self._trials:
-            self._trials[closed] = self._try(closed)
-        return self._trials[closed]
+    def trials(self, closed: bool, noise: float = 0.0) -> Trials:
+        """With `noise`, they are judged as if they had at least that, and without neighbours."""
+        if (closed, noise) not in self._trials:
+            self._trials[closed, noise] = self._try(closed, noise)
+        return self._trials[closed, noise]
 
-    def _try(self, closed: bool) -> Trials:
+    def _try(self, closed: bool, noise: float) -> Trials:
         if closed:
             shapes = (self.closed | (self.closed.sum() < FEWEST_CLOSED)).nonzero()[:, 0]
             arcs = seen_arcs([self.members[i] for i in shapes])
@@ -125,13 +127,19 @@ class Holdout:
             cuts = np.arange(len(shapes))[:, None] * [0.7548776662, 0.5698402910] % 1
             cuts[:, 1] = np.interp(cuts[:, 1], (0, 1), CUT_SHARES)
             arcs = seen_arcs([self.members[i] for i in shapes], cuts)
-        folds, found = self.folds[shapes], []
+        arcs, folds, found = (
+            arcs._replace(noise=arcs.noise.clamp_min(noise)),
+            self.folds[shapes],
+            [],
+        )
         for fold in folds.unique().tolist():
             judge, neighbours = self._judges[fold]
-            found.append(judge(arcs.subset(folds == fold), neighbours))
+            found.append(judge(arcs.subset(folds == fold), None if noise else neighbours))
         shapes = shapes[folds.argsort(stable=True)]
         evidence = Evidence(*(torch.cat(part) for part in zip(*found)))
-        return Trials(shapes, self.closed[shapes] == closed, evidence)
+        return Trials(
+            shapes, self.closed[shapes] == closed, evidence, float(noise_levels(arcs).median())
+        )
 
     @cached_property
     def _judges(self) -> list[tuple[Judge, Neighbours | None]]:

@@ -62,21 +62,25 @@ def whole_densities(
     return Densities(torch.cat(bands), size, torch.ones_like(size))
 
 
+def noise_levels(arcs: Arcs) -> Tensor:
+    """Their noise, rounded so that arcs of like noise can share their factorisations."""
+    least, ratio = (LEAST_NOISE, 1.5) if arcs.closed[0] else (NOISE_FLOOR, 3.0)
+    steps = ((arcs.noise / least).log() / math.log(ratio)).round().clamp_min(0)
+    return least * ratio ** steps.double()
+
+
 def seen_densities(groups: Predictive, arcs: Arcs, mirror: bool) -> Densities:
     """Of arcs that are all closed, or all open."""
-    closed, parts = bool(arcs.closed[0]), []
-    # Arcs of like noise share their factorisations.
-    least, ratio = (LEAST_NOISE, 1.5) if closed else (NOISE_FLOOR, 3.0)
-    steps = ((arcs.noise / least).log() / math.log(ratio)).round().clamp_min(0)
-    for step in steps.unique().tolist():
-        own, noise = arcs.subset(steps == step), least * ratio**step
+    closed, levels, parts = bool(arcs.closed[0]), noise_levels(arcs), []
+    for noise in levels.unique().tolist():
+        own = arcs.subset(levels == noise)
         if closed:
             parts.append(whole_densities(groups, own.outlines, mirror, noise / SAMPLES**0.5))
             continue
         each = [_open(Predictive(*group), own, mirror, noise) for group in zip(*groups)]
         form, size, cover = (torch.stack(part, 1) for part in zip(*each))
         parts.append(Densities(form[..., None], size, cover))
-    back = steps.argsort(stable=True).argsort()
+    back = levels.argsort(stable=True).argsort()
     return Densities(*(torch.cat(part)[back] for part in zip(*parts)))
 
 
