@@ -69,7 +69,7 @@ def test_a_sampled_fit_gives_its_own_run(population, population_folder):
     found, method = in_page(population_folder)
     assert "-ctl against <b>$^$" in found
     assert "7 outlines" in method and "Another 1 could not" in method
-    assert "2 chain(s), keeping 41 draws of each after 10 warm-up" in method
+    assert "2 chains, keeping 41 draws of each after 10 warm-up" in method
     assert f"R-hat was {population.convergence['rhat'].max():.3f}" in method
     assert ("Not all of them had converged" in method) == (
         population.convergence.rhat.max() >= 1.05

@@ -71,7 +71,7 @@ def draw_differences(figure: Figure, comparisons: list[Comparison], down: bool) 
         middle = table[["x", "y"]].to_numpy()
         half = drawing.normals(middle) * table[["difference"]].to_numpy() / 2
         first, second = (printable(name, 24) for name in (comparison.first, comparison.second))
-        title = f"{second} (orange) less {first} (blue); yellow where they differ"
+        title = f"{second} (orange) minus {first} (blue); yellow where they differ"
         _draw_change(left, right, table, "difference", [middle - half, middle + half], title, down)
     rows[-1, 1].set_xlabel("per cent of the way round the boundary")
     return figure

@@ -54,8 +54,9 @@ def level_sections(result: FitRecord, figures: bool = True) -> list[Section]:
 def _covariates(effects: list[Effect], down: bool) -> Section:
     paragraphs = [
         "Each effect is that of one more unit, among shapes alike in group and in the other "
-        "covariates. The band holds the whole effect with 95% probability. A unit of size is a "
-        "factor of e, unless the input had a column of that name.",
+        "covariates. The band holds the whole effect with 95% probability."
+        + " A unit of size is a factor of e, unless the input had a column of that name."
+        * any(each.name == "size" for each in effects),
         *map(effect_verdict, effects),
         *dict.fromkeys(notice for each in effects for notice in each.notices),
     ]

@@ -141,8 +141,8 @@ def _sampling(result: FitRecord) -> Iterator[str]:
     else:
         yield (
             f"The posterior was sampled by Markov chain Monte Carlo (sampler={sampler['kind']}, "
-            f"seed {seed}) in {sizes['chain']} chain(s), keeping {sizes['draw']:,} draws of each "
-            f"after {sampler['warmup']:,} warm-up sweeps."
+            f"seed {seed}) in {sizes['chain']} chain{'s' * (sizes['chain'] > 1)}, keeping "
+            f"{sizes['draw']:,} draws of each after {sampler['warmup']:,} warm-up sweeps."
         )
         health = result.convergence
         yield (
