@@ -39,7 +39,7 @@ QUICK = {
 }
 LIMITS = {"noise": (0.0, 1.0), "points": (10, 5000), "gap": (0.0, 0.5), "shapes": (2, 10_000)}
 MANY = 100  # shapes: one such population is sample enough
-STYLES = {"error": ".2%", "coverage": ".1%", "of moons": ".1%", "of stars": ".1%", "held": ".1%"}
+STYLES = {"error": ".2%", "coverage": ".1%", "held": ".1%"}
 STYLES |= {"worst_rotation_degrees": ".1f", "worst_scale_error": ".1%", "rhat": ".2f"}
 
 Rows = Iterator[dict[str, Any]]
@@ -73,17 +73,25 @@ def run(cfg: DictConfig, output: Path) -> None:
             rows += found
             write_csv(pd.DataFrame(rows), output / "simulation_shapes.csv")
             write_csv(summarise(pd.DataFrame(rows)), output / "simulation.csv")
-            write_markdown(_by_family(pd.DataFrame(found)), STYLES, output / f"{part}.md")
+            write_side_by_side(pd.DataFrame(found), output / f"{part}.md")
             if draw is not None:
                 draw(summarise(pd.DataFrame(found))).savefig(output / file, dpi=90)
 
 
-def _by_family(rows: pd.DataFrame) -> pd.DataFrame:
-    cells = rows.groupby(["factor", "value", "target", "method"], sort=False)
-    table = cells.agg(error=("error", "mean"), coverage=("coverage", "mean"), rhat=("rhat", "max"))
-    for family, own in rows.groupby("family"):
-        table.insert(2, f"of {family}s", own.groupby(table.index.names)["coverage"].mean())
-    return table.sort_index(level=[0, 1, 2], sort_remaining=False).reset_index()
+def write_side_by_side(rows: pd.DataFrame, path: Path) -> None:
+    """Columns for each method. A coverage is followed by that of the worst family."""
+    keys = ["factor", "value", "target"]
+    errors, coverages = {}, {}
+    for method, own in rows.groupby("method", sort=False):
+        errors[f"error: {method}"] = own.groupby(keys)["error"].mean()
+        worst = own.groupby([*keys, "family"])["coverage"].mean().groupby(keys).min()
+        if worst.notna().any():
+            mean = own.groupby(keys)["coverage"].mean().dropna()
+            texts = mean.map("{:.1%}".format) + worst.map(" ({:.0%})".format)
+            coverages[f"coverage: {method}"] = texts
+    table = pd.DataFrame(errors | coverages | {"rhat": rows.groupby(keys)["rhat"].max()})
+    styles = STYLES | {"value": "g"} | dict.fromkeys(errors, ".2%") | dict.fromkeys(coverages, "")
+    write_markdown(table.reset_index(), styles, path)
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
