@@ -29,7 +29,7 @@ def test_quick_study_writes_its_tables_and_figures(tmp_path):
     assert gap["joint"] < min(gap["independent"], gap["two-stage"])
     assert set(table.query("factor == 'sparse'")["method"]) == {"points", "points and normals"}
     assert len(table.query("target == 'central'")) == 5
-    assert "| true process |" in (tmp_path / "process.md").read_text()
+    assert "| error: true process |" in (tmp_path / "process.md").read_text()
     assert 0 < pd.read_csv(tmp_path / "quantiles.csv")["held"].min() <= 1
     assert len(pd.read_csv(tmp_path / "simulation_shapes.csv")) == table["count"].sum()
     assert pd.read_csv(tmp_path / "alignment.csv")["case"].tolist() == ["asymmetric"]
