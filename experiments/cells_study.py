@@ -57,7 +57,7 @@ def load_specimens(folder: object) -> list[Specimen]:
     if not paths:
         raise TorchrothError(
             f"experiment.data is {folder!r}; it must be a folder of pictures NAME_image.* with "
-            "reference masks NAME_labels.*. docs/images.md names public sources."
+            "reference masks NAME_labels.*. docs/results.md names public sources."
         )
     specimens = []
     for path in paths:
