@@ -21,3 +21,5 @@ html_title = project
 html_show_copyright = False
 html_copy_source = False
 html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # fits 100 columns
+html_static_path = ["style"]
+html_css_files = ["tables.css"]
