@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import shapely
+import torch
 from scipy import ndimage, spatial
 from skimage import segmentation
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -12,6 +13,8 @@ from torchroth.experiments.rendered import cell_outlines, render
 from torchroth.imaging.examples import Examples, learn
 from torchroth.imaging.extract import extract
 from torchroth.imaging.kinds import other_kinds
+from torchroth.inference.setup.planning import make_plan
+from torchroth.settings import Model
 
 RING = np.exp(1j * np.linspace(0, 2 * np.pi, 200, endpoint=False))
 
@@ -185,3 +188,11 @@ def test_good_masks_stay_and_a_stray_one_among_them_moves():
     batch = extract(picture, name="cells", labels=label_image([stray, *truths[1:]], width))
     assert [cloud.attributes["moved"] > 0 for cloud in batch.clouds] == [True] + [False] * 8
     assert overlaps(batch, truths).min() > 0.9
+
+
+@pytest.mark.parametrize(("radius", "degree"), [(4, 16), (12, 32)])
+def test_a_population_has_no_more_harmonics_than_its_objects_have_points(radius, degree):
+    truths, width = cell_outlines(np.random.default_rng(0), radius, 3)
+    centres = {str(i): (z.mean().real, z.mean().imag) for i, z in enumerate(truths)}
+    batch = extract(draw(truths, width), name="cells", centres=centres)
+    assert make_plan(batch, Model(), torch.device("cpu")).frame.degrees[-1] == degree

@@ -17,6 +17,7 @@ from torchroth.model.symmetry import asymmetric_parts, best_axis
 from torchroth.settings import Model
 
 DEGREES = (32, 64, 128)
+SPARSE_DEGREE = 16
 PAPER_DEGREES = (1, 4, 22)
 MOST_SHARED_DEGREE = 512
 LEAST_HARMONIC = 1e-3  # of the radius: a smaller part of the mean is not worth sharing
@@ -103,6 +104,10 @@ def _shared_degrees(
         needed = max(
             needed, int(((own.mean(0).abs() ** 2 > floor) * torch.arange(len(floor))).max())
         )
+    # With fewer points than harmonics, the finest alias coarser ones, and chains stick on either.
+    sparse = [not m.trace and len(m.cloud.points) < highest_harmonic(DEGREES[0]) for m in members]
+    if np.mean(sparse) > 0.5 and 2 * highest_harmonic(SPARSE_DEGREE) >= needed:
+        return degrees_up_to(SPARSE_DEGREE)
     degree = next((n for n in DEGREES if 2 * highest_harmonic(n) >= needed), DEGREES[-1])
     clouds = [needed_degree(member.pilot) for member in members if member.trace is None]
     typical = int(np.quantile(clouds, 0.5, method="lower")) if clouds else 0
