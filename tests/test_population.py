@@ -56,6 +56,11 @@ def test_variance_is_not_pulled_down_as_shapes_are_added(default):
     assert sds[1] == pytest.approx(sds[0], rel=0.15)
 
 
+def test_every_level_has_a_share_of_the_variation(default):
+    assert default.population.degrees[:2] == (1, 2)
+    assert (default.population.variation() > 0).all(axis=None)
+
+
 def test_clouds_and_traces_share_a_population_that_fills_their_gaps():
     shapes = list(members(14, 3, sd=0.005))
     even = [np.interp(np.arange(120) * 5, np.arange(600), z) for z in shapes]

@@ -13,6 +13,7 @@ from torchroth.geometry.polygons import outward
 from torchroth.model.levels import gains
 
 MOST_ROWS = 8000
+REACHED = 0.15  # a gain; degree 2 has only 1/6 for the second harmonic, which is all that it adds
 
 
 def boundary_sds(
@@ -33,7 +34,7 @@ def boundary_sds(
     rows = new_members[:: -(-new_members[..., 0].numel() // MOST_ROWS)]
     total = variance(rows)
     low_rank = (loadings.shape[1] * variance(loadings)).minimum(total)
-    level = sum((gains(degree, harmonics) < 0.3).long() for degree in degrees[:-1])
+    level = sum((gains(degree, harmonics) < REACHED).long() for degree in degrees[:-1])
     weights = torch.stack([variance(rows * (level == r)) for r in range(len(degrees))]) + 1e-300
     shares = (total - low_rank) * weights / weights.sum(0)
     parts = {f"degree {degree}": share for degree, share in zip(degrees, shares)}

@@ -93,7 +93,7 @@ def draw_variation(figure: Figure, result: FitRecord, tables: PopulationTables) 
         around.text(x, y, f"{percent}%", size=8, ha="center", va="center", bbox=box)
     _frame(around, result)
     position = np.linspace(0, 100, len(outline) + 1)
-    for source, spread in spreads.loc[:, spreads.any()].items():
+    for source, spread in spreads.items():
         style = {"color": "black", "lw": 2} if source == "total" else {"lw": 1.2}
         along.plot(position, drawing.closed(spread.to_numpy()), label=source, **style)
     along.set(xlim=(0, 100), ylim=(0, None), xticks=range(0, 101, 25))
