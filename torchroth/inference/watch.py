@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchroth._util.linalg import as_real
+from torchroth.geometry import harmonic_orders
 from torchroth.geometry.probes import PROBES, probe_normals, probe_waves
 from torchroth.inference.state import Problem, Shapes, State
 from torchroth.model.clouds import Clouds
@@ -21,12 +22,14 @@ class Watch:
     along it; the area; and the mean squared speed, which stands for the perimeter.
 
     Attributes:
+        weights: What takes each block's power spectrum to that area and speed.
         sums: `(2, chains, shapes, PROBES + 2)` of those and of their squares, in this batch.
         size: The number of draws in a batch.
     """
 
     waves: tuple[Tensor, ...]
     normals: tuple[Tensor, ...]
+    weights: tuple[Tensor, ...]
     sums: Tensor
     size: int
 
@@ -35,11 +38,13 @@ class Watch:
         pilots = [shapes.curve[0] for shapes in start.blocks]
         waves = tuple(probe_waves(z.shape[-1] // 2, z.device) for z in pilots)
         sums = pilots[0].real.new_zeros(2, chains, sum(map(len, pilots)), PROBES + 2)
-        return cls(waves, tuple(probe_normals(z).conj_physical() for z in pilots), sums, size)
+        normals = tuple(probe_normals(z).conj_physical() for z in pilots)
+        orders = (harmonic_orders(z.shape[-1] // 2).repeat_interleave(2).to(sums) for z in pilots)
+        return cls(waves, normals, tuple(torch.stack([k, k**2], -1) for k in orders), sums, size)
 
     def add(self, state: State, problem: Problem) -> None:
         sums = self.sums.split([len(block) for block in problem.blocks], 2)
-        problem.each_block(_add, state.blocks, self.waves, self.normals, sums)
+        problem.each_block(_add, state.blocks, self.waves, self.normals, self.weights, sums)
 
     def take(self) -> dict[str, Tensor]:
         """The moments of the batch that has just ended."""
@@ -52,10 +57,14 @@ class Watch:
 
 
 def _add(
-    block: Traces | Clouds, shapes: Shapes, waves: Tensor, normals: Tensor, sums: Tensor
+    block: Traces | Clouds,
+    shapes: Shapes,
+    waves: Tensor,
+    normals: Tensor,
+    weights: Tensor,
+    sums: Tensor,
 ) -> None:
-    power, orders = as_real(shapes.curve).square(), block.levels.orders[: len(waves)]
-    sizes = power @ torch.stack([orders, orders**2], -1).repeat_interleave(2, 0)
+    sizes = as_real(shapes.curve).square() @ weights
     if isinstance(block, Traces):
         sizes[..., 1] += block.fine_roughness(shapes.hyper)
     values = torch.cat([(shapes.curve @ waves * normals).real, sizes], -1)

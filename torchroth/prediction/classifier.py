@@ -45,7 +45,7 @@ class Classifier:
         logs = torch.empty(len(members), len(self.groups), dtype=torch.float64)
         several = self.labelled.sum() > 1
         for closed in arcs.closed.unique().tolist():
-            shapes, _, known, _ = self.holdout.trials(closed)
+            shapes, _, _, known = self.holdout.trials(closed)
             weights = fit_weights(known, self.holdout.groups[shapes], self.labelled)
             neighbours = self.holdout.whole[1]
             for rows in (arcs.closed == closed).nonzero()[:, 0].split(CHUNK):
@@ -67,10 +67,9 @@ class Classifier:
         """A density is ranked among the held-out ones, so it is found as they were. Noise alone
         lowers it, so they are judged with as much."""
         closed, levels = bool(arcs.closed[0]), noise_levels(arcs)
-        levels = levels.where(levels > self.holdout.trials(closed).noise, 0.0)
         found, ranks = self.holdout.whole[0](arcs, None), torch.empty(len(levels))
         for level in levels.unique().tolist():
-            known = self.holdout.trials(closed, level).evidence
+            known = self.holdout.evidence_at(closed, level)
             ranks[levels == level] = _rank(found.subset(levels == level), known)
         return ranks
 

@@ -17,7 +17,7 @@ from torchroth.analysis.bands import trace
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.alignment import align_outlines
-from torchroth.inference.init.arcs import pilot_outlines, seen_arcs
+from torchroth.inference.init.arcs import Arcs, pilot_outlines, seen_arcs
 from torchroth.inference.init.densities import NODES, noise_levels
 from torchroth.inference.init.members import Member, fill_from_population
 from torchroth.inference.setup.plan import Plan
@@ -40,8 +40,8 @@ class Trials(NamedTuple):
 
     shapes: Tensor
     as_seen: Tensor
+    arcs: Arcs
     evidence: Evidence
-    noise: float  # the median level of their arcs
 
 
 def rough_plan(batch: PointBatch, model: Model) -> Plan:
@@ -92,7 +92,8 @@ class Holdout:
         if self.confounded or not self.units.any():
             self.units = np.arange(len(chosen))
         self.folds = deal(self.units, labels)
-        self._trials: dict[tuple[bool, float], Trials] = {}
+        self._trials: dict[bool, Trials] = {}
+        self._noisier: dict[tuple[bool, float], Evidence] = {}
 
     @cached_property
     def members(self) -> list[Member]:
@@ -108,13 +109,26 @@ class Holdout:
         """What a fold would be that held nothing out."""
         return self._judge(torch.arange(len(self.groups)))
 
-    def trials(self, closed: bool, noise: float = 0.0) -> Trials:
-        """With `noise`, they are judged as if they had at least that, and without neighbours."""
-        if (closed, noise) not in self._trials:
-            self._trials[closed, noise] = self._try(closed, noise)
-        return self._trials[closed, noise]
+    def trials(self, closed: bool) -> Trials:
+        if closed not in self._trials:
+            shapes, arcs = self._arcs(closed)
+            order = self.folds[shapes].argsort(stable=True)
+            shapes, arcs = shapes[order], arcs.subset(order)
+            evidence = self._judged(shapes, arcs, with_neighbours=True)
+            self._trials[closed] = Trials(shapes, self.closed[shapes] == closed, arcs, evidence)
+        return self._trials[closed]
 
-    def _try(self, closed: bool, noise: float) -> Trials:
+    def evidence_at(self, closed: bool, noise: float) -> Evidence:
+        """The trials' evidence, with densities as if they had at least this level of noise."""
+        shapes, _, arcs, evidence = self.trials(closed)
+        if noise <= noise_levels(arcs).median():
+            return evidence
+        if (closed, noise) not in self._noisier:
+            arcs = arcs._replace(noise=arcs.noise.clamp_min(noise))
+            self._noisier[closed, noise] = self._judged(shapes, arcs, with_neighbours=False)
+        return self._noisier[closed, noise]
+
+    def _arcs(self, closed: bool) -> tuple[Tensor, Arcs]:
         if closed:
             shapes = (self.closed | (self.closed.sum() < FEWEST_CLOSED)).nonzero()[:, 0]
             arcs = seen_arcs([self.members[i] for i in shapes])
@@ -127,19 +141,15 @@ class Holdout:
             cuts = np.arange(len(shapes))[:, None] * [0.7548776662, 0.5698402910] % 1
             cuts[:, 1] = np.interp(cuts[:, 1], (0, 1), CUT_SHARES)
             arcs = seen_arcs([self.members[i] for i in shapes], cuts)
-        arcs, folds, found = (
-            arcs._replace(noise=arcs.noise.clamp_min(noise)),
-            self.folds[shapes],
-            [],
-        )
+        return shapes, arcs
+
+    def _judged(self, shapes: Tensor, arcs: Arcs, with_neighbours: bool) -> Evidence:
+        """Each by its own fold's judge. They must be in order of fold."""
+        folds, found = self.folds[shapes], []
         for fold in folds.unique().tolist():
             judge, neighbours = self._judges[fold]
-            found.append(judge(arcs.subset(folds == fold), None if noise else neighbours))
-        shapes = shapes[folds.argsort(stable=True)]
-        evidence = Evidence(*(torch.cat(part) for part in zip(*found)))
-        return Trials(
-            shapes, self.closed[shapes] == closed, evidence, float(noise_levels(arcs).median())
-        )
+            found.append(judge(arcs.subset(folds == fold), neighbours if with_neighbours else None))
+        return Evidence(*(torch.cat(part) for part in zip(*found)))
 
     @cached_property
     def _judges(self) -> list[tuple[Judge, Neighbours | None]]:

@@ -60,7 +60,7 @@ def cross_validate(classifier: Classifier, fitted: int) -> CrossValidation:
 
     logs, uses_neighbours = torch.zeros(len(groups), len(names), dtype=torch.float64), False
     for closed in holdout.closed[judged].unique().tolist():
-        shapes, as_seen, evidence, _ = holdout.trials(closed)
+        shapes, as_seen, _, evidence = holdout.trials(closed)
         for fold in folds.unique():
             held = folds[shapes] == fold
             weights = fit_weights(evidence.subset(~held), groups[shapes[~held]], labelled)
