@@ -15,21 +15,28 @@ from torchroth.cli.config import fit_arguments
 from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.experiments.cells_baselines import Pixels, inside
-from torchroth.experiments.cells_study import FOUND, Specimen, load_specimens, overlaps
+from torchroth.experiments.cells_study import FOUND, Specimen, f1, load_specimens, overlaps
 from torchroth.experiments.tables import CONVERGENCE, convergence, write_markdown
 from torchroth.fitting import fit
 from torchroth.readers.read import read
+from torchroth.result import Result
 from torchroth.settings import ImageSettings
 
 Drawn = dict[str, np.ndarray]  # the labels of the examples, by picture
 
 
-def outline(specimen: Specimen, cfg: DictConfig, batch: PointBatch) -> dict[str, Pixels]:
-    """The pixels inside each fitted outline, by name. The fit joins the specimen's."""
-    options: dict[str, Any] = fit_arguments(cfg) | {"progress": False}
-    specimen.fits[str(len(specimen.fits))] = result = fit(batch, **options)
-    curves, shape = result.curves.groupby("shape"), specimen.labels.shape
-    return {str(name): inside(rows[["x", "y"]].to_numpy(), shape) for name, rows in curves}
+class Outliner:
+    """Fits pictures' objects, and keeps the fits so that their convergence can be given."""
+
+    def __init__(self, cfg: DictConfig) -> None:
+        self.image, self.fits = ImageSettings(**cfg.image), list[Result]()
+        self._options: dict[str, Any] = fit_arguments(cfg) | {"progress": False}
+
+    def __call__(self, specimen: Specimen, batch: PointBatch) -> dict[str, Pixels]:
+        """The pixels inside each fitted outline, by name."""
+        self.fits.append(result := fit(batch, **self._options))
+        curves, shape = result.curves.groupby("shape"), specimen.labels.shape
+        return {str(name): inside(rows[["x", "y"]].to_numpy(), shape) for name, rows in curves}
 
 
 def photograph(specimen: Specimen) -> np.ndarray:
@@ -47,7 +54,7 @@ def pick(specimens: list[Specimen], count: int, rng: np.random.Generator) -> Dra
     return {s.name: np.array([k for name, k in chosen if name == s.name], int) for s in specimens}
 
 
-def score_examples(specimens: list[Specimen], drawn: Drawn, cfg: DictConfig) -> Iterator[dict]:
+def score_examples(specimens: list[Specimen], drawn: Drawn, outline: Outliner) -> Iterator[dict]:
     """Counts of the objects that were not examples, when the pictures are read together."""
     masks = {
         each.name: each.labels * np.isin(each.labels, drawn[each.name])
@@ -56,13 +63,13 @@ def score_examples(specimens: list[Specimen], drawn: Drawn, cfg: DictConfig) -> 
     }
     pictures = {each.name: photograph(each) for each in specimens}
     try:
-        batch = read(pictures, kind="image", examples=masks, image=ImageSettings(**cfg.image))
+        batch = read(pictures, kind="image", examples=masks, image=outline.image)
     except TorchrothError as error:  # nothing was found, which scores as such
         print(error)
         batch = None
     for each in specimens:
         clouds = tuple(c for c in batch.clouds if c.image == each.name) if batch else ()
-        objects = list(outline(each, cfg, PointBatch(clouds)).values()) if clouds else []
+        objects = list(outline(each, PointBatch(clouds)).values()) if clouds else []
         found, given = overlaps(objects, each.labels, paired=False) > FOUND, drawn[each.name] - 1
         yield {
             "picture": each.name,
@@ -87,12 +94,14 @@ def damaged(labels: np.ndarray, share: float, rng: np.random.Generator) -> dict[
     }
 
 
-def score_labels(specimen: Specimen, cfg: DictConfig, rng: np.random.Generator) -> Iterator[dict]:
+def score_labels(
+    specimen: Specimen, damage: float, outline: Outliner, rng: np.random.Generator
+) -> Iterator[dict]:
     """Mean IoU with the reference of the given masks, and of the outlines fitted from them."""
     numbers = range(1, specimen.labels.max() + 1)
-    for masks, rough in damaged(specimen.labels, cfg.experiment.damage, rng).items():
-        batch = read(photograph(specimen), labels=rough, image=ImageSettings(**cfg.image))
-        fitted = outline(specimen, cfg, batch)
+    for masks, rough in damaged(specimen.labels, damage, rng).items():
+        batch = read(photograph(specimen), labels=rough, image=outline.image)
+        fitted = outline(specimen, batch)
         before = [np.flatnonzero(rough == number) for number in numbers]
         after = [fitted.get(str(number), np.empty(0, int)) for number in numbers]
         yield {
@@ -107,27 +116,29 @@ def score_labels(specimen: Specimen, cfg: DictConfig, rng: np.random.Generator) 
 def run(cfg: DictConfig, output: Path) -> None:
     """Write examples.csv and labels.csv, with rows for each picture, and a Markdown row of each."""
     specimens, rng = load_specimens(cfg.experiment.data), np.random.default_rng(cfg.seed)
+    settings, outline = cfg.experiment, Outliner(cfg)
     output.mkdir(parents=True, exist_ok=True)
 
     def write(part: str, table: pd.DataFrame, scores: dict[str, float]) -> None:
         write_csv(table, output / f"{part}.csv")
-        fits = [each.fits.pop(key) for each in specimens for key in list(each.fits)]
-        row = {"pictures": Path(str(cfg.experiment.data)).name} | scores | convergence(*fits)
+        row = {"pictures": Path(str(settings.data)).name} | scores | convergence(*outline.fits)
+        outline.fits.clear()
         styles = CONVERGENCE | dict.fromkeys(scores, ".2f")
         write_markdown(pd.DataFrame([row]), styles, output / f"{part}.md")
 
-    if "examples" in cfg.experiment.parts:
+    if "examples" in settings.parts:
         sets = [("picture", [each]) for each in specimens] + [("folder", specimens)]
         table = pd.DataFrame(
             {"examples_per": scope} | row
             for scope, some in sets
-            for row in score_examples(some, pick(some, cfg.experiment.examples, rng), cfg)
+            for row in score_examples(some, pick(some, settings.examples, rng), outline)
         )
         totals = table.groupby("examples_per", sort=False)[["present", "proposed", "found"]].sum()
-        f1 = 2 * totals["found"] / (totals["present"] + totals["proposed"])
-        write("examples", table, f1.add_prefix("F1, examples in each ").to_dict())
-    if "labels" in cfg.experiment.parts:
-        table = pd.DataFrame(row for each in specimens for row in score_labels(each, cfg, rng))
+        write("examples", table, f1(totals).add_prefix("F1, examples in each ").to_dict())
+    if "labels" in settings.parts:
+        table = pd.DataFrame(
+            row for each in specimens for row in score_labels(each, settings.damage, outline, rng)
+        )
         means = table.groupby("masks", sort=False)[["before", "after"]].mean().stack()
         scores = {" ".join(key): value for key, value in means.items()}
         write("labels", table, scores | {"largest loss": (table["before"] - table["after"]).max()})

@@ -1,7 +1,9 @@
 """A picture from clicks to outlines, against scikit-image's active contours."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ from torchroth.readers.read import read
 SNAKE_POINTS = 60
 SNAKE = {"alpha": 0.02, "beta": 1, "max_num_iter": 250}
 CLICK_ERROR = 0.1  # of the cell's radius
+MODES = {"map": "quick mode", "gibbs": "full posterior"}
 
 
 def colony_files(data: object) -> tuple[np.ndarray, np.ndarray]:
@@ -50,21 +53,28 @@ def colony(setup: Setup) -> Iterator[Figure]:
     turn = np.linspace(0, 2 * np.pi, SNAKE_POINTS, endpoint=False)
     circle = 1.1 * np.median(radii) * np.column_stack([np.cos(turn), np.sin(turn)])
     smooth = filters.gaussian((picture - picture.min()) / np.ptp(picture), 1)
-    timings = []
+    timings: defaultdict[str, list[float]] = defaultdict(list)
+
+    @contextmanager
+    def timed(name: str) -> Iterator[None]:
+        start = time.process_time()
+        yield
+        timings[name].append(time.process_time() - start)
+
     for _ in range(setup.sizes.rounds):
-        marks = [time.process_time()]
-        for click in clicks:
-            segmentation.active_contour(smooth, click[::-1] + circle, **SNAKE)
-        marks.append(time.process_time())
-        batch = read(picture, kind="image", centres=clicks, device=setup.device)
-        for kind in ("map", "gibbs"):
-            marks.append(time.process_time())
-            result = setup.fit(batch, kind=kind)
-        timings.append(np.diff([*marks, time.process_time()]))
-    snakes, reading, *fits = np.transpose(timings)
+        with timed("snakes"):
+            for click in clicks:
+                segmentation.active_contour(smooth, click[::-1] + circle, **SNAKE)
+        with timed("reading"):
+            batch = read(picture, kind="image", centres=clicks, device=setup.device)
+        for kind in MODES:
+            with timed(kind):
+                result = setup.fit(batch, kind=kind)
+    snakes, reading = timings["snakes"], timings["reading"]
     yield Figure("CPU seconds: active_contour", np.median(snakes))
     yield Figure("CPU seconds: boundary points, counted in both of the next", np.median(reading))
-    for name, seconds in zip(("quick mode", "full posterior"), reading + fits):
+    for kind, name in MODES.items():
+        seconds = np.add(reading, timings[kind])
         yield Figure(f"CPU seconds: {name}", np.median(seconds))
         yield Figure(
             f"time of the {name} over active_contour's", np.median(seconds / snakes), most=1

@@ -139,10 +139,14 @@ def overlaps(objects: list[Pixels], labels: np.ndarray, paired: bool) -> np.ndar
     return best
 
 
+def f1(counts: pd.DataFrame) -> pd.Series:
+    return 2 * counts["found"] / (counts["present"] + counts["proposed"])
+
+
 def summarise(rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     totals = rows.groupby(by, sort=False)[["present", "proposed", "found", "iou", "seconds"]].sum()
     totals["iou"] /= totals["present"]
-    totals["f1"] = 2 * totals["found"] / (totals["present"] + totals["proposed"])
+    totals["f1"] = f1(totals)
     return totals.rename(columns={"iou": "mean_iou"}).reset_index()
 
 

@@ -13,7 +13,7 @@ from torchroth._util.files import write_csv
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.experiments import groups_data as data
 from torchroth.experiments.groups_settings import quiet_fit, settings_of
-from torchroth.experiments.tables import write_markdown
+from torchroth.experiments.tables import population_rhat, write_markdown
 from torchroth.output.figures.drawing import band_edges, bands_by_shape
 from torchroth.result import Result
 from torchroth.settings import Sampler
@@ -54,7 +54,7 @@ def score_comparison(result: Result, planted: bool) -> dict[str, float]:
     row["area_differs"] = float(found.measures.set_index("measure")["differs"]["area"])
     assert found.variability is not None
     row["variability_differs"] = float(found.variability["differs"].iloc[0])
-    row["rhat"] = result.convergence["rhat"].iloc[1:].max()
+    row["rhat"] = population_rhat(result)
     if planted and len(found.regions):
         angles = data.angles_on_pear(found.boundary[["x", "y"]].to_numpy() @ [1, 1j])
         away = np.abs(np.angle(np.exp(1j * (angles - data.BUMP_AT))))

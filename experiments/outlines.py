@@ -19,8 +19,9 @@ from torchroth.experiments import outlines_peer as peer
 from torchroth.experiments.groups_settings import quiet_fit
 from torchroth.experiments.groups_sources import labelled
 from torchroth.experiments.rendered import covered
+from torchroth.experiments.silhouettes import without_arc
 from torchroth.experiments.tables import CONVERGENCE, convergence, write_markdown
-from torchroth.geometry.polygons import along, arc_shares
+from torchroth.geometry.polygons import along
 
 TOLERANCE, FOLLOWED_SHARE = 0.03, 0.98  # of the radius, and of the length
 SAMPLES = 200
@@ -78,10 +79,8 @@ def _unlabelled(cloud: Cloud) -> Cloud:
 def _cut(cloud: Cloud, missing: float, rng: np.random.Generator) -> tuple[Cloud, np.ndarray]:
     """What is left of it, and complex points along the arc that it has lost."""
     z, start = cloud.points @ [1, 1j], rng.random()
-    way = (arc_shares(np.append(z, z[0]))[:-1] - start) % 1
-    rows = way.argsort()[np.sort(way) >= missing]
     lost = along(z, (start + missing * (np.arange(SAMPLES) + 0.5) / SAMPLES) % 1, closed=True)
-    return replace(cloud, points=cloud.points[rows], angles=None, complete=False), lost
+    return without_arc(cloud, start, missing), lost
 
 
 def run(cfg: DictConfig, output: Path) -> None:

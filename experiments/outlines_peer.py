@@ -1,5 +1,6 @@
 """The usual Fourier recipes for classifying and clustering outlines."""
 
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
@@ -21,10 +22,9 @@ def best_accuracy(clouds: list[Cloud], test: np.ndarray) -> float:
     """Of 12 recipes, picked on the test shapes themselves."""
     groups = np.array([cloud.group for cloud in clouds])
     rules = LinearDiscriminantAnalysis("lsqr", "auto"), KNeighborsClassifier(1)
-    features = (x for order in ORDERS for x in _features(clouds, order))
     return max(
         rule.fit(x[~test], groups[~test]).score(x[test], groups[test])
-        for x, rule in product(features, rules)
+        for x, rule in product(_features(clouds, *ORDERS), rules)
     )
 
 
@@ -36,15 +36,18 @@ def best_agreement(clouds: list[Cloud], seed: int) -> float:
     return max(adjusted_rand_score(groups, each) for each in found)
 
 
-def _features(clouds: list[Cloud], order: int) -> tuple[np.ndarray, np.ndarray]:
-    """pyefd's descriptors, and coefficients after Procrustes alignment."""
+def _features(clouds: list[Cloud], *orders: int) -> Iterator[np.ndarray]:
+    """For each order: pyefd's descriptors, and coefficients after Procrustes alignment."""
     rings = [cloud.points[:: 1 if signed_area(cloud.points) > 0 else -1] for cloud in clouds]
-    elliptic = descriptors([Cloud("", ring) for ring in rings])[:, :order]
-    even = elliptic[:, 1::2].reshape(len(rings), -1)
-    # pyefd leaves open which end of the long axis comes first. That negates the even harmonics.
-    sides = np.sign(even @ np.linalg.svd(even, full_matrices=False)[2][0])
-    elliptic[:, 1::2] *= sides[:, None, None]
-    return elliptic.reshape(len(rings), -1)[:, 3:], _aligned(rings, order)
+    every = descriptors([Cloud("", ring) for ring in rings])
+    for order in orders:
+        elliptic = every[:, :order].copy()
+        even = elliptic[:, 1::2].reshape(len(rings), -1)
+        # pyefd leaves open which end of the long axis comes first. That negates even harmonics.
+        sides = np.sign(even @ np.linalg.svd(even, full_matrices=False)[2][0])
+        elliptic[:, 1::2] *= sides[:, None, None]
+        yield elliptic.reshape(len(rings), -1)[:, 3:]
+        yield _aligned(rings, order)
 
 
 def _aligned(rings: list[np.ndarray], order: int) -> np.ndarray:

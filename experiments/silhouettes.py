@@ -18,19 +18,26 @@ from torchroth.experiments.groups_settings import quiet_fit, settings_of
 from torchroth.experiments.groups_sources import first_of_each, silhouettes
 from torchroth.experiments.silhouettes_peer import Peer
 from torchroth.experiments.tables import CONVERGENCE, convergence, write_markdown
+from torchroth.geometry.polygons import arc_shares
 from torchroth.settings import Model, Sampler
 
 QUICK = {"folds": 2, "most_groups": 2, "most_per_group": 4, "sampler": {"kind": "map"}}
 LEAST_CHANCE = 1e-15
 
 
-def damaged(cloud: Cloud, missing: float, rng: np.random.Generator) -> Cloud:
-    """Turned at random, and without the points on one stretch of its boundary's length."""
+def without_arc(cloud: Cloud, start: float, missing: float) -> Cloud:
+    """The rest of its boundary, in order. Both numbers are shares of its length."""
     z = cloud.points @ [1, 1j]
-    steps = np.abs(np.diff(z, append=z[0]))
-    way = ((steps.cumsum() - steps) / steps.sum() - rng.random()) % 1
-    z = z[way.argsort()][np.sort(way) >= missing] * np.exp(2j * np.pi * rng.random())
-    return replace(cloud, points=np.column_stack([z.real, z.imag]), angles=None, complete=False)
+    way = (arc_shares(np.append(z, z[0]))[:-1] - start) % 1
+    rows = way.argsort()[np.sort(way) >= missing]
+    return replace(cloud, points=cloud.points[rows], angles=None, complete=False)
+
+
+def damaged(cloud: Cloud, missing: float, rng: np.random.Generator) -> Cloud:
+    """Cut and turned at random."""
+    cloud = without_arc(cloud, rng.random(), missing)
+    z = cloud.points @ [1, 1j] * np.exp(2j * np.pi * rng.random())
+    return replace(cloud, points=np.column_stack([z.real, z.imag]))
 
 
 def stratified_folds(labels: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:

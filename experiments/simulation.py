@@ -20,7 +20,7 @@ from torchroth.experiments.simulation_data import FAMILIES, Specimen, central_ou
 from torchroth.experiments.simulation_peer import best_smoothed, procrustes_mean
 from torchroth.experiments.simulation_quantiles import score_quantiles
 from torchroth.experiments.simulation_scores import outline_of, score_central, score_outline
-from torchroth.experiments.tables import write_markdown
+from torchroth.experiments.tables import population_rhat, write_markdown
 from torchroth.result import Result
 from torchroth.settings import Model, Sampler
 
@@ -181,7 +181,7 @@ def _compare(
         for method, model in (("joint", "population"), ("paper", "paper"))[: 1 + settings.paper]:
             joint = _fit(specimens, model, fitting)
             assert joint.population is not None
-            rhat = {"rhat": joint.convergence["rhat"].iloc[1:].max()}
+            rhat = {"rhat": population_rhat(joint)}
             central = score_central(truth, joint.population.central()) | rhat
             scores[method] = [*_scored(specimens, joint), central]
         lone = [outline_of(_curve(alone, each)) for each in specimens]

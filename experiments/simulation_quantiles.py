@@ -10,6 +10,7 @@ from torchroth.experiments import groups_data as data
 from torchroth.experiments.groups_settings import quiet_fit
 from torchroth.experiments.simulation_data import draw_specimen
 from torchroth.experiments.simulation_scores import laid_closely, outline_of
+from torchroth.experiments.tables import population_rhat
 
 NEW_SHAPES, VERTICES = 100, 120
 
@@ -33,4 +34,4 @@ def score_quantiles(
     laid = np.concatenate([laid_closely(z, central) for z in outlines[count:]])
     held = shapely.contains_xy(outer, laid.real, laid.imag)
     held &= ~shapely.contains_xy(inner, laid.real, laid.imag)
-    return {"held": held.mean(), "rhat": result.convergence["rhat"].iloc[1:].max()}
+    return {"held": held.mean(), "rhat": population_rhat(result)}

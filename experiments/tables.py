@@ -13,13 +13,17 @@ from torchroth.result import Result
 CONVERGENCE = {"R-hat": ".3f", "converged": ".1%"}
 
 
+def population_rhat(result: Result) -> float:
+    return result.convergence["rhat"].drop("shapes").max()
+
+
 def convergence(*results: Result) -> dict[str, float]:
     """The worst R-hat of their populations, and the share of their shapes that have converged."""
     sampled = [result for result in results if not result.approximate]
     if not sampled:
         return dict.fromkeys(CONVERGENCE, math.nan)
     rhats = pd.concat(result.shapes["rhat"] for result in sampled).dropna()
-    worst = pd.Series([result.convergence["rhat"].drop("shapes").max() for result in sampled]).max()
+    worst = pd.Series(map(population_rhat, sampled)).max()
     return {"R-hat": worst, "converged": (rhats < RHAT_LIMIT).mean()}
 
 
