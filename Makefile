@@ -6,8 +6,10 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/torchroth experiment=demo
 
-test: lint docs
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+# Work stealing keeps a file's tests on one worker, so that its fixtures are mostly built once.
+test: .venv/.installed
+	$(MAKE) --no-print-directory --jobs=2 lint docs
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import shutil
 import sys
 
 import numpy as np
@@ -83,4 +84,4 @@ def test_the_probe_times_a_fit_in_another_interpreter(tmp_path):
     found = probe(sys.executable, table, "independent", 8, "count")
     assert found["calls"] > 1000 and found["wall"] > 0
     with pytest.raises(torchroth.TorchrothError, match="could not fit"):
-        probe(sys.executable, table, "no such model", 8)
+        probe(shutil.which("false"), table, "independent", 8)

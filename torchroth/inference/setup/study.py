@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from scipy import stats
+from scipy import special
 from scipy.linalg import orth
 from torch import Tensor
 
@@ -137,7 +137,7 @@ def _replicate_variance(
     scatter, size = left.T @ left, (len(cells) - ((small.T @ cells) ** 2).sum()) / between
     ratio = ((apart**2).sum() / (scatter.trace() + 1e-300) - 1) * within / between
     freedom = between * max(scatter.trace() ** 2 / ((scatter**2).sum() + 1e-300), 1)
-    widening = (stats.t.ppf(BAND_QUANTILE, freedom) / stats.norm.ppf(BAND_QUANTILE)) ** 2
+    widening = (special.stdtrit(freedom, BAND_QUANTILE) / special.ndtri(BAND_QUANTILE)) ** 2
     return max(ratio - 1, 0) / size, max(ratio * widening - 1, 0.01) / size
 
 
