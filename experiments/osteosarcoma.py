@@ -59,6 +59,6 @@ def run(cfg: DictConfig, output: Path) -> None:
     table = pd.concat(tables)
     write_csv(table, output / "osteosarcoma.csv")
     shown = table.dropna(subset="traced").filter(["pair", "measure", *ENDS])
-    shown["R-hat"] = convergence(result)["R-hat"]
+    shown = shown.assign(**convergence(result))
     write_markdown(shown, CONVERGENCE | dict.fromkeys(ENDS, ".4g"), output / "osteosarcoma.md")
     print(*result.warnings, sep="\n")
