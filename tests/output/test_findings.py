@@ -12,10 +12,12 @@ from outlines import EGG, xy
 
 import torchroth
 from torchroth import Model
+from torchroth.experiments.rendered import cell_outlines, render
 from torchroth.output.report.design_sections import design_sections
 from torchroth.output.report.findings import findings
 from torchroth.output.report.methods import methods
 from torchroth.output.report.study_sections import study_sections
+from torchroth.output.text import band_scope
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
 
@@ -81,6 +83,20 @@ def test_shapes_fitted_alone_have_no_population(pictured, pictured_folder):
     found, method = in_page(pictured_folder)
     assert f"median area is {pictured.shapes['area'].median():.4g}" in found
     assert "separately" in method and "central" not in method and "Wishart" not in method
+
+
+@pytest.mark.parametrize(("kind", "noise"), [("mask", 1.5), ("mask", None), ("image", None)])
+def test_the_bands_are_said_to_hold_a_stated_noise_only_if_there_is_one(kind, noise):
+    rng = np.random.default_rng(0)
+    truths, width = cell_outlines(rng, 4, 2)
+    picture = render(truths, width, rng)
+    if kind == "mask":
+        batch = torchroth.read(picture > (picture.min() + picture.max()) / 2, noise=noise)
+    else:
+        batch = torchroth.read(picture, centres=xy(np.mean(truths, 1)))
+        assert all(cloud.noise for cloud in batch.clouds)  # estimated, for such small objects
+    result = torchroth.fit(batch, model="independent", sampler="map")
+    assert ("stated by noise=" in band_scope(result)) == (noise is not None)
 
 
 def test_new_shapes_are_said_to_be_set_against_a_population(study):

@@ -49,7 +49,9 @@ def band_scope(result: FitRecord) -> str:
             "The bands include tracing error and the tracers' biases, as learnt from the repeated "
             "tracings, but not a mistake that every tracer makes."
         )
-    if any(cloud.noise and not cloud.image for cloud in result.batch.clouds):
+    # Points found in a photograph, which have angles, carry the reader's own estimate of noise.
+    drawn = (c for c in result.batch.clouds if c.angles is None or not c.image)
+    if any(cloud.noise for cloud in drawn):
         return "The bands include errors of the size stated by noise=, and any missing arcs."
     return (
         "The bands include the scatter of the points, pixelation and any missing arcs, but not a "
