@@ -28,7 +28,7 @@ class Model:
         mirror: Whether mirror images are aligned with one another.
         rank: The number of leading patterns of a population's covariance that are reported,
             as `loadings` and as the low-rank part of the variation. If None, it is 3.
-        gaps: The most missing arcs that a shape may have.
+        gaps: The most missing arcs that a cloud may have. Traces heed only 0, which means none.
         max_points: A larger cloud is thinned evenly to this many points. Traces never are.
         clusters: The number of kinds of shape to find, or "auto" to choose it. They become the
             population's groups.
