@@ -135,6 +135,14 @@ def test_pairs_of_shapes_are_not_sure_of_their_variability():
     assert found.variability.hi[0] > 1.3 * found.variability.lo[0]
 
 
+@pytest.mark.parametrize("ratio", [1, 4])
+def test_groups_with_one_shape_of_each_donor_are_compared_in_variability(ratio):
+    rows = study(6, spreads=(0.01, 0.01 * ratio), dishes=10, size=1)
+    population = fit(rows.assign(replicate=rows["dish"].str[1:])).population
+    found = population.compare("a", "b").variability.iloc[0]
+    assert found["lo"] < ratio < found["hi"] and found["differs"] == (ratio > 1)
+
+
 def test_a_dose_that_is_the_dish_is_not_tested():
     rows = study(7, dishes=1).assign(dose=lambda t: 1.0 * (t.group == "a")).drop(columns="group")
     population = fit(rows, columns={"replicate": "dish"}, covariates=["dose", "size"]).population

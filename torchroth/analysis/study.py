@@ -174,6 +174,8 @@ class Analysis:
 
     def _dispersion(self, circle: bool) -> tuple[list[int], Estimates] | None:
         posterior, model, central = self._posterior, self._model, self._curves("central").mean(0)
+        if not model.replicated:  # less their pair's mean, two shapes would be equal and opposite
+            model = MixedModel(self._groups, np.zeros_like(self._labels), self._covariates)
         sizes = model.counts[model.cell]
         # The two shapes of a pair are equally far from their mean, so only one counts.
         first = np.isin(np.arange(len(sizes)), np.unique(model.cell, return_index=True)[1])
