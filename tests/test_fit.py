@@ -129,6 +129,12 @@ def test_shared_noise_is_one_value_in_the_units_of_the_input():
     assert noise[0] == pytest.approx(0.02, rel=0.4)
 
 
+def test_shared_noise_is_the_stated_one_if_there_is_one():
+    batch = torchroth.read([cloud(EGG, 0), cloud(3 * EGG, 1)], noise=0.1)
+    result = torchroth.fit(batch, model=Model("independent", noise="shared"), sampler="map")
+    assert list(result.shapes.noise) == pytest.approx([0.1, 0.1], rel=0.02)
+
+
 @pytest.mark.parametrize("kind", ["gibbs", "paper"])
 def test_the_seed_alone_decides_the_numbers(kind):
     points, sampler = torch.from_numpy(cloud(EGG, 0, count=40)), Sampler(kind, 2, 2, 4)

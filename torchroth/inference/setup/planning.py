@@ -152,10 +152,11 @@ def _reading_notices(clouds: list[Cloud], members: list[Member]) -> list[str]:
 
 
 def _with_shared_noise(members: list[Member]) -> list[Member]:
-    """One noise in the input's units, pooled from the pilot fits and then held."""
+    """One noise in the input's units, pooled from those stated or piloted, and then held."""
     counts = [len(member.cloud.points) for member in members]
     squares = [
-        ((m.trace.noise[0] if m.trace else m.pilot.noise) * m.cloud.size) ** 2 for m in members
+        ((m.trace.noise[0] if m.trace else m.cloud.noise or m.pilot.noise) * m.cloud.size) ** 2
+        for m in members
     ]
     pooled, shared = math.sqrt(np.average(squares, weights=counts)), []
     for member in members:
