@@ -26,8 +26,9 @@ class Result(FitRecord):
     """The tables and draws of `FitRecord`, and what can be done with them."""
 
     def classify(self, source: Any) -> pd.DataFrame:
-        """A row for each new shape: its `atypicality` in this population and, if that has
-        groups, `predicted_group`, its `probability`, and `probability_NAME` for each group."""
+        """A row for each new shape: its `atypicality` in this population, and the
+        `atypicality_ceiling` that the number of stored shapes sets. With groups, also
+        `predicted_group`, its `probability`, and `probability_NAME` for each group."""
         with fitting_threads():
             return self._predictor.classify(source)
 

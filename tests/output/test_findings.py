@@ -17,7 +17,7 @@ from torchroth.output.report.design_sections import design_sections
 from torchroth.output.report.findings import findings
 from torchroth.output.report.methods import methods
 from torchroth.output.report.study_sections import study_sections
-from torchroth.output.text import band_scope
+from torchroth.output.text import atypical_verdict, band_scope
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
 
@@ -99,6 +99,39 @@ def test_the_bands_are_said_to_hold_a_stated_noise_only_if_there_is_one(kind, no
     assert ("stated by noise=" in band_scope(result)) == (noise is not None)
 
 
+def test_a_stated_noise_is_not_said_to_be_learnt():
+    rows = cells(dishes=1).query("shape in (0, 2)")
+    batch = torchroth.read(rows[["x", "y"]].assign(tracer=rows["shape"]), noise=0.05)
+    scope = band_scope(torchroth.fit(batch, sampler="map"))
+    assert "stated by noise=, the tracers' biases and any" in scope and "learnt" not in scope
+
+
+def test_a_paired_study_of_single_shapes_claims_no_random_effect():
+    rows = cells(dishes=1).assign(donor=lambda table: table["shape"] // 2)
+    rows[["x", "y"]] *= 1 + rows[["shape"]].to_numpy() % 5 / 10
+    batch = torchroth.read(rows, columns={"replicate": "donor"}, covariates=["size"])
+    found, method = said(torchroth.fit(batch, sampler="map"))
+    assert "paired by replicate" in method and "random effect" not in method
+    assert "With log size" in found and "effects of log size" in method
+
+
+def test_pictures_that_are_replicates_are_named_in_the_table():
+    y, x = np.mgrid[-12:13, -12:13]
+    masks = {name: np.hypot(x, 1.3 * y) < 9 for name in ("a", "b")}
+    batch = torchroth.read(masks, columns={"replicate": "image"})
+    result = torchroth.fit(batch, model="independent", sampler="map")
+    assert list(result.shapes["replicate"]) == ["a", "b"]
+
+
+def test_only_shapes_that_could_be_atypical_are_counted():
+    shapes = {"atypicality": [0.98, 0.5, 0.8, 0.2], "atypicality_ceiling": [0.99, 0.99, 0.8, 0.8]}
+    verdict = atypical_verdict(pd.DataFrame(shapes))
+    assert verdict.startswith("1 of 2 shapes are atypical")
+    assert "For 2 shape(s), too few" in verdict and "1 of them are less typical" in verdict
+    of_release_1 = pd.DataFrame(shapes)[["atypicality"]]
+    assert atypical_verdict(of_release_1).startswith("1 of 4 shapes are atypical")
+
+
 def test_new_shapes_are_said_to_be_set_against_a_population(study):
     found, method = said(study.predict(xy(EGG[:450:10]), sampler="map"))
     assert "of 1 shapes are atypical" in found and "part of the boundary missing" in found
@@ -110,7 +143,9 @@ def test_new_shapes_are_said_to_be_set_against_a_population(study):
     [
         (Model("paper", degrees=(1, 4)), 4, "centred on preliminary fits"),
         (Model(priors={"process": "star"}), 1, "The prior was a given shape process"),
-        (Model(symmetry={"mirror": True}), 1, "Approximate mirror symmetry"),
+        (Model(symmetry={"mirror": True}), 1, "no symmetry was assumed"),
+        (Model(symmetry={"mirror": True}), 4, "Approximate mirror symmetry"),
+        (Model(gaps=0), 1, "taken to be complete"),
         (Model(clusters=2, scale="keep"), 12, "2 cluster(s), a number set in advance"),
     ],
 )
@@ -118,6 +153,7 @@ def test_each_model_is_described(model, count, words):
     chosen = cells(dishes=1).query(f"shape < {count}")[["shape", "x", "y"]]
     method = said(torchroth.fit(chosen, model=model, sampler="map"))[1]
     assert words in method and ("aligned in" in method) == (count > 1)
+    assert ("missing arcs" in method) == bool(model.gaps)
     assert ("rotation and size" in method) == (count > 1 and model.scale == "align")
 
 

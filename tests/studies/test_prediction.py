@@ -50,7 +50,7 @@ def test_a_stranger_is_atypical_and_an_unusable_shape_keeps_its_row(fitted, whol
     table = fitted.classify(batch_of(torchroth.Cloud("dot", np.zeros((2, 2))), star, *whole.clouds))
     assert "too few points" in table["status"][0]
     assert table["predicted_group"][0] == ""
-    assert table["atypicality"][1] > 0.94
+    assert table["atypicality"][1] == table["atypicality_ceiling"][1] > 0.94
     assert table["atypicality"][2:].median() < 0.8
 
 

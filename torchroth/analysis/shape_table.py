@@ -58,6 +58,8 @@ def shape_table(
     table = pd.concat([pd.DataFrame(front), table.reset_index(drop=True)], axis=1)
     table = table.fillna({"read_as": "", "cluster": ""})
     carried = pd.DataFrame([dict(cloud.attributes) for cloud in batch.clouds])
+    if "replicate" not in carried and any(cloud.replicate for cloud in batch.clouds):
+        carried["replicate"] = [cloud.replicate or "" for cloud in batch.clouds]
     return table.join(carried.rename(columns=lambda name: name + "_input" * (name in table)))
 
 

@@ -6,6 +6,8 @@ from torchroth.analysis.comparison import Comparison
 from torchroth.analysis.effects import Effect
 from torchroth.analysis.record import FitRecord
 
+ATYPICAL = 0.95
+
 
 def band_name(result: FitRecord) -> str:
     return "approximate 95% band" if result.approximate else "95% credible band"
@@ -44,19 +46,51 @@ def flagged_first(result: FitRecord) -> pd.DataFrame:
 
 def band_scope(result: FitRecord) -> str:
     """What the bands do and do not allow for."""
-    if "tracing_size" in result.posterior.attrs:
+    repeated = "tracing_size" in result.posterior.attrs
+    arcs = ["any missing arcs"] * bool(result.settings["model"]["gaps"])
+    # Points found in a photograph, which have angles, carry the reader's own estimate of noise.
+    if any(c.noise and (c.angles is None or not c.image) for c in result.batch.clouds):
+        parts = ["errors of the size stated by noise=", *["the tracers' biases"] * repeated, *arcs]
+        return f"The bands include {_in_prose(parts)}."
+    if repeated:
         return (
             "The bands include tracing error and the tracers' biases, as learnt from the repeated "
             "tracings, but not a mistake that every tracer makes."
         )
-    # Points found in a photograph, which have angles, carry the reader's own estimate of noise.
-    drawn = (c for c in result.batch.clouds if c.angles is None or not c.image)
-    if any(cloud.noise for cloud in drawn):
-        return "The bands include errors of the size stated by noise=, and any missing arcs."
     return (
-        "The bands include the scatter of the points, pixelation and any missing arcs, but not a "
-        "smooth bias of whoever or whatever drew the outline: noise= or repeated tracings add that."
+        f"The bands include {_in_prose(['the scatter of the points', 'pixelation', *arcs])}, but "
+        "not a smooth bias of whoever or whatever drew the outline: noise= or repeated tracings "
+        "add that."
     )
+
+
+def _in_prose(parts: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
+
+
+def covariate_label(name: str, result: FitRecord) -> str:
+    """`size` stands for the log of the fitted size, unless the input gave values for it."""
+    given = (cloud.covariates.get(name) for cloud in result.batch.clouds)
+    return "log size" if name == "size" and all(map(pd.isna, given)) else name
+
+
+def atypical_verdict(shapes: pd.DataFrame) -> str:
+    """Of the new `shapes` that have an atypicality."""
+    found = shapes["atypicality"]
+    ceiling = shapes.get("atypicality_ceiling", pd.Series(1.0, found.index))  # release 1 has none
+    judged, said = ceiling >= ATYPICAL, []
+    if judged.any():
+        said.append(
+            f"{(found >= ATYPICAL).sum():,} of {judged.sum():,} shapes are atypical of the stored "
+            "population, where chance alone would give one in twenty."
+        )
+    if not judged.all():
+        said.append(
+            f"For {(~judged).sum():,} shape(s), too few stored ones are comparable to tell whether "
+            f"they are atypical. {(found >= ceiling)[~judged].sum():,} of them are less typical "
+            "than all of those."
+        )
+    return " ".join(said)
 
 
 def repeatability(result: FitRecord) -> str:
@@ -82,10 +116,10 @@ def comparison_verdict(comparison: Comparison) -> str:
     return f"{text} Its shapes vary {ratio}{'' if spread['differs'] else ', no clear difference'}."
 
 
-def effect_verdict(effect: Effect) -> str:
+def effect_verdict(effect: Effect, result: FitRecord) -> str:
     outline = _outline_verdict(effect.boundary, effect.p_value, "moves", "change")
     return (
-        f"With {effect.name}, the outline {outline}. "
+        f"With {covariate_label(effect.name, result)}, the outline {outline}. "
         f"Measures that change, for each unit: {_changes(effect.measures, 'effect')}."
     )
 

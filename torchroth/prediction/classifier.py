@@ -21,6 +21,7 @@ from torchroth.settings import Model
 DRAWS = 16
 MOST_MEMBERS = 5000
 CHUNK = 2000
+ATYPICALITY = ["atypicality", "atypicality_ceiling"]
 
 
 class Classifier:
@@ -39,9 +40,9 @@ class Classifier:
         self.holdout = Holdout(fitted, self._membership, self._harmonics, model)
 
     def __call__(self, members: list[Member]) -> pd.DataFrame:
-        """A row for each: `atypicality` and, given several labels, `predicted_group` with its
-        `probability`, and `probability_NAME` for each label."""
-        arcs, atypicality = seen_arcs(members), torch.empty(len(members))
+        """A row for each: `atypicality` with its ceiling and, given several labels,
+        `predicted_group` with its `probability`, and `probability_NAME` for each label."""
+        arcs, atypicality = seen_arcs(members), torch.empty(len(members), 2)
         logs = torch.empty(len(members), len(self.groups), dtype=torch.float64)
         several = self.labelled.sum() > 1
         for closed in arcs.closed.unique().tolist():
@@ -53,7 +54,7 @@ class Classifier:
                 if several:
                     found = self._judge(arcs.subset(rows), neighbours if weights[-1] > 0 else None)
                     logs[rows] = found.log_probabilities(weights, self.labelled)
-        table = pd.DataFrame({"atypicality": atypicality.double().numpy()})
+        table = pd.DataFrame(atypicality.double().numpy(), columns=ATYPICALITY)
         return table.join(self.verdicts(logs)) if several else table
 
     def verdicts(self, logs: Tensor) -> pd.DataFrame:
@@ -67,7 +68,7 @@ class Classifier:
         """A density is ranked among the held-out ones, so it is found as they were. Noise alone
         lowers it, so they are judged with as much."""
         closed, levels = bool(arcs.closed[0]), noise_levels(arcs)
-        found, ranks = self.holdout.whole[0](arcs, None), torch.empty(len(levels))
+        found, ranks = self.holdout.whole[0](arcs, None), torch.empty(len(levels), 2)
         for level in levels.unique().tolist():
             known = self.holdout.evidence_at(closed, level)
             ranks[levels == level] = _rank(found.subset(levels == level), known)
@@ -93,8 +94,10 @@ class Classifier:
 
 
 def _rank(new: Evidence, known: Evidence) -> Tensor:
-    """The share of held-out shapes that are more probable. An arc's density depends on how much
-    was seen, so only the third that are most alike in that respect count."""
+    """`(shapes, 2)` the share of held-out shapes that are more probable, and the most that it
+    could be. An arc's density depends on how much was seen, so only the third that are most alike
+    in that respect count."""
     apart = (new.cover[:, None] - known.cover).abs()
     alike = apart <= apart.quantile(1 / 3, dim=1, keepdim=True) + 0.01
-    return (alike & (known.density > new.density[:, None])).sum(1) / (alike.sum(1) + 1)
+    above, count = (alike & (known.density > new.density[:, None])).sum(1), alike.sum(1)
+    return torch.stack([above, count], 1) / (count[:, None] + 1)

@@ -11,7 +11,7 @@ from torchroth.output.figures.drawing import runs_down
 from torchroth.output.figures.levels import draw_levels
 from torchroth.output.figures.studies import draw_effects
 from torchroth.output.report.section import Section
-from torchroth.output.text import effect_verdict
+from torchroth.output.text import covariate_label, effect_verdict
 
 MOST_DRAWN = 6
 MOST_DESCRIBED = 2000
@@ -28,7 +28,7 @@ def design_sections(result: FitRecord) -> list[Section]:
     population, sections = result.population, []
     if population is not None and population.covariates:
         effects = [population.effect(name) for name in population.covariates]
-        sections.append(_covariates(effects, runs_down(result.batch)))
+        sections.append(_covariates(effects, result))
     if population is not None and (
         len(population.groups) > 1 or population.covariates or "replicate_index" in result.posterior
     ):
@@ -51,13 +51,13 @@ def level_sections(result: FitRecord, figures: bool = True) -> list[Section]:
     return [Section("Levels", text, drawn, {"levels.csv": table})]
 
 
-def _covariates(effects: list[Effect], down: bool) -> Section:
+def _covariates(effects: list[Effect], result: FitRecord) -> Section:
     paragraphs = [
         "Each effect is that of one more unit, among shapes alike in group and in the other "
         "covariates. The band holds the whole effect with 95% probability."
-        + " A unit of size is a factor of e, unless the input had a column of that name."
-        * any(each.name == "size" for each in effects),
-        *map(effect_verdict, effects),
+        + " A unit of log size is a factor of e in radius."
+        * any(covariate_label(each.name, result) != each.name for each in effects),
+        *(effect_verdict(each, result) for each in effects),
         *dict.fromkeys(notice for each in effects for notice in each.notices),
     ]
     tables = {
@@ -69,6 +69,7 @@ def _covariates(effects: list[Effect], down: bool) -> Section:
         for part in ("measures", "boundary")
     }
     mapped = [each for each in effects if not each.notices][:MOST_DRAWN]
+    down = runs_down(result.batch)
     figures = {"covariates.png": draw_effects(Figure(), mapped, down)} if mapped else {}
     return Section("Covariates", "\n\n".join(paragraphs), figures, tables)
 

@@ -4,10 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from torchroth.analysis.population import Population
 from torchroth.analysis.record import FitRecord
-from torchroth.output.report.study_sections import ATYPICAL
-from torchroth.output.text import comparison_verdict, effect_verdict
+from torchroth.output.text import atypical_verdict, comparison_verdict, effect_verdict
 
 MOST_VERDICTS = 3  # of comparisons, and of covariates
 
@@ -16,11 +14,12 @@ Tables = Mapping[str, pd.DataFrame]
 
 def findings(result: FitRecord, tables: Tables) -> list[str]:
     """`tables` are those of the report's sections, so nothing is said that no section bears out."""
-    verdicts = [] if result.population is None else _verdicts(result.population, tables)
-    return [*verdicts, *_kinds(tables), *_sizes(result.shapes)]
+    return [*_verdicts(result, tables), *_kinds(tables), *_sizes(result.shapes)]
 
 
-def _verdicts(population: Population, tables: Tables) -> list[str]:
+def _verdicts(result: FitRecord, tables: Tables) -> list[str]:
+    if (population := result.population) is None:
+        return []
     pairs, names = [], []
     if "group_tests.csv" in tables:
         pairs = tables["group_tests.csv"][["first_group", "second_group"]].to_numpy().tolist()
@@ -29,7 +28,7 @@ def _verdicts(population: Population, tables: Tables) -> list[str]:
     comparisons = [population.compare(*pair) for pair in pairs[:MOST_VERDICTS]]
     effects = [population.effect(name) for name in names[:MOST_VERDICTS]]
     notices = [each.notices for each in comparisons] + [each.notices for each in effects]
-    said = [*map(comparison_verdict, comparisons), *map(effect_verdict, effects)]
+    said = [*map(comparison_verdict, comparisons), *(effect_verdict(e, result) for e in effects)]
     if rest := len(pairs) + len(names) - len(said):
         said.append(f"The sections below have {rest:,} more comparison(s) or covariate(s).")
     return [*said, *dict.fromkeys(notice for each in notices for notice in each)]
@@ -50,11 +49,7 @@ def _kinds(tables: Tables) -> Iterator[str]:
             f"({first['share_lo']:.0%} to {first['share_hi']:.0%})."
         )
     if "new_shapes.csv" in tables:
-        odd = tables["new_shapes.csv"]["atypicality"] >= ATYPICAL
-        yield (
-            f"{odd.sum():,} of {len(odd):,} shapes are atypical of the stored population, where "
-            "chance alone would give one in twenty."
-        )
+        yield atypical_verdict(tables["new_shapes.csv"])
 
 
 def _sizes(shapes: pd.DataFrame) -> Iterator[str]:

@@ -8,7 +8,7 @@ from torchroth._util.text import listing
 from torchroth.analysis.quality import RHAT_LIMIT
 from torchroth.analysis.record import FitRecord
 from torchroth.output.report.findings import Tables
-from torchroth.output.text import band_scope
+from torchroth.output.text import band_scope, covariate_label
 from torchroth.priors import Priors
 
 CITATION = "Gu, Pati and Dunson, arXiv:1201.1658"
@@ -67,7 +67,28 @@ def _model(result: FitRecord) -> Iterator[str]:
     if "asymmetry" in result.shapes:
         mirror, radial = model["symmetry"]["mirror"], model["symmetry"]["radial"]
         kinds = ["mirror"] * mirror + [f"{radial}-fold radial"] * (radial > 1)
-        yield f"Approximate {' and '.join(kinds)} symmetry was assumed."
+        yield _symmetry(" and ".join(kinds), result)
+    if not model["gaps"]:
+        yield "Every outline was taken to be complete."
+
+
+def _symmetry(kinds: str, result: FitRecord) -> str:
+    fitted = result.shapes.dropna(subset="area")
+    closed = (fitted["read_as"] == "trace") & (fitted["observed_share"] == 1)
+    if result.population is not None or "population_run" in result.settings or not closed.any():
+        return f"Approximate {kinds} symmetry was assumed."
+    if closed.all():
+        return f"The departure from {kinds} symmetry was measured, and no symmetry was assumed."
+    return f"Approximate {kinds} symmetry was assumed, except of closed traces."
+
+
+def _replication(result: FitRecord) -> tuple[bool, bool]:
+    """Whether replicates have random effects, and whether groups share some of them."""
+    if "replicate_index" not in result.posterior:
+        return False, False
+    labels = result.posterior["replicate_index"].values
+    cells = set(zip(result.posterior["group_index"].values, labels))
+    return len(cells) < len(labels), len(cells) > len(set(labels))
 
 
 def _design(result: FitRecord) -> Iterator[str]:
@@ -85,10 +106,14 @@ def _design(result: FitRecord) -> Iterator[str]:
         sizes = [f"{name}, n = {counts.get(index, 0):,}" for index, name in enumerate(groups)]
         shown = "; ".join(sizes) if len(sizes) <= 10 else f"{len(sizes):,} groups"
         yield f"Each group had its own central shape ({shown})."
-    if "replicate_index" in result.posterior:
-        yield "Shapes of one replicate shared a random effect."
+    random, paired = _replication(result)
+    if paired:
+        yield "Groups were compared within the replicates that they shared, by fixed effects."
+    if random:
+        yield f"Shapes of one replicate{' and group' * paired} shared a random effect."
     if covariates:
-        yield f"Linear effects of {listing(covariates, most=20)} were included."
+        labels = [covariate_label(name, result) for name in covariates]
+        yield f"Linear effects of {listing(labels, most=20)} were included."
 
 
 def _priors(result: FitRecord) -> Iterator[str]:
@@ -164,11 +189,12 @@ def _sampling(result: FitRecord) -> Iterator[str]:
 
 
 def _analyses(result: FitRecord, tables: Tables) -> Iterator[str]:
-    independent = "replicate_index" not in result.posterior
+    random, paired = _replication(result)
+    unrandom = "paired by replicate" if paired else "taking shapes to be independent"
     tools = {
         "boundary": "simultaneous 95% bands along the outline",
-        "measures": "95% intervals from a linear model of each measure"
-        + (", taking shapes to be independent" if independent else ", with random replicates"),
+        "measures": "95% intervals from a linear model of each measure, "
+        + ("with random replicates" if random else unrandom),
     }
     subjects = {"group": "Group differences", "covariate": "Effects of covariates"}
     made: dict[str, list[str]] = {}

@@ -13,14 +13,13 @@ from torchroth.data.batch import NO_GROUP
 from torchroth.output.figures import studies as figures
 from torchroth.output.figures.drawing import runs_down
 from torchroth.output.report.section import Section
-from torchroth.output.text import comparison_verdict
+from torchroth.output.text import ATYPICAL, atypical_verdict, comparison_verdict
 
 FEWEST_FOR_MODES = 3
 MOST_FOR_ALL_PAIRS = 3
 MOST_DRAWN = 6
 CONTROLS = ("control", "ctrl", "untreated", "vehicle", "dmso", "wt", "wild type", "wildtype")
 STABLE = 0.8
-ATYPICAL = 0.95
 
 
 def study_sections(result: FitRecord) -> list[Section]:
@@ -108,16 +107,16 @@ def _groups(result: FitRecord, comparisons: list[Comparison]) -> Section:
 
 
 def _new_shapes(result: FitRecord) -> Section:
-    wanted = ["shape", "group", "predicted_group", "probability", "atypicality"]
+    wanted = ["shape", "group", "predicted_group", "probability"]
+    wanted += ["atypicality", "atypicality_ceiling"]
     table = result.shapes.dropna(subset="atypicality").filter(wanted)
     table = table.sort_values("atypicality", ascending=False, kind="stable")
     odd = list(table.query(f"atypicality >= {ATYPICAL}")["shape"])
     text = (
         "These shapes were fitted against a stored population, which fills in their missing arcs. "
-        "Atypicality is the share of the stored shapes that are more typical. "
-        f"{len(odd)} of {len(table)} reach {ATYPICAL}, where chance alone would put one in twenty"
-        f"{': ' + listing(odd) if odd else ''}."
-    )
+        "Atypicality is the share of the stored shapes that are more typical, and one that reaches "
+        f"{ATYPICAL} is called atypical. {atypical_verdict(table)}"
+    ) + f" The atypical ones are {listing(odd)}." * bool(odd)
     if "probability" in table:
         text += (
             "\n\nGroup probabilities take each shape to be of some stored group, so they mean "
