@@ -82,13 +82,8 @@ def _predictive(posterior: xr.Dataset) -> tuple[Tensor, Tensor]:
         curves, means = (torch.fft.fft(z, norm="forward")[..., orders] for z in (laid, means))
     rows = as_real(curves - means[group]).flatten(0, 1)
     slide = POSE_SLACK * as_real(1j * (orders + 1) * means)
-    # A new shape's replicate and covariates are not known, so their effects count as variation.
-    covariance = rows.T @ rows / len(rows) * (1 + posterior.attrs.get("replicate_variance", 0.0))
-    if "effect" in posterior:
-        values = torch.tensor(posterior["covariate_value"].values).double()
-        slopes = as_real(thinned_curves(posterior, "effect", DRAWS).mean(0))
-        covariance += ((values - values.nanmean(0)).nan_to_num() @ slopes).T.cov()
-    covariance += slide.T @ slide / len(slide)
+    # `new_member` already holds what an unknown replicate and unknown covariates add.
+    covariance = rows.T @ rows / len(rows) + slide.T @ slide / len(slide)
     # A covariance from few shapes, or few draws, has directions that are too narrow by chance.
     share = STRENGTH / (STRENGTH + posterior.sizes["shape"]) + len(covariance) / len(rows) / 4
     return means, covariance + (share * covariance.diagonal() + LEAST_VARIANCE).diag()
