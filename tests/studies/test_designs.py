@@ -9,6 +9,7 @@ from scipy import stats
 import torchroth
 from torchroth import TorchrothError
 from torchroth.analysis.mixed_model import MixedModel
+from torchroth.prediction.conditioning import _predictive
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
 PEAR = (1 + 0.2 * np.cos(2 * T) + 0.15 * np.cos(3 * T + 1) + 0.1 * np.cos(T)) * np.exp(1j * T)
@@ -135,12 +136,49 @@ def test_pairs_of_shapes_are_not_sure_of_their_variability():
     assert found.variability.hi[0] > 1.3 * found.variability.lo[0]
 
 
-@pytest.mark.parametrize("ratio", [1, 4])
-def test_groups_with_one_shape_of_each_donor_are_compared_in_variability(ratio):
-    rows = study(6, spreads=(0.01, 0.01 * ratio), dishes=10, size=1)
-    population = fit(rows.assign(replicate=rows["dish"].str[1:])).population
+@pytest.mark.parametrize(("ratio", "spare"), [(1, 0), (4, 1)])
+def test_groups_with_one_shape_of_each_donor_are_compared_in_variability(ratio, spare):
+    rows = study(6, spreads=(0.01, 0.01 * ratio), dishes=12, size=1)
+    donors = rows["dish"].replace({"a1": "a0"} if spare else {}).str[1:]
+    population = fit(rows.assign(replicate=donors)).population
     found = population.compare("a", "b").variability.iloc[0]
     assert found["lo"] < ratio < found["hi"] and found["differs"] == (ratio > 1)
+    assert population.variance_shares()["replicate"][0] < 0.3
+
+
+def test_single_shapes_are_not_taken_to_vary_as_another_groups_dishes_do():
+    rng, dishes = np.random.default_rng(0), np.r_[np.arange(24) // 2, 12 + np.arange(6)]
+    groups = (dishes >= 12).astype(int)
+    values = rng.normal(size=30) * np.where(groups, 10, 1)
+    draws = MixedModel(groups, dishes, np.zeros((30, 0)))(values[None]).draws
+    alone = stats.ttest_1samp(values[24:], 0).confidence_interval()
+    assert np.quantile(draws[:, 1], [0.025, 0.975]) == pytest.approx(alone, abs=0.1 * np.ptp(alone))
+
+
+def test_chance_is_not_counted_as_variance_among_donors():
+    rng, shape = np.random.default_rng(0), np.arange(200)
+    found = MixedModel(shape % 2, shape // 2, np.zeros((200, 0)))(rng.normal(size=(1, 200)))
+    assert found.cell_variance < 0.25 * found.shape_variance
+
+
+def test_large_differences_among_donors_are_counted_once():
+    rng, rows = np.random.default_rng(0), []
+    for donor in range(10):
+        shared = wobble(rng, 0.04)
+        for group in "ab":
+            z = (30 * PEAR * (1 + shared + wobble(rng, 0.005)))[::6]
+            labels = {"shape": len(rows), "group": group, "donor": donor}
+            rows.append(pd.DataFrame({"x": z.real, "y": z.imag, **labels}))
+    plain, told = fit(pd.concat(rows)), fit(pd.concat(rows), columns={"replicate": "donor"})
+    before, after = (float(_predictive(each.posterior)[1].trace()) for each in (plain, told))
+    assert after == pytest.approx(before, rel=0.4)
+
+
+def test_exact_copies_within_replicates_leave_the_spread_finite():
+    rows = study(0, dishes=4, size=1).query("group == 'a'")
+    copies = rows.assign(group="b", shape=rows["shape"] + 10)
+    population = fit(pd.concat([rows, copies]), columns={"replicate": "dish"}).population
+    assert population.variation()["total"].max() < 30
 
 
 def test_a_dose_that_is_the_dish_is_not_tested():

@@ -174,7 +174,9 @@ class Analysis:
 
     def _dispersion(self, circle: bool) -> tuple[list[int], Estimates] | None:
         posterior, model, central = self._posterior, self._model, self._curves("central").mean(0)
-        if not model.replicated:  # less their pair's mean, two shapes would be equal and opposite
+        # A shape alone in its cell has only its group's mean to be measured from. About the mean
+        # of a pair, two shapes would be equal and opposite.
+        if not model.replicated or model.mostly_single.any():
             model = MixedModel(self._groups, np.zeros_like(self._labels), self._covariates)
         sizes = model.counts[model.cell]
         # The two shapes of a pair are equally far from their mean, so only one counts.

@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchroth.priors import Priors
+
+NEARLY_SINGLE = 1.25  # shapes in a typical shape's replicate
 
 
 @dataclass(frozen=True)
@@ -36,3 +39,11 @@ class Design:
         """Each column's effect has this multiple of the members' covariance."""
         each = [priors.effect_sd**2] * self.fixed + [self.replicate_variance] * self.replicates
         return torch.tensor(each, dtype=torch.float64)
+
+
+def has_random_replicates(groups: np.ndarray, labels: np.ndarray) -> bool:
+    """Not if nearly all hold one shape of a group. The few that hold more could not tell their
+    variance from the shapes' own, and ignoring them costs little."""
+    cell = np.unique(np.stack([groups, labels], 1), axis=0, return_inverse=True)[1].ravel()
+    company = np.bincount(groups, np.bincount(cell)[cell]) / np.bincount(groups).clip(1)
+    return len(np.unique(labels)) > 1 and bool(company.max() >= NEARLY_SINGLE)

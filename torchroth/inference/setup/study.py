@@ -13,12 +13,14 @@ from torch import Tensor
 from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
 from torchroth.limits import check_limit
-from torchroth.model.design import Design
+from torchroth.model.design import Design, has_random_replicates
 from torchroth.priors import Priors
 
+SHARED_WIDENING = 4.0
 FEWEST_MEMBERS = 4  # that give a group a spread of its own
 COLLINEAR = 1e-3  # the share of a covariate's variance that the other columns must leave
 MOST_REPLICATES = 1000
+MOST_REPLICATE_VARIANCE = 1e4  # exact copies within replicates would give no bound
 BAND_QUANTILE = 0.998  # about where a simultaneous 95% band ends
 
 
@@ -60,12 +62,19 @@ def make_study(groups: np.ndarray, clouds: list[Cloud], pilots: Pilots, priors: 
         clouds, pilots.log_sizes, np.hstack([group_rows[groups], shared])
     )
     standard = ((covariates - covariates.mean()) / covariates.std()).to_numpy(float)
+    variance = 0.0
+    if replicated := cells.size or shared.size:
+        others = np.hstack([group_rows[groups], standard])
+        each = cells if cells.size else (labels[:, None] == np.unique(labels)).astype(float)
+        variance = _replicate_variance(pilots.curves, others, each, priors)[0]
+    # Effects far beyond their prior would pass into the members' covariance, so it widens to suit.
+    shared = shared * (1 + SHARED_WIDENING * variance) ** 0.5
     fixed = np.hstack([group_rows[groups], shared, standard])
     if (labels >= 0).any() and (unlabelled := (labels < 0).sum()):
         notices.append(f"{unlabelled} shape(s) have no replicate, and count as one together.")
     squares = priors.effect_sd**2 * np.linalg.eigvalsh(fixed.T @ fixed)
     own = (counts >= FEWEST_MEMBERS) & (np.arange(len(counts)) != counts.argmax())
-    freedom, variance = float((squares / (1 + squares)).sum()), 0.0
+    freedom = float((squares / (1 + squares)).sum())
     design = Design(fixed.shape[1], cells.shape[1], 1 + int(own.sum()), freedom)
     if design.replicates:
         widened = _replicate_variance(pilots.curves, fixed, cells, priors)[1]
@@ -74,10 +83,6 @@ def make_study(groups: np.ndarray, clouds: list[Cloud], pilots: Pilots, priors: 
         squares = ((pilots.curves - basis @ (basis.T @ pilots.curves)) ** 2).sum(-1) + 1e-300
         ratio = np.clip(squares.mean() / squares[~own[groups]].mean(), 0.04, 25)
         design = replace(design, replicate_variance=widened * float(ratio))
-    if replicated := cells.size or shared.size:
-        others = np.hstack([group_rows[groups], standard])
-        each = cells if cells.size else (labels[:, None] == np.unique(labels)).astype(float)
-        variance = _replicate_variance(pilots.curves, others, each, priors)[0]
     group_rows = np.pad(group_rows, ((0, 0), (0, fixed.shape[1] - group_rows.shape[1])))
     rows, centres, classes = map(
         torch.from_numpy, (np.hstack([fixed, cells]), group_rows, own.cumsum() * own)
@@ -112,8 +117,7 @@ def _replicate_columns(groups: np.ndarray, labels: np.ndarray) -> tuple[np.ndarr
     cells = np.unique(np.stack([groups, labels], 1), axis=0, return_inverse=True)[1].ravel()
     pairs = pd.Series(groups).groupby(labels).nunique()
     shared = pairs.index[(pairs > 1) & (len(pairs) > 1)].to_numpy()
-    # Cells of one shape add nothing to that shape's own variation.
-    count = 0 if len(pairs) == 1 or cells.max() + 1 == len(groups) else cells.max() + 1
+    count = (cells.max() + 1) * has_random_replicates(groups, labels)
     check_limit(max(count, len(shared)), MOST_REPLICATES, "replicates", "the column replicate")
     columns = (labels[:, None] == shared).astype(float)
     return columns - columns.mean(0), (cells[:, None] == np.arange(count)).astype(float)
@@ -138,7 +142,8 @@ def _replicate_variance(
     ratio = ((apart**2).sum() / (scatter.trace() + 1e-300) - 1) * within / between
     freedom = between * max(scatter.trace() ** 2 / ((scatter**2).sum() + 1e-300), 1)
     widening = (special.stdtrit(freedom, BAND_QUANTILE) / special.ndtri(BAND_QUANTILE)) ** 2
-    return max(ratio - 1, 0) / size, max(ratio * widening - 1, 0.01) / size
+    plain, widened = max(ratio - 1, 0) / size, max(ratio * widening - 1, 0.01) / size
+    return min(plain, MOST_REPLICATE_VARIANCE), min(widened, MOST_REPLICATE_VARIANCE)
 
 
 def _covariates(

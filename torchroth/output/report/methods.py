@@ -7,6 +7,7 @@ from importlib.metadata import version
 from torchroth._util.text import listing
 from torchroth.analysis.quality import RHAT_LIMIT
 from torchroth.analysis.record import FitRecord
+from torchroth.model.design import has_random_replicates
 from torchroth.output.report.findings import Tables
 from torchroth.output.text import band_scope, covariate_label
 from torchroth.priors import Priors
@@ -86,9 +87,8 @@ def _replication(result: FitRecord) -> tuple[bool, bool]:
     """Whether replicates have random effects, and whether groups share some of them."""
     if "replicate_index" not in result.posterior:
         return False, False
-    labels = result.posterior["replicate_index"].values
-    cells = set(zip(result.posterior["group_index"].values, labels))
-    return len(cells) < len(labels), len(cells) > len(set(labels))
+    groups, labels = (result.posterior[f"{name}_index"].values for name in ("group", "replicate"))
+    return has_random_replicates(groups, labels), len(set(zip(groups, labels))) > len(set(labels))
 
 
 def _design(result: FitRecord) -> Iterator[str]:
