@@ -146,6 +146,15 @@ def test_groups_with_one_shape_of_each_donor_are_compared_in_variability(ratio, 
     assert population.variance_shares()["replicate"][0] < 0.3
 
 
+def test_a_stray_second_shape_is_averaged_with_the_first():
+    rows = study(6, dishes=12, size=1)
+    result = fit(rows.assign(replicate=rows["dish"].replace({"a1": "a0"})))
+    areas = result.shapes.query("group == 'a'").groupby("replicate")["area"].mean()
+    found = result.population.compare("a", "b").measures.set_index("measure")["first"]["area"]
+    assert found == pytest.approx(areas.mean(), rel=2e-4)
+    assert result.population.variance_shares()["replicate"][0] == 0
+
+
 def test_single_shapes_are_not_taken_to_vary_as_another_groups_dishes_do():
     rng, dishes = np.random.default_rng(0), np.r_[np.arange(24) // 2, 12 + np.arange(6)]
     groups = (dishes >= 12).astype(int)

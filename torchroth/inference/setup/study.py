@@ -16,7 +16,7 @@ from torchroth.limits import check_limit
 from torchroth.model.design import Design, has_random_replicates
 from torchroth.priors import Priors
 
-SHARED_WIDENING = 4.0
+SHARED_WIDENING = 4.0  # so that about 6% of the members' variance comes of shared effects, at most
 FEWEST_MEMBERS = 4  # that give a group a spread of its own
 COLLINEAR = 1e-3  # the share of a covariate's variance that the other columns must leave
 MOST_REPLICATES = 1000
@@ -63,7 +63,7 @@ def make_study(groups: np.ndarray, clouds: list[Cloud], pilots: Pilots, priors: 
     )
     standard = ((covariates - covariates.mean()) / covariates.std()).to_numpy(float)
     variance = 0.0
-    if replicated := cells.size or shared.size:
+    if cells.size or shared.size:
         others = np.hstack([group_rows[groups], standard])
         each = cells if cells.size else (labels[:, None] == np.unique(labels)).astype(float)
         variance = _replicate_variance(pilots.curves, others, each, priors)[0]
@@ -93,7 +93,7 @@ def make_study(groups: np.ndarray, clouds: list[Cloud], pilots: Pilots, priors: 
         centres,
         classes,
         covariates,
-        labels if replicated else None,
+        labels if 1 < len(np.unique(labels)) < len(labels) else None,
         variance,
         tuple(notices),
     )

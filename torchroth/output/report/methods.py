@@ -190,7 +190,8 @@ def _sampling(result: FitRecord) -> Iterator[str]:
 
 def _analyses(result: FitRecord, tables: Tables) -> Iterator[str]:
     random, paired = _replication(result)
-    unrandom = "paired by replicate" if paired else "taking shapes to be independent"
+    units = "replicates" if "replicate_index" in result.posterior else "shapes"
+    unrandom = "paired by replicate" if paired else f"taking {units} to be independent"
     tools = {
         "boundary": "simultaneous 95% bands along the outline",
         "measures": "95% intervals from a linear model of each measure, "
