@@ -1,12 +1,15 @@
-"""Write the fixtures in release1/ from synthetic data. Run it under release 1 (commit fd4501e).
+"""Write one release's fixtures from synthetic data, as `python make_fixtures.py release2`.
+
+Run it under that release: commit fd4501e for release1, and e3e3ddc for release2.
 
 Each archive holds `case.json` (the call), the input, `result/` (a saved result), `expected.npz`
-(what release 1 computes from it) and any checkpoints, `finished/` and `unfinished/`.
+(what the release computes from it) and any checkpoints, `finished/` and `unfinished/`.
 The fixtures stand for users' files: add to them, and never remake them with a later release.
 """
 
 import json
 import shutil
+import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -87,8 +90,35 @@ def picture(rng):
     return (50 + 120 * gaussian(1.0 * inside, 1) + rng.normal(0, 5, inside.shape)).astype(np.uint8)
 
 
+def study(rng):
+    """Traces, a cloud and a broken trace, in two groups with dishes and a dose."""
+    tables = []
+    for i in range(12):
+        group, long = (("round", 0.2), ("long", 0.33))[i % 2]
+        t = np.sort(around(rng, 48, 0.75 if i == 0 else 1.0))
+        z = egg(t, long + 0.02 * rng.normal(), 0.1 + 0.015 * rng.normal())
+        z = noisy(rng, rng.permutation(z) if i == 5 else z, 0.004)
+        columns = {"group": group, "replicate": f"dish {i % 4}", "dose": rng.uniform()}
+        tables.append(rows(f"cell {i}" if i else "gappy", posed(rng, z), **columns))
+    return pd.concat(tables)
+
+
+def handed(rng):
+    """Left and right forms of a shape that is not its own mirror image."""
+    t = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    outlines = [egg(t, rng.normal(0.25, 0.02)) * (1 + 0.1 * np.sin(4 * t)) for _ in range(6)]
+    outlines[::2] = np.conj(outlines[::2])
+    return pd.concat([rows(f"h{i}", posed(rng, z)) for i, z in enumerate(outlines)])
+
+
+def discs(rng):
+    t = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    outlines = [egg(t, rng.normal(0, 0.03), rng.normal(0, 0.03)) for _ in range(8)]
+    return pd.concat([rows(f"d{i}", posed(rng, z)) for i, z in enumerate(outlines)])
+
+
 # `stop` is the sweep at which the unfinished checkpoint is cut short: in warm-up, or after it.
-CASES = {
+FIRST = {
     "independent": (clouds, {"model": "independent", "finished": True, "stop": 12}),
     "groups": (groups, {"finished": True, "stop": 35}),
     "polygons": (polygons, {"read": {"kind": "polygons", "pixel_size": 0.5}, "finished": True}),
@@ -96,6 +126,16 @@ CASES = {
     "picture": (picture, {"model": "independent", "read": {"centres": [[23, 24], [64, 24]]}}),
     "map": (clouds, {"sampler": {"kind": "map", "chains": 1, "draws": 20}}),
 }
+SMALL = {"degrees": [1, 4, 16]}
+SECOND = {
+    "independent": (study, {"model": "independent", "finished": True, "stop": 35}),
+    "groups": (study, {"read": {"covariates": ["dose"]}, "finished": True, "stop": 35}),
+    "mirrored": (handed, {"model": SMALL | {"mirror": True, "scale": "keep"}, "finished": True}),
+    "round": (discs, {"model": SMALL, "finished": True}),
+    "paper": (polygons, {"model": {"kind": "paper", "degrees": [1, 3, 8]}, "finished": True}),
+    "picture": FIRST["picture"],
+}
+CASES = {"release1": FIRST, "release2": SECOND}
 
 
 def interrupted(folder, stop):
@@ -135,18 +175,18 @@ def write_case(folder, make, case):
     return result
 
 
-def main():
+def main(release):
     written = {}
-    for name, (make, case) in CASES.items():
+    for name, (make, case) in CASES[release].items():
         with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as saved:
             result = write_case(Path(folder), make, case)
-            shutil.make_archive(str(FIXTURES / name), "zip", folder)
+            shutil.make_archive(str(FIXTURES / release / name), "zip", folder)
             print(name, result.notices, result.shapes["status"].tolist())
             if name in ("groups", "picture"):
                 result.save(saved, export="all")
                 written[name] = columns_written(Path(saved))
     interface = {"api": public_api(), "keys": command_keys(), "files": written}
-    with (FIXTURES / "interface.json").open("w") as file:  # a line for each entry
+    with (FIXTURES / release / "interface.json").open("w") as file:  # a line for each entry
         parts = (
             f'"{part}": {{\n'
             + ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in entries.items())
@@ -157,4 +197,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])

@@ -1,4 +1,4 @@
-"""What is recorded of a release. It runs under release 1 and today, so uses only public names."""
+"""What is recorded of a release. It runs under every release, so uses only public names."""
 
 import dataclasses
 import inspect
@@ -14,7 +14,8 @@ from omegaconf import OmegaConf
 
 import torchroth
 
-FIXTURES = Path(__file__).parent / "release1"
+FIXTURES = Path(__file__).parent
+RELEASES = ("release1", "release2")
 PUBLIC_MODULES = ("torchroth", "torchroth.geometry", "torchroth.nn", "torchroth.nn.pyro")
 DOCUMENTED = (
     "torchroth.inference.pyro_kernel:GibbsKernel",
@@ -22,14 +23,25 @@ DOCUMENTED = (
 )
 
 
+def cases(first="", second=""):
+    """The full names of these cases of release 1 and of release 2."""
+    pairs = zip(RELEASES, (first, second))
+    return [f"{release}/{name}" for release, names in pairs for name in names.split()]
+
+
+def pinned(release):
+    return json.loads((FIXTURES / release / "interface.json").read_text())
+
+
 def call(folder, checkpoint=None, **sampler):
     """The fit that the folder's case.json describes."""
     case = json.loads((folder / "case.json").read_text())
+    model = case["model"]
     if checkpoint:
         (folder / checkpoint).mkdir(exist_ok=True)
     return torchroth.fit(
         torchroth.read(folder / case["input"], **case["read"]),
-        model=case["model"],
+        model=torchroth.Model(**model) if isinstance(model, dict) else model,
         sampler=torchroth.Sampler(**case["sampler"], **sampler),
         device="cpu",
         checkpoint=checkpoint and folder / checkpoint / "checkpoint.npz",
@@ -74,6 +86,8 @@ def derived(population):
     if len(population.groups) > 1:
         comparison = population.compare(*population.groups)
         values |= {"compare.boundary": comparison.boundary, "compare.measures": comparison.measures}
+    for name in getattr(population, "covariates", ()):
+        values[f"effect.{name}"] = population.effect(name).boundary
     return flat(values)
 
 

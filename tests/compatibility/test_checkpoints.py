@@ -1,8 +1,8 @@
-"""The call that left a checkpoint under release 1 takes it up."""
+"""The call that left a checkpoint under an earlier release takes it up."""
 
 import numpy as np
 import pytest
-from compatibility.recorded import call
+from compatibility.recorded import call, cases
 from outlines import distance, outline
 
 import torchroth
@@ -10,7 +10,9 @@ import torchroth
 pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
 
 
-@pytest.mark.parametrize("name", ["independent", "groups", "polygons", "blocks"])
+@pytest.mark.parametrize(
+    "name", cases("independent groups polygons blocks", "independent groups mirrored round paper")
+)
 def test_a_finished_checkpoint_gives_its_own_draws(case):
     result, expected = call(case, "finished"), np.load(case / "expected.npz")
     for key in ("shapes/shape", "curves/shape"):
@@ -28,7 +30,7 @@ def test_a_finished_checkpoint_gives_its_own_draws(case):
         np.testing.assert_allclose(central["x"], expected["central.None/x"], atol=0.02)
 
 
-@pytest.mark.parametrize("name", ["independent", "groups"])
+@pytest.mark.parametrize("name", cases("independent groups", "independent groups"))
 def test_an_unfinished_checkpoint_is_finished(case):
     result, old = call(case, "unfinished"), torchroth.load(case / "result")
     assert (result.posterior.sizes["chain"], result.posterior.sizes["draw"]) == (2, 10)
@@ -37,11 +39,11 @@ def test_an_unfinished_checkpoint_is_finished(case):
         assert distance(outline(result, shape), outline(old, shape)) < 0.3  # of a radius of 10
 
 
-@pytest.mark.parametrize("name", ["independent"])
+@pytest.mark.parametrize("name", cases("independent", "independent"))
 def test_another_runs_checkpoint_is_refused_and_kept(case):
     path, table = case / "unfinished/checkpoint.npz", case / "input.csv"
     before = path.read_bytes()
-    table.write_text(table.read_text("utf-8") + "007,50,50\n", "utf-8")
+    table.write_text("".join(table.read_text("utf-8").splitlines(True)[:-3]), "utf-8")
     with pytest.raises(torchroth.TorchrothError, match="another run"):
         call(case, "unfinished")
     assert path.read_bytes() == before

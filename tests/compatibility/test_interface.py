@@ -1,12 +1,9 @@
-"""Release 1's names, arguments and keys are still there. More may be added."""
+"""Each release's names, arguments and keys are still there. More may be added."""
 
-import json
-
-from compatibility.recorded import FIXTURES, command_keys, public_api
+import pytest
+from compatibility.recorded import RELEASES, command_keys, pinned, public_api
 
 from torchroth.model.priors import Priors
-
-PINNED = json.loads((FIXTURES / "interface.json").read_text())
 
 
 def accepts(new, old):
@@ -34,15 +31,18 @@ def test_only_additions_are_accepted():
         assert not accepts(new, old)
 
 
-def test_public_names_take_the_same_arguments():
+@pytest.mark.parametrize("release", RELEASES)
+def test_public_names_take_the_same_arguments(release):
     api = public_api()
-    assert not set(PINNED["api"]) - set(api)
-    changed = {k: api[k] for k, old in PINNED["api"].items() if old and not accepts(api[k], old)}
+    released = pinned(release)["api"]
+    assert not set(released) - set(api)
+    changed = {k: api[k] for k, old in released.items() if old and not accepts(api[k], old)}
     assert not changed
     assert Priors(evenness=0).evenness == 0  # its one public argument
 
 
-def test_the_command_takes_the_same_keys():
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_command_takes_the_same_keys(release):
     keys = command_keys()
-    for option, old in PINNED["keys"].items():
+    for option, old in pinned(release)["keys"].items():
         assert not set(old) - {*keys[option], *keys[""]}, option

@@ -1,6 +1,5 @@
-"""Results that release 1 saved open whole."""
+"""Results that earlier releases saved open whole."""
 
-import json
 import shutil
 from dataclasses import replace
 
@@ -10,15 +9,16 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
-from compatibility.recorded import FIXTURES, columns_written, derived, flat
+import yaml
+from compatibility.recorded import cases, columns_written, derived, flat, pinned
 from outlines import distance, outline
 from scipy import stats
 
 import torchroth
 from torchroth import nn
 
-POPULATIONS = ["groups", "polygons", "map"]
-EVERY = [*POPULATIONS, "independent", "blocks", "picture"]
+POPULATIONS = cases("groups polygons map", "groups mirrored round paper")
+EVERY = POPULATIONS + cases("independent blocks picture", "independent picture")
 STORED = ("shapes/", "curves/", "notices")  # the other expected values come from the draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
@@ -38,11 +38,11 @@ def assert_stored_values(result, case):
 
 
 @pytest.mark.parametrize("name", EVERY)
-def test_a_result_keeps_its_numbers_when_loaded_and_saved_again(case):
+def test_a_result_keeps_its_numbers_when_loaded_and_saved_again(case, name):
     result = torchroth.load(case / "result")
     assert_stored_values(result, case)
     assert result.approximate == (case.name == "map")
-    assert (result.population is not None) == (case.name in POPULATIONS)
+    assert (result.population is not None) == (name in POPULATIONS)
     shutil.copytree(case / "result", case / "again")
     result.save(case / "again", report=False)  # the folder is still known for this run's
     assert_stored_values(torchroth.load(case / "again"), case)
@@ -55,6 +55,7 @@ def test_a_population_gives_what_it_gave(case):
     found = derived(result.population)
     draws = min(128, result.posterior.sizes["chain"] * result.posterior.sizes["draw"])
     student = stats.t.ppf(0.975, draws - 1) * (1 + 1 / draws) ** 0.5 / stats.norm.ppf(0.975)
+    student = student if case.parent.name == "release1" else 1
     for key in expected:
         if key.startswith(STORED):
             continue
@@ -78,7 +79,7 @@ def test_a_population_gives_what_it_gave(case):
         assert new == pytest.approx(old, rel=0.1), key
 
 
-@pytest.mark.parametrize("name", ["groups"])
+@pytest.mark.parametrize("name", cases("groups", "groups"))
 def test_a_population_classifies_its_own_shapes(case):
     result = torchroth.load(case / "result")
     table = result.classify(case / "input.csv")
@@ -86,7 +87,7 @@ def test_a_population_classifies_its_own_shapes(case):
     assert {"atypicality", "probability", "probability_round", "probability_long"} <= set(table)
 
 
-@pytest.mark.parametrize("name", POPULATIONS)
+@pytest.mark.parametrize("name", cases("groups polygons map", "groups mirrored paper"))
 def test_a_population_predicts_a_shape_that_it_has_seen(case):
     result = torchroth.load(case / "result")
     cloud = result.batch.clouds[0]  # in "groups", a quarter of it is missing
@@ -96,7 +97,7 @@ def test_a_population_predicts_a_shape_that_it_has_seen(case):
     assert np.isfinite(new.shapes[["atypicality", "mode_1"]].to_numpy(float)).all()
 
 
-@pytest.mark.parametrize("name", POPULATIONS)
+@pytest.mark.parametrize("name", cases("groups polygons map", "mirrored"))
 def test_a_population_serves_as_a_prior(case):
     population = torchroth.load(case / "result").population
     group = population.groups[-1]
@@ -114,10 +115,11 @@ def test_a_population_serves_as_a_prior(case):
 @pytest.mark.parametrize(
     ("name", "kinds"),
     [
-        ("groups", ["fits", "traces", "aligned", "quantiles", "variation"]),
-        ("picture", ["overlay"]),
-        ("independent", ["fits"]),
-        ("map", ["quantiles"]),
+        ("release1/groups", ["fits", "traces", "aligned", "quantiles", "variation"]),
+        ("release2/groups", ["aligned", "quantiles"]),
+        ("release1/picture", ["overlay"]),
+        ("release1/independent", ["fits"]),
+        ("release1/map", ["quantiles"]),
     ],
 )
 def test_a_result_is_plotted(case, kinds):
@@ -128,13 +130,23 @@ def test_a_result_is_plotted(case, kinds):
         plt.close(figure)
 
 
-@pytest.mark.parametrize("name", ["groups", "picture"])
+@pytest.mark.parametrize("name", cases("groups picture", "groups picture"))
 def test_the_same_files_and_columns_are_written(case):
     result = torchroth.load(case / "result")
     result.save(case / "again", export="all")
     written = columns_written(case / "again")
-    pinned = json.loads((FIXTURES / "interface.json").read_text())["files"]
-    for file, columns in pinned[case.name].items():
+    for file, columns in pinned(case.parent.name)["files"][case.name].items():
         assert set(columns) <= set(written[file]), file
     areas = pd.read_csv(case / "again/shapes.csv")["area"]
     np.testing.assert_allclose(areas, result.shapes["area"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", cases(second="groups"))
+def test_a_stored_process_is_the_same_prior(case):
+    stored = torchroth.Model(priors={"process": case / "result/process.yaml"})
+    old = torchroth.load(case / "result")
+    cloud = old.batch.clouds[0]  # a quarter of it is missing
+    new = torchroth.fit(torchroth.PointBatch((cloud,)), model=stored, sampler="map")
+    written = yaml.safe_load((case / "result/process.yaml").read_text())
+    assert new.settings["model"]["priors"]["process"]["degrees"] == written["degrees"]
+    assert distance(outline(new, cloud.name), outline(old, cloud.name)) < 0.3  # of a radius of 10
