@@ -141,4 +141,4 @@ def _sample_stats(
         "diverging": (EACH[:2], np.any(failures, 0)),
         "shape_acceptance_rate": (EACH, acceptance),
     } | {name: (EACH[:2], rate) for name, rate in rates.items()}
-    return xr.Dataset(variables, {name: posterior[name].values for name in EACH[:2]})
+    return xr.Dataset(variables, {name: posterior[name].values for name in EACH})

@@ -68,11 +68,13 @@ class PointBatch:
         clouds: One for each shape.
         images: Grey `(rows, columns)` pictures by name, for overlays and label images.
         notices: What the user should know: things skipped, and choices made for them.
+        files: The absolute paths of the files that were read. Saving never replaces one.
     """
 
     clouds: tuple[Cloud, ...]
     images: Mapping[str, np.ndarray] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.clouds)

@@ -1,12 +1,14 @@
 """posterior.nc: a whole result in one file that ArviZ opens.
 
 `posterior`, `sample_stats` and `observed_data` are ArviZ's groups, and the rest are ours.
-Text is kept as JSON, which holds any name exactly.
+Text is kept as JSON, which holds any name exactly. ArviZ needs `chain` and `draw` in every data
+variable of `posterior`, so the others are stored there as coordinates.
 """
 
 import io
 import json
 import os
+import re
 from dataclasses import fields
 from importlib.metadata import version
 from itertools import repeat
@@ -20,23 +22,28 @@ import xarray as xr
 
 from torchroth._util.files import atomic
 from torchroth._util.memory import release_freed_memory
-from torchroth._util.text import decoding, printable
+from torchroth._util.text import decoding
 from torchroth.analysis.record import FitRecord
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.legacy.posterior import migrated
+from torchroth.output import checksums
 
 FORMAT_VERSION = 2
 LARGEST_IN_MEMORY, SPARE_ROOM = 200_000_000, 1.25
 _NAMED = ("shape", "group", "tracer", "source", "covariate", "direction")
+_NOT_IN_HDF5 = re.compile("[\0\ud800-\udfff]")
 _DESCRIBING = [field.name for field in fields(Cloud) if field.name not in ("points", "angles")]
 
 
 def write_netcdf(result: FitRecord, path: Path) -> None:
     posterior, batch = result.posterior, result.batch
     names = {key: list(map(str, posterior[key].values)) for key in _NAMED if key in posterior}
-    # HDF5 text cannot hold every character.
-    storable = {key: np.array(list(map(printable, each)), object) for key, each in names.items()}
+    storable = {key: _storable(each) for key, each in names.items()}
+    without_draws = [
+        key for key, each in posterior.items() if not {"chain", "draw"} <= {*each.dims}
+    ]
+    stored = posterior.assign_coords(storable).set_coords(without_draws)
     stamp = {
         "format_version": FORMAT_VERSION,
         "inference_library": "torchroth",
@@ -49,23 +56,28 @@ def write_netcdf(result: FitRecord, path: Path) -> None:
         "batch_notices": batch.notices,
         "names": names,
         "pictures": list(batch.images),
+        "files": batch.files,
         "posterior_attrs": list(posterior.attrs),
+        "without_draws": without_draws,
     }
     pictures = {
         f"picture_{i}": xr.Variable((f"row_{i}", f"column_{i}"), picture, encoding={"zlib": True})
         for i, picture in enumerate(batch.images.values())
     }
-    groups = (
-        {
-            "/": xr.Dataset(attrs=stamp | {"torchroth": _json(record)}),
-            "posterior": posterior.assign_coords(storable).assign_attrs(stamp),
-            "observed_data": _from_clouds(batch.clouds),
-            "shapes": _from_table(result.shapes),
-            "curves": _from_table(result.curves),
-        }
-        | ({} if result.sample_stats is None else {"sample_stats": result.sample_stats})
-        | ({"pictures": xr.Dataset(pictures)} if pictures else {})
-    )
+    groups = {
+        "/": xr.Dataset(attrs=stamp | {"torchroth": _json(record)}),
+        "posterior": stored.assign_attrs(stamp),
+        "observed_data": _from_clouds(batch.clouds),
+        "shapes": _from_table(result.shapes),
+        "curves": _from_table(result.curves),
+    }
+    if (stats := result.sample_stats) is not None:
+        if "shape" in stats.dims:
+            stats = stats.assign_coords(shape=storable["shape"])
+        groups["sample_stats"] = stats
+    if pictures:
+        groups["pictures"] = xr.Dataset(pictures)
+    groups["/"].attrs["checksums"] = _json(checksums.content_checksums(groups))
     # HDF5 crashes the process if the disk fills while it writes. So the file is made in memory,
     # or if it is too large for that, only once the room for it has been found.
     tree = xr.DataTree.from_dict(groups)
@@ -78,6 +90,7 @@ def write_netcdf(result: FitRecord, path: Path) -> None:
             with temporary.open("wb") as file:
                 file.writelines(repeat(bytes(2**20), int(SPARE_ROOM * tree.nbytes) // 2**20 + 1))
             tree.to_netcdf(temporary, engine="h5netcdf")
+        checksums.seal(temporary)
 
 
 def read_netcdf(folder: str | os.PathLike[str]) -> FitRecord:
@@ -85,6 +98,8 @@ def read_netcdf(folder: str | os.PathLike[str]) -> FitRecord:
     path = path / "posterior.nc" if path.is_dir() else path
     if not path.is_file():
         raise TorchrothError(f"{path}: there is no such file, so no result to load.")
+    with decoding(str(path), "a result"):
+        is_sealed = checksums.check_seal(path)
     with decoding(str(path), "a result"), xr.open_datatree(path, engine="h5netcdf") as tree:
         found = tree.attrs.get("format_version")
         if found is None:
@@ -95,19 +110,45 @@ def read_netcdf(folder: str | os.PathLike[str]) -> FitRecord:
                 f"{FORMAT_VERSION}. Upgrade torchroth to load it."
             )
         groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-        return _restored(groups, json.loads(tree.attrs["torchroth"]), found)
+        record = json.loads(tree.attrs["torchroth"])
+        # Two marks of a file that has checksums, so that losing one cannot pass it off as older.
+        if not is_sealed and ("checksums" in tree.attrs or "without_draws" in record):
+            if "checksums" not in tree.attrs:
+                raise checksums.damaged(path, "its checksums are missing")
+            contents = groups | {"/": tree.to_dataset()}
+            checksums.check_contents(path, contents, json.loads(tree.attrs["checksums"]))
+        return _restored(groups, record, found)
+
+
+def _storable(names: list[str]) -> np.ndarray:
+    """Distinct names, with a replacement for the few characters that HDF5 text cannot hold."""
+    taken = set(names)
+    found = []
+    for name in names:
+        if _NOT_IN_HDF5.search(name):
+            name = _NOT_IN_HDF5.sub("\ufffd", name)
+            while name in taken:
+                name += "_"
+            taken.add(name)
+        found.append(name)
+    return np.array(found, object)
 
 
 def _restored(groups: dict[str, xr.Dataset], record: dict[str, Any], version: int) -> FitRecord:
     names = {key: np.array(each, object) for key, each in record["names"].items()}
     posterior = groups["posterior"].assign_coords(names).drop_encoding()
+    posterior = posterior.reset_coords(record.get("without_draws", []))
     posterior.attrs = {key: posterior.attrs[key] for key in record["posterior_attrs"]}
     posterior = migrated(posterior) if version == 1 else posterior
     stats = groups["sample_stats"].drop_encoding() if "sample_stats" in groups else None
+    if stats is not None and "shape" in stats.dims:
+        stats = stats.assign_coords(shape=names["shape"])
     images = {
         name: groups["pictures"][f"picture_{i}"].values for i, name in enumerate(record["pictures"])
     }
-    batch = PointBatch(_to_clouds(groups["observed_data"]), images, tuple(record["batch_notices"]))
+    clouds = _to_clouds(groups["observed_data"])
+    files = tuple(record.get("files", ()))
+    batch = PointBatch(clouds, images, tuple(record["batch_notices"]), files)
     shapes, curves = _to_table(groups["shapes"]), _to_table(groups["curves"])
     settings = record["settings"] | {"model": _with_tuples(record["settings"]["model"])}
     return FitRecord(shapes, curves, posterior, batch, settings, tuple(record["notices"]), stats)

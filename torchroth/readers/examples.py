@@ -16,7 +16,7 @@ from torchroth.readers import dispatch, seeds
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.reader import Reader
-from torchroth.readers.sources import Item, find_files, is_path, list_members
+from torchroth.readers.sources import Item, find_files, is_path, list_members, source_files
 
 if TYPE_CHECKING:
     from torchroth.imaging.examples import Appearance
@@ -61,6 +61,7 @@ def read_examples(source: Any, reader: Reader) -> list[Drawing]:
         items = list_members(source, "examples")
     else:
         items = [Item(source, "", "examples")]
+    reader.files += source_files(items)
     drawings, failures = [], []
     for item in items:
         try:

@@ -17,7 +17,7 @@ from torchroth.readers.examples import learn_from, read_examples
 from torchroth.readers.options import Columns, ReadOptions
 from torchroth.readers.reader import Reader
 from torchroth.readers.scale import StatedScales, as_size, with_size
-from torchroth.readers.sources import Item, find_files, is_path
+from torchroth.readers.sources import Item, find_files, is_path, source_files
 from torchroth.settings import ImageSettings
 
 if TYPE_CHECKING:
@@ -118,7 +118,9 @@ def read(
         others = " No other shape is usable either." if len(batch) > 1 else ""
         raise TorchrothError(f"{where}, shape {first.name}: {first.problem}.{others}")
     _review(reader, batch)
-    batch = replace(with_design(batch, options, where), notices=condense(notices))
+    reader.files += source_files([*rough, Item(centres, "", "centres")])
+    files = tuple(dict.fromkeys(reader.files))
+    batch = replace(with_design(batch, options, where), notices=condense(notices), files=files)
     return _with_noise(with_size(batch, size), noise)
 
 

@@ -19,7 +19,7 @@ from torchroth.readers.pictures.masks import Objects
 from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.polygons import HOLE, PIECES, unusable
 from torchroth.readers.scale import StatedScales, with_size
-from torchroth.readers.sources import Item, is_path
+from torchroth.readers.sources import Item, is_path, source_files
 from torchroth.settings import ImageSettings
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ class Reader:
     outlines: list[str] = field(default_factory=list)
     photographs: list[str] = field(default_factory=list)
     masks: list[str] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
     used_centres: dict[str, str] = field(default_factory=dict)
     is_alone: bool = True
 
@@ -57,6 +58,7 @@ class Reader:
         self.is_alone &= len(items) == 1
         parts, failures = [], []
         totals = np.zeros(3, dtype=np.int64)
+        self.files += source_files(items)
         for item in items:
             try:
                 batch = self._read_item(item, depth)

@@ -61,4 +61,4 @@ def with_size(batch: PointBatch, size: Size | None) -> PointBatch:
     if any(cloud.pixel_size not in (size, (1.0, 1.0)) for cloud in batch.clouds):
         notices += ("`pixel_size` replaced the scale that the input states.",)
     clouds = tuple(replace(cloud, pixel_size=size) for cloud in batch.clouds)
-    return PointBatch(clouds, batch.images, notices)
+    return replace(batch, clouds=clouds, notices=notices)

@@ -4,13 +4,14 @@ import difflib
 import glob
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from torchroth import limits
 from torchroth._util.text import decoding, listing
+from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.readers.unread import format_name
 
@@ -86,6 +87,15 @@ def list_members(source: Any, where: str) -> list[Item]:
         return _file_items([as_path(each) for each in source])
     pairs = source.items() if isinstance(source, Mapping) else enumerate(source)
     return [Item(value, str(key), f"{where}[{key!r}]") for key, value in pairs]
+
+
+def source_files(items: Iterable[Item]) -> Iterator[str]:
+    """The absolute paths of the items that are files, or that were read from files."""
+    for item in items:
+        if isinstance(item.value, PointBatch):
+            yield from item.value.files
+        elif is_path(item.value):
+            yield os.path.abspath(as_path(item.value))
 
 
 def _matches(pattern: Path) -> list[Path]:
