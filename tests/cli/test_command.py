@@ -1,3 +1,4 @@
+import io
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -5,9 +6,11 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from filelock import FileLock
 
 import torchroth
 from torchroth.cli.command import main
+from torchroth.output.lock import LOCK
 
 INPUT = "my céll, [2].csv"
 QUICK = ("sampler=map", "sampler.draws=8", "model.degrees=[1,4]", "report=false")
@@ -124,3 +127,25 @@ def test_the_demo_finds_the_coins_and_fills_the_cells_gaps():
     shapes = torchroth.load("demo").shapes
     assert len(shapes) == 4 and shapes["area"].between(900, 1500).all()
     assert Path("demo/labels.tif").exists() and Path("demo/central.csv").exists()
+
+
+def test_overwrite_never_replaces_the_input(capsys):
+    Path(INPUT).rename("shapes.csv")
+    before = Path("shapes.csv").read_bytes()
+    assert "own input" in refusal(capsys, "shapes.csv", "output=.", "overwrite=true", *QUICK)
+    assert [path.read_bytes() for path in Path().iterdir()] == [before]
+
+
+def test_a_folder_that_another_run_holds_is_refused_before_the_fit(capsys):
+    with FileLock(Path("run", LOCK)):
+        assert "in use by another run" in refusal(capsys, INPUT, "output=run", "overwrite=true")
+        assert [path.name for path in Path("run").iterdir()] == [LOCK]
+
+
+def test_a_path_outside_the_consoles_code_page_is_escaped(monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", console)
+    main([INPUT, "output=細胞", *QUICK])
+    console.flush()
+    assert rb"Results are in" in console.buffer.getvalue()
+    assert rb"\u7d30\u80de" in console.buffer.getvalue()

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pyefd
 import pytest
+import roifile
 import shapely
 import tifffile
 
@@ -157,3 +158,41 @@ def test_an_unknown_format_is_refused_before_anything_is_written(tmp_path):
     with pytest.raises(TorchrothError, match="svg is not an export format"):
         export([shape()], {}, ["tps", "svg"], tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("form", ["imagej", "geojson"])
+def test_planes_and_groups_are_read_back(tmp_path, form):
+    places = [{"frame": 0, "slice": 0}, {"frame": 4, "slice": 0}, {"frame": 1, "slice": 2}]
+    groups = ["wild type", "1", None]
+    outlines = [
+        shape(str(n), attributes=p, group=g) for n, (p, g) in enumerate(zip(places, groups))
+    ]
+    (file,) = export(outlines, {}, form, tmp_path).files
+    assert [(dict(c.attributes), c.group) for c in read(file).clouds] == list(zip(places, groups))
+    if form == "imagej":
+        found = [(r.t_position, r.z_position, r.group) for r in roifile.roiread(file)]
+        assert found == [(1, 1, 2), (5, 1, 1), (2, 3, 0)]
+        assert roifile.roiread(file)[0].version >= 228
+
+
+@pytest.mark.parametrize("axes", ["TYX", "TZYX"])
+def test_a_movie_is_one_roi_set_and_one_label_stack(tmp_path, axes):
+    movie = np.zeros((4, 300, 30), "u2")
+    for page in (0, 1, 3):
+        movie[page, 250:270, 3 + page : 12] = 7
+        movie[page, 5:15, 15 : 22 + page] = 300
+    movie = movie.reshape(2, 2, 300, 30) if "Z" in axes else movie
+    tifffile.imwrite(tmp_path / "movie.tif", movie, imagej=True, metadata={"axes": axes})
+    batch = read(tmp_path / "movie.tif", page="all")
+    outlines = [(cloud, cloud.points) for cloud in batch.clouds]
+    rois, stack, key = export(outlines, batch.images, "imagej,labels", tmp_path).files
+    with tifffile.TiffFile(stack) as tiff:
+        assert tiff.series[0].axes == axes
+        np.testing.assert_array_equal(tiff.asarray(), movie)
+    for before, after in zip(batch.clouds, read(rois).clouds, strict=True):
+        assert {**after.attributes, "label": before.attributes["label"]} == before.attributes
+    assert pd.read_csv(key).iloc[-1][["label", "shape", "frame"]].tolist() == [
+        300,
+        "3/300",
+        len(movie) - 1,
+    ]

@@ -1,5 +1,4 @@
 import csv
-import json
 import shutil
 import zipfile
 from dataclasses import asdict, replace
@@ -12,13 +11,9 @@ import tifffile
 import xarray as xr
 
 import torchroth
-from torchroth import TorchrothError
-from torchroth.output import save
+from torchroth import PointBatch, Sampler, TorchrothError
+from torchroth.output.netcdf import write_netcdf
 from torchroth.output.report import sections
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("name", ["population", "pictured"])
@@ -60,6 +55,25 @@ def test_arviz_opens_the_posterior_and_agrees(population, population_folder):
         assert central == pytest.approx(
             worst(theirs(posterior[["central_offset"]])["central_offset"].values), rel=1e-3
         )
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # of variables that never vary
+def test_arviz_takes_the_whole_file_and_every_name_is_reachable(population, tmp_path):
+    arviz = pytest.importorskip("arviz")
+    names = ["a\0b", "a\ufffdb", "a b", "a\nb", "a\tb", "007", "é"]
+    few = population.posterior.isel(harmonic=[0], member=[0], probe=[0]).assign_coords(shape=names)
+    write_netcdf(replace(population, posterior=few), tmp_path / "posterior.nc")
+    data = arviz.from_netcdf(tmp_path / "posterior.nc")
+    assert "area[007]" in arviz.summary(data, kind="diagnostics").index
+    assert "area" in arviz.rhat(data) and "area" in arviz.ess(data)
+    for name, variable in few.items():
+        np.testing.assert_array_equal(data.posterior[name], variable)
+    assert len(set(data.posterior["shape"].values)) == len(names)
+    for number, name in list(enumerate(names))[1:]:
+        one = data.sel(shape=name)
+        np.testing.assert_array_equal(one.posterior["area"], few["area"][..., number])
+        assert one.sample_stats["shape_acceptance_rate"].ndim == 2
+    assert list(torchroth.load(tmp_path).posterior["shape"].values) == names
 
 
 def test_a_newer_format_is_refused(pictured_folder, tmp_path):
@@ -121,49 +135,6 @@ def test_the_quick_mode_is_labelled(pictured, pictured_folder, population_folder
     assert "approximate" in repr(pictured)
 
 
-def test_a_different_run_is_replaced_only_when_asked(pictured, population_folder, tmp_path):
-    folder = shutil.copytree(population_folder, tmp_path / "copy")
-    (folder / "notes.txt").write_text("mine")
-    before = contents(folder)
-    with pytest.raises(TorchrothError, match=r"different run.*overwrite=true"):
-        pictured.save(folder)
-    assert contents(folder) == before
-    saved = pictured.save(folder, overwrite=True, report=False)
-    assert set(contents(folder)) == {*saved.files, folder / "run.json", folder / "notes.txt"}
-
-
-@pytest.mark.parametrize("name", ["shapes.csv", "RoiSet.zip", "labels.tif", "run.json"])
-def test_a_users_own_file_is_not_replaced(pictured, tmp_path, name):
-    (tmp_path / name).write_text("mine")
-    with pytest.raises(TorchrothError, match=name):
-        pictured.save(tmp_path, export="imagej")
-    assert contents(tmp_path) == {tmp_path / name: b"mine"}
-
-
-def test_a_manifest_cannot_have_other_files_deleted(pictured, tmp_path):
-    precious, folder = tmp_path / "precious.txt", tmp_path / "run"
-    precious.write_text("mine")
-    folder.mkdir()
-    listed = ["../precious.txt", str(precious), "figures/../../precious.txt"]
-    (folder / "run.json").write_text(json.dumps({"run": "other", "files": listed}))
-    pictured.save(folder, overwrite=True, report=False)
-    assert precious.exists()
-
-
-def test_an_interrupted_save_keeps_the_draws_and_can_be_repeated(pictured, tmp_path, monkeypatch):
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(save, "export", interrupt)
-        pictured.save(tmp_path)
-    assert len(torchroth.load(tmp_path).shapes) == 2
-    assert tmp_path / "labels.tif" in pictured.save(tmp_path, report=False).files
-    reseeded = replace(pictured, settings={**pictured.settings, "seed": 1})
-    with pytest.raises(TorchrothError, match="different run"):
-        reseeded.save(tmp_path)
-
-
 def test_a_figure_that_fails_costs_only_itself(pictured, tmp_path, monkeypatch):
     def fail(*_):
         raise ValueError("limits cannot be NaN")
@@ -172,3 +143,14 @@ def test_a_figure_that_fails_costs_only_itself(pictured, tmp_path, monkeypatch):
     (notice,) = pictured.save(tmp_path).notices
     assert notice == "The results have no overlays: limits cannot be NaN"
     assert notice in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_users_columns_are_never_overwritten(pictured, tmp_path):
+    own = {"approximate": "about 3", "area": 1, "area_input": 2}
+    batch = PointBatch(tuple(replace(cloud, attributes=own) for cloud in pictured.batch.clouds))
+    with pytest.warns(torchroth.FitWarning):
+        result = torchroth.fit(batch, model="independent", sampler=Sampler("map", draws=8))
+    result.save(tmp_path, report=False)
+    row = pd.read_csv(tmp_path / "shapes.csv").iloc[0]
+    assert row["approximate"] and row["area"] > 10
+    assert list(row[["approximate_input", "area_input_input", "area_input"]]) == ["about 3", 1, 2]

@@ -2,7 +2,8 @@
 
 import os
 import re
-import tempfile
+import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ import pandas as pd
 from torchroth.errors import TorchrothError
 
 ROWS_AT_A_TIME = 200_000
+_UNFINISHED = ".writing-"
 _NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # A spreadsheet set to split at semicolons or tabs starts a new cell after each of them.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@])")
@@ -25,19 +27,28 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     The temporary file has the same name as `path`, so writers that go by the suffix work.
     """
     target = Path(path)
+    # Not from `tempfile`: on Windows its folders pass an owner-only ACL on to their files.
+    temporary = target.parent / f"{_UNFINISHED}{secrets.token_hex(4)}" / target.name
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=target.parent) as folder:
-            temporary = Path(folder) / target.name
+        temporary.parent.mkdir(parents=True)
+        try:
             yield temporary
             with temporary.open("rb+") as written:
                 os.fsync(written.fileno())
             temporary.replace(target)
+        finally:
+            shutil.rmtree(temporary.parent, ignore_errors=True)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
         raise TorchrothError(
             f"{target}: cannot be written ({cause}). Any earlier file of that name is unchanged."
         ) from error
+
+
+def remove_unfinished(folder: Path) -> None:
+    """Remove what `atomic` left in a folder when its process was killed."""
+    for left in folder.glob(_UNFINISHED + "?" * 8):
+        shutil.rmtree(left, ignore_errors=True)
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:

@@ -1,7 +1,7 @@
 """Text for messages."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from torchroth.errors import TorchrothError
@@ -24,6 +24,21 @@ def condense(notices: Sequence[str]) -> tuple[str, ...]:
             place, colon, remark = "", "", notice
         places.setdefault((colon, remark), []).append(place)
     return tuple(listing(found, width=1000) + "".join(remark) for remark, found in places.items())
+
+
+def input_headings(theirs: Iterable[str], ours: Iterable[str]) -> dict[str, str]:
+    """A free heading, ending in `_input`, for each of the user's that the results have too."""
+    given = list(theirs)
+    reserved = set(ours)
+    taken = {*given, *reserved}
+    renamed = {}
+    for heading in filter(reserved.__contains__, given):
+        free = heading
+        while free in taken:
+            free += "_input"
+        taken.add(free)
+        renamed[heading] = free
+    return renamed
 
 
 def quoted(text: str) -> str:

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from torchroth._util.text import input_headings
 from torchroth.analysis.bands import interval, student_interval
 from torchroth.analysis.measures import MEASURES
 from torchroth.analysis.quality import RHAT_LIMIT
@@ -60,7 +61,7 @@ def shape_table(
     carried = pd.DataFrame([dict(cloud.attributes) for cloud in batch.clouds])
     if "replicate" not in carried and any(cloud.replicate for cloud in batch.clouds):
         carried["replicate"] = [cloud.replicate or "" for cloud in batch.clouds]
-    return table.join(carried.rename(columns=lambda name: name + "_input" * (name in table)))
+    return table.join(carried.rename(columns=input_headings(carried, table)))
 
 
 def _from_few(draws: torch.Tensor, name: str) -> tuple[torch.Tensor, torch.Tensor]:

@@ -1,5 +1,6 @@
 """The `torchroth` command. Nothing heavy is imported until there is a job to run."""
 
+import io
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with status 2 for a command that is not understood, and 1 for a run that fails."""
     given = for_hydra(sys.argv[1:] if arguments is None else arguments)
     debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name or path may lie outside the console's code page.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         check_choices(given)
         with _hydra_reading(given):

@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
 from importlib import import_module
 from pathlib import Path
@@ -37,7 +37,10 @@ def run_job(cfg: DictConfig) -> None:
         if shared and (cfg.get("experiment") or cfg.population is not None):
             raise TorchrothError("experiment= and population= run in one process. Drop torchrun.")
         if cfg.get("experiment"):
-            _run_experiment(cfg, output)
+            from torchroth.output.lock import locked
+
+            with locked(output):
+                _run_experiment(cfg, output)
         elif cfg.input in (None, "", []):
             raise TorchrothError("no input was given. Try torchroth outlines.csv, or --help.")
         else:
@@ -71,9 +74,13 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
     from torchroth.inference.runtime.processes import launched, own_device
     from torchroth.inference.setup.process import with_process_read
     from torchroth.output.exports.write import check_formats
-    from torchroth.output.folder import check_folder, formats_for
+    from torchroth.output.folder import Folder, formats_for
+    from torchroth.output.lock import locked
+    from torchroth.process.stored import process_file
     from torchroth.readers.read import read
 
+    process = fitting["model"].priors.process
+    process_files = (str(process_file(process).absolute()),) if isinstance(process, str) else ()
     fitting["model"] = with_process_read(fitting["model"])
     formats = check_formats(plain(cfg, "export"))
     settings = {key: asdict(fitting[key]) for key in ("model", "sampler")} | {"seed": cfg.seed}
@@ -87,15 +94,18 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
     (rank, processes), device = launched(), own_device(cfg.device)
     with reproducible(device), fitting_threads(), memory_errors():
         batch = read(source, **reading, device=device)
+    batch = replace(batch, files=batch.files + process_files)
     run = run_identity(batch, settings)
-    if rank == 0:
-        check_folder(output, run, formats_for(batch, formats), overwrite)
-
-    if rank == 0 and fitting["progress"] and sys.stderr.isatty():
-        print(f"Read {len(batch):,} shape(s). Finding starting values.", file=sys.stderr)
     name = f"{run[:16]}-{processes}-{device.type}" if _folder_is_dated(cfg) else None
-    keeps = rank == 0 and stored is None and fitting["sampler"].kind != "map"
-    with checkpoint_for(output, name) if keeps else nullcontext(output / NAME) as checkpoint:
+    with ExitStack() as stack:
+        checkpoint = output / NAME
+        if rank == 0:
+            stack.enter_context(locked(output))
+            Folder(output, run, batch, formats_for(batch, formats), overwrite)  # or refuses it
+            if fitting["progress"] and sys.stderr.isatty():
+                print(f"Read {len(batch):,} shape(s). Finding starting values.", file=sys.stderr)
+            if stored is None and fitting["sampler"].kind != "map":
+                checkpoint = stack.enter_context(checkpoint_for(output, name))
         with warnings.catch_warnings(), memory_errors():
             warnings.simplefilter("ignore", FitWarning)  # the closing summary gives them
             if stored is None:

@@ -7,11 +7,13 @@ from pathlib import Path
 import pandas as pd
 
 from torchroth._util.memory import release_freed_memory
+from torchroth._util.text import input_headings
 from torchroth.analysis.record import FitRecord
 from torchroth.data.digest import run_identity
 from torchroth.output.exports.write import Exported, export
 from torchroth.output.figures.drawing import bands_by_shape
 from torchroth.output.folder import FIGURES, Folder, formats_for
+from torchroth.output.lock import locked
 from torchroth.output.netcdf import write_netcdf
 from torchroth.output.report import sections
 from torchroth.output.report.design_sections import design_sections, level_sections
@@ -32,9 +34,16 @@ def save(
     overwrite: bool,
 ) -> Exported:
     formats = formats_for(result.batch, formats)
-    folder = Folder(path, run_identity(result.batch, result.settings), formats, overwrite)
+    run = run_identity(result.batch, result.settings)
+    with locked(path):
+        folder = Folder(path, run, result.batch, formats, overwrite)
+        _write_all(result, folder, formats, report)
+    return Exported(tuple(path / name for name in folder.written), tuple(folder.notices))
+
+
+def _write_all(result: FitRecord, folder: Folder, formats: Iterable[str], report: bool) -> None:
     folder.claim(["posterior.nc"])
-    write_netcdf(result, path / "posterior.nc")
+    write_netcdf(result, folder.path / "posterior.nc")
     release_freed_memory()
     folder.remove_earlier_run()
     folder.write(_labelled({"curves.csv": result.curves, "shapes.csv": result.shapes}, result))
@@ -45,17 +54,19 @@ def save(
 
     bands = bands_by_shape(result.curves)
     outlines = [(c, bands[c.name][:, :2]) for c in result.batch.clouds if c.name in bands]
-    exported = export(outlines, result.batch.images, formats, path)
-    folder.adopt(exported.files)
+    exported = export(outlines, result.batch.images, formats, folder.path, folder.claim)
     folder.notices += exported.notices
     _write_report(result, tables, folder, report)
-    return Exported(tuple(path / name for name in folder.written), tuple(folder.notices))
 
 
 def _labelled(tables: Mapping[str, pd.DataFrame], result: FitRecord) -> Mapping[str, pd.DataFrame]:
     """A table from the quick mode says so itself, since it may travel alone."""
-    label = {"approximate": True} if result.approximate else {}
-    return {name: table.assign(**label) for name, table in tables.items()}
+    if not result.approximate:
+        return tables
+    return {
+        name: table.rename(columns=input_headings(table, ["approximate"])).assign(approximate=True)
+        for name, table in tables.items()
+    }
 
 
 def _write_sections(

@@ -11,7 +11,7 @@ import torch
 import xarray as xr
 
 from torchroth._util.devices import reproducible, resolve_device
-from torchroth._util.text import listing
+from torchroth._util.text import input_headings, listing
 from torchroth.analysis.bands import OUTLINE_POINTS
 from torchroth.analysis.members import in_parts, lay_draws_on, unposed_outlines, unthinned
 from torchroth.analysis.modes import Modes, score_table
@@ -134,6 +134,7 @@ class Predictor:
 
 def _joined(shapes: pd.DataFrame, plan: Plan, found: pd.DataFrame) -> pd.DataFrame:
     """`found` has a row for each shape that could be fitted; the others get blanks."""
+    shapes = shapes.rename(columns=input_headings(shapes, found))
     table = shapes.join(found.set_axis([cloud.name for cloud in plan.clouds]), on="shape")
     return table.fillna({"predicted_group": ""})
 

@@ -31,7 +31,7 @@ def load_process(source: str | Mapping[str, Any]) -> ShapeProcess:
     try:
         if isinstance(source, str) and source in PRESETS:
             return PRESETS[source](dtype=torch.float64)
-        return _from_plain(_read(Path(source).expanduser()) if isinstance(source, str) else source)
+        return _from_plain(_read(process_file(source)) if isinstance(source, str) else source)
     except TorchrothError as error:
         raise TorchrothError(f"{place}: {error}") from None
 
@@ -44,8 +44,12 @@ def process_text(process: ShapeProcess) -> str:
     return yaml.dump(plain, Dumper=dumper, default_flow_style=None, sort_keys=False)
 
 
+def process_file(source: str) -> Path:
+    path = Path(source).expanduser()
+    return path / FILE_NAME if path.is_dir() else path
+
+
 def _read(path: Path) -> Any:
-    path = path / FILE_NAME if path.is_dir() else path
     if not path.is_file():
         raise TorchrothError(f"there is no file {path}, and the presets are moon and star.")
     if path.stat().st_size > MOST_BYTES:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from torchroth._util.text import listing
 from torchroth.data.batch import Cloud, PointBatch
+from torchroth.readers.formats.geojson import with_default_plane
 from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.sources import Item
 from torchroth.readers.tables.records import typed
@@ -31,7 +32,10 @@ def merge(parts: Sequence[tuple[Item, PointBatch]], notices: list[str]) -> Point
             group = cloud.group or item.group
             is_same = (name, image, group) == (cloud.name, cloud.image, cloud.group)
             clouds.append(cloud if is_same else replace(cloud, name=name, image=image, group=group))
-    return PointBatch(_number_repeats(clouds, notices), images)
+    unique = _number_repeats(clouds, notices)
+    if len(parts) > 1 and all(item.where.lower().endswith(".geojson") for item, _ in parts):
+        unique = with_default_plane(unique)
+    return PointBatch(unique, images)
 
 
 def on_page(batch: PointBatch, picture: Picture) -> PointBatch:

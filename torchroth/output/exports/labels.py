@@ -1,20 +1,67 @@
-"""Outlines as a label image."""
+"""Outlines as a label image, or a stack of them."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+import io
+import zlib
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 
 from torchroth import limits
 from torchroth.data.batch import Cloud
 from torchroth.data.rings import signed_area
 from torchroth.errors import TorchrothError
+from torchroth.output.exports.planes import plane
 from torchroth.output.exports.polygons import Outlines
 
+STRIP_ROWS = 256
 _SMALLEST_AREA = 10
 _MOST_OVERLAP = 0.25
+
+
+def label_tiff(outlines: Outlines, size: Sequence[int] | None) -> bytes:
+    """Outlines on several planes give a stack, with blank pages where there are none."""
+    import tifffile
+
+    pages = _by_plane(outlines)
+    rows, columns = size or np.max([image_size(each) for each in pages.values()], axis=0).tolist()
+    frames, slices = (max(axis) + 1 for axis in zip(*pages))
+    limits.check_limit(frames * slices, limits.MAX_PAGES, "pages", "the label stack")
+    limits.check_limit(
+        frames * slices * rows * columns, limits.MAX_TOTAL_PIXELS, "pixels", "the label stack"
+    )
+    height = min(rows, STRIP_ROWS)
+    largest = max(max(label_values(each)) for each in pages.values())
+    dtype = np.uint16 if largest < 2**16 else np.uint32
+    packed = (
+        zlib.compress(strip.astype(dtype).tobytes())
+        for place in np.ndindex(frames, slices)
+        for strip in label_strips(pages.get(place, []), (rows, columns), height)
+    )
+    layout: dict[str, Any] = {"shape": (rows, columns), "metadata": None}
+    if len(pages) > 1:
+        layout = {"shape": (frames, slices, rows, columns), "metadata": {"axes": "TZYX"}}
+        layout["imagej"] = dtype is np.uint16  # ImageJ's own layout has no 32-bit integers
+    layout |= {"dtype": dtype, "rowsperstrip": height, "photometric": "minisblack"}
+    file = io.BytesIO()
+    tifffile.imwrite(file, packed, **layout, compression="zlib")
+    return file.getvalue()
+
+
+def label_key(by_file: Mapping[str, Outlines]) -> pd.DataFrame:
+    """Which label is which shape; for stacks, also on which frame and slice."""
+    rows = [
+        (file, value, cloud.name, *place)
+        for file, outlines in by_file.items()
+        for place, members in _by_plane(outlines).items()
+        for value, (cloud, _) in zip(label_values(members), members)
+    ]
+    key = pd.DataFrame(rows, columns=["file", "label", "shape", "frame", "slice"])
+    return key.drop(columns=[axis for axis in ("frame", "slice") if not key[axis].any()])
 
 
 def label_values(outlines: Outlines) -> list[int]:
@@ -32,8 +79,8 @@ def label_strips(outlines: Outlines, size: Sequence[int], height: int) -> Iterat
     """So many rows of the image at a time, as a slide's would be large. Each pixel whose centre
     is in an outline is labelled; in two, by the one that it lies deeper in."""
     values = np.array([0, *label_values(outlines)])
-    values = values.astype(np.uint16 if values.max() < 2**16 else np.uint32)
-    first, last = np.array([(z[:, 1].min(), z[:, 1].max()) for _, z in outlines]).T
+    values = values.astype(np.min_scalar_type(values.max()))
+    first, last = np.reshape([(z[:, 1].min(), z[:, 1].max()) for _, z in outlines], (-1, 2)).T
     for top in range(0, size[0], height):
         owners = np.zeros((min(height, size[0] - top), size[1]), np.int32)
         near = np.flatnonzero((first < top + height + 1) & (last >= top))
@@ -46,6 +93,15 @@ def label_strips(outlines: Outlines, size: Sequence[int], height: int) -> Iterat
 def image_size(outlines: Outlines) -> tuple[int, int]:
     """Rows and columns that reach just past the outlines, if those can be of one picture."""
     return _fitting_size([_from_centre(*each) for each in outlines])
+
+
+def _by_plane(outlines: Outlines) -> dict[tuple[int, ...], Outlines]:
+    """The outlines of a lone plane make a plain image, whichever plane that is."""
+    pages: dict[tuple[int, ...], list[tuple[Cloud, np.ndarray]]] = defaultdict(list)
+    for cloud, outline in outlines:
+        pages[plane(cloud)].append((cloud, outline))
+    is_one_picture = len({cloud.image for cloud, _ in outlines}) == 1 and outlines[0][0].image
+    return {(0, 0): outlines} if len(pages) == 1 or is_one_picture else dict(pages)
 
 
 def _paint(owners: np.ndarray, ring: np.ndarray, number: int, rings: list[np.ndarray]) -> None:

@@ -14,11 +14,14 @@ from roifile import ROI_TYPE, ImagejRoi
 from torchroth.data.batch import Cloud
 from torchroth.data.rings import signed_area
 from torchroth.errors import TorchrothError
+from torchroth.output.exports.planes import position
 
 Outlines = Sequence[tuple[Cloud, np.ndarray]]
 
 # ImageJ stores corners as float32, which keeps 0.1 pixel up to here.
 _LARGEST_IMAGEJ_COORDINATE = 2**20
+_IMAGEJ_GROUPS = range(1, 256)
+_VERSION_WITH_GROUPS = 228  # ImageJ's RoiDecoder ignores the group in earlier files
 _FEWEST_LANDMARKS = 100  # so that `read` tells them from true landmarks
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
@@ -38,14 +41,21 @@ def safe_names(names: Sequence[str]) -> list[str]:
     return safe
 
 
-def roi_set(outlines: Outlines) -> bytes:
-    """An ImageJ RoiSet.zip of sub-pixel polygons."""
+def roi_set(outlines: Outlines, groups: Sequence[str] = ()) -> bytes:
+    """An ImageJ RoiSet.zip of sub-pixel polygons, each on its plane and in its group."""
+    numbers = _group_numbers(_all_groups(outlines, groups))
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
         for stem, (cloud, outline) in zip(safe_names([c.name for c, _ in outlines]), outlines):
             entry = zipfile.ZipInfo(f"{stem}.roi")  # undated, so that reruns give the same bytes
             entry.external_attr = 0o644 << 16
             roi = _roi(cloud.name, _from_corner(cloud, outline))
+            _place(roi, cloud)
+            if cloud.group:
+                roi.version = max(roi.version, _VERSION_WITH_GROUPS)
+                roi.group = numbers.get(cloud.group, 0)
+                # ImageJ keeps the names of groups in its preferences, not in the file.
+                roi.props = f"group_{roi.group}: {_basic_plane(' '.join(cloud.group.split()))}\n"
             archive.writestr(entry, roi.tobytes(), zipfile.ZIP_DEFLATED)
     return file.getvalue()
 
@@ -55,15 +65,17 @@ def geojson_text(outlines: Outlines, groups: Sequence[str] = ()) -> str:
 
     QuPath refuses a classification that has no colour. Colours follow the order of `groups`.
     """
-    order = dict.fromkeys([*groups, *(cloud.group for cloud, _ in outlines if cloud.group)])
-    colours = {group: _colour(number) for number, group in enumerate(order)}
+    colours = {group: _colour(n) for n, group in enumerate(_all_groups(outlines, groups))}
     features = []
     for cloud, outline in outlines:
         ring = _from_corner(cloud, outline if signed_area(outline) >= 0 else outline[::-1]).tolist()
         properties: dict[str, Any] = {"objectType": "annotation", "name": cloud.name}
         if cloud.group and (name := " ".join(cloud.group.split())):
             properties["classification"] = {"name": name, "color": colours[cloud.group]}
-        geometry = {"type": "Polygon", "coordinates": [[*ring, ring[0]]]}
+        geometry: dict[str, Any] = {"type": "Polygon", "coordinates": [[*ring, ring[0]]]}
+        frame, depth = (position(cloud, axis) for axis in ("frame", "slice"))
+        if frame is not None or depth is not None:
+            geometry["plane"] = {"c": -1, "z": depth or 0, "t": frame or 0}
         feature = {"type": "Feature", "geometry": geometry, "properties": properties}
         features.append(json.dumps(feature))  # at once, as lists of floats are far larger
     return f'{{"type": "FeatureCollection", "features": [{", ".join(features)}]}}\n'
@@ -88,6 +100,27 @@ def tps_text(outlines: Outlines) -> str:
         elif is_scaled:
             lines.append(f"SCALE={_plain(width)}")
     return "\r\n".join([*lines, ""])
+
+
+def _all_groups(outlines: Outlines, first: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys([*first, *(cloud.group for cloud, _ in outlines if cloud.group)]))
+
+
+def _group_numbers(groups: Sequence[str]) -> dict[str, int]:
+    """Groups that are numbered as ImageJ's are keep their numbers. Past its last, there is none."""
+    numbers = {str(number): number for number in _IMAGEJ_GROUPS if str(number) in groups}
+    free = [number for number in _IMAGEJ_GROUPS if str(number) not in numbers]
+    return numbers | dict(zip((each for each in groups if each not in numbers), free))
+
+
+def _place(roi: ImagejRoi, cloud: Cloud) -> None:
+    """ImageJ counts from 1. A plain `position` suits a stack of one axis, whether time or depth."""
+    frame, depth = (position(cloud, axis) for axis in ("frame", "slice"))
+    if depth is not None:
+        roi.z_position = depth + 1
+        roi.t_position = 0 if frame is None else frame + 1
+    elif frame is not None:
+        roi.position = frame + 1
 
 
 def _colour(number: int) -> list[int]:

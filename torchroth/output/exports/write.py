@@ -1,27 +1,26 @@
 """Write fitted outlines in the formats of other programs."""
 
-import io
 import os
 import re
-import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from torchroth._util.files import atomic, write_csv
+from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.output.exports.fourier import fourier_table
-from torchroth.output.exports.labels import image_size, label_strips, label_values
+from torchroth.output.exports.labels import label_key, label_tiff
+from torchroth.output.exports.planes import stack_names
 from torchroth.output.exports.polygons import Outlines, geojson_text, roi_set, safe_names, tps_text
 
 FORMATS = ("imagej", "geojson", "labels", "tps", "efd")
-STRIP_ROWS = 256
+_LABEL_KEY = "labels.csv"
+_FOURIER = "efd.csv"
 _ALIASES = {
     "roi": "imagej",
     "roiset": "imagej",
@@ -53,89 +52,78 @@ def check_formats(formats: str | Iterable[str] | None) -> tuple[str, ...]:
     return FORMATS if "all" in names else tuple(dict.fromkeys(names))
 
 
+def export_names(batch: PointBatch, formats: Sequence[str]) -> list[str]:
+    """The files that `export` writes if every usable shape gets an outline."""
+    outlines = [(cloud, cloud.points) for cloud in batch.clouds if not cloud.problem]
+    names = list(_makers(outlines, batch.images, formats))
+    return names + [_LABEL_KEY] * ("labels" in formats) + [_FOURIER] * ("efd" in formats)
+
+
 def export(
     outlines: Outlines,
     images: Mapping[str, np.ndarray],
     formats: str | Iterable[str] | None,
     folder: str | os.PathLike[str],
+    claim: Callable[[list[str]], list[str]] = list,
 ) -> Exported:
     """Write each cloud's `(M, 2)` outline, given in the cloud's own coordinates.
 
-    Formats that overlay a picture get a file for each picture. One that cannot hold these
-    outlines gives a notice, and the others are still written.
+    Formats that overlay a picture get a file for each picture or stack. One that cannot hold these
+    outlines gives a notice, and the others are still written. `claim` is asked before each file
+    is written, and returns the names that may be.
     """
-    chosen, folder = check_formats(formats), Path(folder)
+    chosen = check_formats(formats)
+    folder = Path(folder)
     usable = [
         (c, np.asarray(o, dtype=float)) for c, o in outlines if len(o) > 2 and np.isfinite(o).all()
     ]
     notices = []
     if chosen and (len(usable) < len(outlines) or not usable):
         notices.append(f"Only {len(usable)} of {len(outlines)} shapes have an outline to export.")
-    by_picture = defaultdict(list)
-    for cloud, outline in usable:
-        by_picture[cloud.image].append((cloud, outline))
-    stems = safe_names([key or "other" for key in by_picture])
-    prefixes = [f"{stem}_" for stem in stems] if len(stems) > 1 else [""]
-
-    groups = sorted({cloud.group for cloud, _ in usable if cloud.group})
-    as_geojson = partial(geojson_text, groups=groups)
-    makers: dict[str, Callable[[], bytes]] = {}
-    label_rows = {}
-    for prefix, (key, members) in zip(prefixes, by_picture.items()):
-        if "imagej" in chosen:
-            makers[f"{prefix}RoiSet.zip"] = partial(roi_set, members)
-        if "geojson" in chosen:
-            makers[f"{prefix}outlines.geojson"] = partial(_encoded, as_geojson, members)
-        if "labels" in chosen:
-            size = images[key].shape[:2] if key is not None and key in images else None
-            makers[f"{prefix}labels.tif"] = partial(_label_tiff, members, size)
-            label_rows[f"{prefix}labels.tif"] = members
-    if usable and "tps" in chosen:
-        makers["outlines.tps"] = partial(_encoded, tps_text, usable)
-
     files = []
-    for name, make in makers.items():
+    labelled = {}
+    for name, (make, members) in _makers(usable, images, chosen).items():
         try:
-            content = make()
+            content = make(members)
         except TorchrothError as error:
             notices.append(f"{name} was not written: {error}")
-            label_rows.pop(name, None)
             continue
-        with atomic(folder / name) as temporary:
-            temporary.write_bytes(content)
-        files.append(folder / name)
-    if label_rows:
-        files.append(_write_label_key(label_rows, folder / "labels.csv"))
-    if usable and "efd" in chosen:
-        write_csv(fourier_table(usable), folder / "efd.csv")
-        files.append(folder / "efd.csv")
+        if claim([name]):
+            with atomic(folder / name) as temporary:
+                temporary.write_bytes(content.encode() if isinstance(content, str) else content)
+            files.append(folder / name)
+            if name.endswith(".tif"):
+                labelled[name] = members
+    if labelled and claim([_LABEL_KEY]):
+        write_csv(label_key(labelled), folder / _LABEL_KEY)
+        files.append(folder / _LABEL_KEY)
+    if usable and "efd" in chosen and claim([_FOURIER]):
+        write_csv(fourier_table(usable), folder / _FOURIER)
+        files.append(folder / _FOURIER)
     return Exported(tuple(files), tuple(notices))
 
 
-def _encoded(as_text: Callable[[Outlines], str], outlines: Outlines) -> bytes:
-    return as_text(outlines).encode()
-
-
-def _label_tiff(outlines: Outlines, size: Sequence[int] | None) -> bytes:
-    import tifffile
-
-    size, file = tuple(size or image_size(outlines)), io.BytesIO()
-    height = min(size[0], STRIP_ROWS)
-    strips = label_strips(outlines, size, height)
-    first = next(strips)
-    packed = (zlib.compress(strip.tobytes()) for strip in chain([first], strips))
-    layout: dict[str, Any] = {"shape": size, "dtype": first.dtype, "rowsperstrip": height}
-    tifffile.imwrite(file, packed, **layout, compression="zlib", metadata=None)
-    return file.getvalue()
-
-
-def _write_label_key(by_file: Mapping[str, Outlines], path: Path) -> Path:
-    import pandas as pd
-
-    rows = [
-        (file, value, cloud.name)
-        for file, members in by_file.items()
-        for value, (cloud, _) in zip(label_values(members), members)
-    ]
-    write_csv(pd.DataFrame(rows, columns=["file", "label", "shape"]), path)
-    return path
+def _makers(
+    outlines: Outlines, images: Mapping[str, np.ndarray], formats: Sequence[str]
+) -> dict[str, tuple[Callable[[Outlines], bytes | str], Outlines]]:
+    """For each file's name, what makes its content, and from which outlines."""
+    stacks = stack_names((cloud for cloud, _ in outlines), images)
+    by_picture = defaultdict(list)
+    for cloud, outline in outlines:
+        by_picture[stacks[cloud.image]].append((cloud, outline))
+    stems = safe_names([key or "other" for key in by_picture])
+    prefixes = [f"{stem}_" for stem in stems] if len(stems) > 1 else [""]
+    groups = sorted({cloud.group for cloud, _ in outlines if cloud.group})
+    makers: dict[str, tuple[Callable[[Outlines], bytes | str], Outlines]] = {}
+    for prefix, members in zip(prefixes, by_picture.values()):
+        if "imagej" in formats:
+            makers[f"{prefix}RoiSet.zip"] = partial(roi_set, groups=groups), members
+        if "geojson" in formats:
+            makers[f"{prefix}outlines.geojson"] = partial(geojson_text, groups=groups), members
+        if "labels" in formats:
+            picture = images.get(members[0][0].image or "")
+            size = None if picture is None else picture.shape[:2]
+            makers[f"{prefix}labels.tif"] = partial(label_tiff, size=size), members
+    if outlines and "tps" in formats:
+        makers["outlines.tps"] = tps_text, outlines
+    return makers

@@ -1,6 +1,7 @@
 """GeoJSON, as QuPath and map programs write it."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,9 @@ _WITHOUT_AREA = ("Point", "MultiPoint", "LineString", "MultiLineString")
 _TYPES = ("Feature", "Polygon", "MultiPolygon", "GeometryCollection", *_WITHOUT_AREA)
 _NOT_CARRIED = ("name", "group", "classification", "objectType", "object_type", "isLocked", "color")
 
+# QuPath writes a plane only where it is not this one.
+_DEFAULT_PLANE: dict[str, str | float | None] = {"frame": 0, "slice": 0}
+
 
 def list_features(document: Any) -> list[Any]:
     """Empty if the document is not GeoJSON."""
@@ -30,6 +34,7 @@ def read_geojson(features: list[Any], where: str, notices: list[str]) -> list[Cl
     """A cloud for each feature with an area. QuPath's classification becomes the group."""
     leaves = _leaves(features, where, notices)
     kinds = sorted({kind for feature, _ in leaves if (kind := _object_type(feature))})
+    has_planes = any(get(get(feature, "geometry"), "plane") for feature, _ in leaves)
     clouds, skipped = [], []
     for number, (feature, parent) in enumerate(leaves, 1):
         name, properties = _name(feature) or str(number), get(feature, "properties")
@@ -45,7 +50,7 @@ def read_geojson(features: list[Any], where: str, notices: list[str]) -> list[Cl
         plane = get(geometry, "plane")
         place = {"parent": parent, "frame": get(plane, "t"), "slice": get(plane, "z")}
         attributes = scalars(properties, _NOT_CARRIED) | scalars(get(properties, "metadata"))
-        attributes |= scalars(place)
+        attributes = (_DEFAULT_PLANE if has_planes else {}) | attributes | scalars(place)
         attributes |= {"object_type": _object_type(feature)} if len(kinds) > 1 else {}
         cloud = polygon_cloud(name, found)
         clouds.append(replace(cloud, group=_group(properties), attributes=attributes))
@@ -56,6 +61,13 @@ def read_geojson(features: list[Any], where: str, notices: list[str]) -> list[Cl
     if any(get(feature, "nucleusGeometry") for feature, _ in leaves):
         notices.append(f"{where}: cell boundaries were read; their nuclei were not.")
     return clouds
+
+
+def with_default_plane(clouds: Sequence[Cloud]) -> tuple[Cloud, ...]:
+    """Of several of QuPath's files, one that lies wholly on the first plane names none."""
+    if not any(_DEFAULT_PLANE.keys() <= cloud.attributes.keys() for cloud in clouds):
+        return tuple(clouds)
+    return tuple(replace(c, attributes={**_DEFAULT_PLANE, **c.attributes}) for c in clouds)
 
 
 def rings(geometry: Any) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """ImageJ selections: .roi files and RoiSet.zip."""
 
+import re
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from zipfile import ZipFile
@@ -73,7 +74,13 @@ def _cloud(roi: ImagejRoi, name: str) -> Cloud:
     # ImageJ counts from 1, and 0 means every page.
     place = {"frame": roi.t_position or roi.position, "slice": roi.z_position}
     attributes = {heading: number - 1 for heading, number in place.items() if number > 0}
-    return replace(cloud, group=str(roi.group) if roi.group else None, attributes=attributes)
+    return replace(cloud, group=_group(roi), attributes=attributes)
+
+
+def _group(roi: ImagejRoi) -> str | None:
+    """Its number, unless our export left the name for that number among its properties."""
+    named = re.search(rf"^group_{roi.group}: (.+)", roi.props, re.MULTILINE)
+    return named[1] if named else str(roi.group) if roi.group else None
 
 
 def _rings(roi: ImagejRoi) -> list[np.ndarray]:
