@@ -159,7 +159,7 @@ def test_each_model_is_described(model, count, words):
 
 @pytest.mark.parametrize("name", ["groups", "map", "independent"])
 def test_results_of_release_1_are_not_given_todays_priors(name, tmp_path):
-    shutil.unpack_archive(FIXTURES / f"{name}.zip", tmp_path)
+    shutil.unpack_archive(FIXTURES / "release1" / f"{name}.zip", tmp_path)
     found, method = said(torchroth.load(tmp_path / "result"))
     assert "median area" in found and "nan" not in found + method
     assert "release 1" in method and "Wishart" not in method and "default" not in method
