@@ -1,9 +1,15 @@
 """A small file in each annotation format, holding a 40 by 20 box and then a triangle of 150."""
 
+import gzip
 import io
 import json
 
+import nibabel
 import numpy as np
+import pandas as pd
+import pydicom
+import roifile
+import scipy.io
 import shapefile
 import shapely
 import tifffile
@@ -111,7 +117,95 @@ def ome(path):
     tifffile.imwrite(path, labels, metadata={"axes": "TYX", "PhysicalSizeX": 2, "PhysicalSizeY": 2})
 
 
+def xenium_table():
+    rows = [(name, *point) for name, ring in RINGS.items() for point in [*ring, ring[0]]]
+    table = pd.DataFrame(rows, columns=["cell_id", "vertex_x", "vertex_y"])
+    return table.astype({"vertex_x": "f4", "vertex_y": "f4"})
+
+
+def xenium(path):
+    table = xenium_table()
+    if path.suffix == ".parquet":  # early versions store the names as bytes
+        table.assign(cell_id=table["cell_id"].map(str.encode)).to_parquet(path)
+    else:
+        path.write_bytes(gzip.compress(table.to_csv(index=False).encode(), mtime=0))
+
+
+def merscope(path):
+    rows = [
+        (3 * n + z, 10**18 + n, z, shapely.MultiPolygon([shapely.Polygon(ring)]).wkb, 1.5 * z)
+        for n, ring in enumerate(RINGS.values())
+        for z in range(3)
+    ]
+    table = pd.DataFrame(rows, columns=["ID", "EntityID", "ZIndex", "Geometry", "ZLevel"])
+    table.to_parquet(path, compression=None)
+
+
+def listed(path):
+    cells = [str(ring.tolist()) for ring in RINGS.values()]
+    pd.DataFrame({"name": list(RINGS), "points": cells}).to_csv(path, index=False)
+
+
+def matlab(path):
+    cells = np.empty(2, object)
+    cells[:] = BOX, TRIANGLE
+    variables = {"B": cells, "about": {"by": "me", "scale": 2.5}}
+    scipy.io.savemat(path, variables, do_compression="packed" in path.name)
+
+
+def nifti(path):
+    """Of 40 by 20 voxels on slice 1, and 15 by 10 on slice 2."""
+    volume = np.zeros((44, 34, 3), "u1")
+    volume[2:42, 1:21, 1] = 1
+    volume[5:20, 22:32, 2] = 4
+    nibabel.Nifti1Image(volume, np.diag([-0.5, 2, 3, 1])).to_filename(path)
+
+
+def structure_set(structures, syntax=pydicom.uid.ImplicitVRLittleEndian):
+    """From each structure's list of `(N, 3)` contours."""
+    data = pydicom.Dataset()
+    data.SOPClassUID = pydicom.uid.RTStructureSetStorage
+    data.SOPInstanceUID = "1.2.3"
+    data.Modality = "RTSTRUCT"
+    data.StructureSetROISequence = [pydicom.Dataset() for _ in structures]
+    data.ROIContourSequence = [pydicom.Dataset() for _ in structures]
+    for n, (name, contours) in enumerate(structures.items()):
+        data.StructureSetROISequence[n].ROIName = name
+        data.StructureSetROISequence[n].ROINumber = 10 - n
+        data.ROIContourSequence[n].ReferencedROINumber = 10 - n
+        data.ROIContourSequence[n].ContourSequence = [pydicom.Dataset() for _ in contours]
+        for contour, points in zip(data.ROIContourSequence[n].ContourSequence, contours):
+            contour.ContourGeometricType = "CLOSED_PLANAR" if len(points) > 1 else "POINT"
+            contour.NumberOfContourPoints = len(points)
+            contour.ContourData = np.round(points, 4).ravel().tolist()
+    data.file_meta = pydicom.dataset.FileMetaDataset()
+    data.file_meta.TransferSyntaxUID = syntax
+    return data
+
+
+def dicom(path):
+    structures = {name: [np.c_[ring, [-7.5] * len(ring)]] for name, ring in RINGS.items()}
+    structure_set(structures).save_as(path, enforce_file_format=True)
+
+
+def overlay(path, pixels=None):
+    rois = [roifile.ImagejRoi.frompoints(ring, name=name).tobytes() for name, ring in RINGS.items()]
+    pixels = np.pad(np.full((6, 6), 3), 2) if pixels is None else pixels
+    metadata = {"Overlays": rois, "ROI": rois[-1], "unit": "um"}
+    tifffile.imwrite(path, pixels.astype("u1"), imagej=True, resolution=(2, 2), metadata=metadata)
+
+
 WRITERS = {
+    "xenium.csv.gz": xenium,
+    "xenium.parquet": xenium,
+    "merscope.parquet": merscope,
+    "listed.csv": listed,
+    "plain.mat": matlab,
+    "packed.mat": matlab,
+    "a.nii": nifti,
+    "a.nii.gz": nifti,
+    "a.dcm": dicom,
+    "overlay.tif": overlay,
     "coco.json": coco,
     "runs.json": run_lengths,
     "labelme.json": labelme,

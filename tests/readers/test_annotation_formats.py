@@ -110,7 +110,8 @@ def test_yolo_is_scaled_by_its_picture_or_by_pixel_size(sample, tmp_path):
     path.write_text(path.read_text() + "0 .5 .5 .2 .2\n0 .5 .5 .2 .2 .4 .4 2 .6 .6 1\n")
     batch = read(path, pixel_size=(100, 50))
     assert areas(batch) == pytest.approx([800, 150], rel=5e-3)
-    assert "3 (box), 4 (pose)" in batch.notices[0] and "no picture" in batch.notices[1]
+    assert "3 (box), 4 (pose)" in batch.notices[0] and "100 by 50" in batch.notices[1]
+    assert "no picture" in read(path).notices[1]
     (tmp_path / "images/train").mkdir(parents=True)
     Image.new("L", (100, 50)).save(tmp_path / "images/train/yolo.jpg")
     sample("data.yaml", "names:\n  0: box\n  1: no\n")

@@ -104,7 +104,8 @@ def test_damaged_files(folder, name, edits):
     if name.endswith(".dbf"):
         name, path = "a.shp", path.with_suffix(".shp")
         path.write_bytes((folder / name).read_bytes())
-    message = read_or_refuse(path, kind="labels" if name.endswith(("png", "tif")) else "auto")
+    kind = "labels" if name.endswith(("png", "tif")) else "auto"
+    message = read_or_refuse(path, kind="polygons" if name == "overlay.tif" else kind)
     assert message is None or name in message
 
 

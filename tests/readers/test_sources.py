@@ -135,7 +135,7 @@ def test_a_header_that_promises_too_much_takes_no_memory(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive, archive.open("a.npy", "w") as file:
         np.lib.format.write_array_header_1_0(file, header)
     with pytest.raises(TorchrothError, match="cut short"):
-        read(tmp_path / "a.npz")
+        read(tmp_path / "a.npz", kind="mask")
 
 
 def test_reading_a_table_does_not_load_torch(tmp_path):

@@ -4,9 +4,7 @@ import numpy as np
 
 from torchroth import limits
 from torchroth.data.batch import Cloud
-from torchroth.readers.polygons import HOLE, PIECES, unusable
-
-BORDER = "cut by the image border"
+from torchroth.readers.polygons import BORDER, HOLE, PIECES, unusable
 
 FEWEST_PIXELS = 5
 # A pixel's sides by their outward normals. A contour runs along each towards the next normal.

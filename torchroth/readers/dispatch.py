@@ -14,14 +14,27 @@ from torchroth._util.text import decoding
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.readers import arrays, storage, unread
-from torchroth.readers.formats import coco, geojson, labelme, shape, shapefile, wkt, yolo
+from torchroth.readers.formats import (
+    coco,
+    dicom,
+    geojson,
+    labelme,
+    matlab,
+    shape,
+    shapefile,
+    wkt,
+    yolo,
+)
 from torchroth.readers.formats.cellpose import is_cellpose, read_cellpose
+from torchroth.readers.formats.degrees import mention_degrees
 from torchroth.readers.formats.documents import parse_json
 from torchroth.readers.formats.imagej import read_roi, read_roi_set
+from torchroth.readers.formats.outline_tables import outline_columns, read_outline_table
 from torchroth.readers.formats.svg import read_svg
 from torchroth.readers.formats.tps import TPS_START, read_tps
 from torchroth.readers.markup import parse_xml, tag
 from torchroth.readers.options import ReadOptions
+from torchroth.readers.pictures.nifti import is_nifti, read_nifti
 from torchroth.readers.pictures.pages import PICTURE_STARTS, pictures_from_array, read_pictures
 from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.sources import PICTURE_SUFFIXES, Item, find_files, is_path, list_members
@@ -31,8 +44,10 @@ from torchroth.readers.tables.cells import (
     grid_from_workbook,
 )
 from torchroth.readers.tables.clouds import read_samples
+from torchroth.readers.tables.copies import without_copies
 from torchroth.readers.tables.grid import Cells
 from torchroth.readers.tables.headings import names_coordinates
+from torchroth.readers.tables.parquet import PARQUET_START, grid_from_parquet
 
 # Shapes, the pages of a picture that are still to be searched, or further items.
 Content = PointBatch | Iterator[Picture] | list[Item]
@@ -40,6 +55,7 @@ Content = PointBatch | Iterator[Picture] | list[Item]
 _PICTURE_KINDS = ("mask", "labels", "image")
 _XML_START = re.compile(r"\s*<([?!]|[\w:]+[^>]*>\s*<)")
 _JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"')
+_JSON_NUMBERS = re.compile(r"\s*(\[\s*){2,4}-?\d")
 
 
 def load(item: Item, options: ReadOptions, notices: list[str]) -> Content:
@@ -57,7 +73,10 @@ def load_grid(source: Any, where: str, options: ReadOptions, notices: list[str])
     """The cells of a table in a file or a data frame."""
     if not is_path(source):
         return grid_from_frame(source, where)
-    if storage.read_start(source).startswith(b"PK\x03\x04"):
+    start = storage.read_start(source)
+    if start.startswith(PARQUET_START):
+        return grid_from_parquet(source, where)
+    if start.startswith(b"PK\x03\x04"):
         return grid_from_workbook(source, options, notices)
     return grid_from_text(storage.read_text(source, options.encoding, notices), where, options)
 
@@ -83,33 +102,66 @@ def as_frame(value: Any, where: str, options: ReadOptions) -> Any:
 
 
 def _load_file(path: Path, item: Item, options: ReadOptions, notices: list[str]) -> Content:
-    start, suffix, where = storage.read_start(path), path.suffix.lower(), item.where
+    start = storage.read_start(path)
+    name = storage.unzipped_name(path)
+    suffix = name.suffix.lower()
+    where = item.where
     is_picture = start.startswith(PICTURE_STARTS) or start[8:12] == b"WEBP"
     if is_picture and suffix == ".nef":
         raise TorchrothError(
             f"{where}: is a Nikon raw picture, which is not read. Save it as TIFF."
         )
     if not is_picture or suffix in (".cr2", ".arw", ".dng"):  # these start as TIFF does
-        unread.refuse_file(path, start, where)
+        unread.refuse_file(name, start, where)
+    if dicom.is_dicom(start) or suffix == ".dcm":  # its preamble may be a TIFF's header
+        return _on_screen(dicom.read_dicom(storage.read_bytes(path), where, options, notices))
     if is_picture or suffix in PICTURE_SUFFIXES:
+        if storage.is_gzipped(path):
+            raise TorchrothError(f"{where}: is a picture in a gzip file. Unpack it first.")
         return read_pictures(path, options, notices)
+    if is_nifti(start) or suffix == ".nii":
+        return read_nifti(path, options, notices)
+    if start.startswith(PARQUET_START) or suffix == ".parquet":
+        return _read_grid(grid_from_parquet(path, where), item, options, notices)
+    if start.startswith(matlab.MATLAB_START) or suffix == ".mat":
+        return _load_matlab(path, item, options, notices)
     if start.startswith(shapefile.SHAPEFILE_START) or suffix == ".shp":
         return _batch(shapefile.read_shapefile(path, where, options, notices))
     if start.startswith(b"Iout") or suffix == ".roi":
         return _on_screen(read_roi(path, _name(item)))
     if start.startswith(b"\x93NUMPY") or suffix == ".npy":
+        with storage.opened(path) as file:
+            arrays.check_npy(file, where, options.kind in _PICTURE_KINDS)
         array = arrays.load_npy(storage.read_bytes(path), where)
         return _load_object(array, item, options, notices)
     if start.startswith(b"PK\x03\x04") or suffix in (".zip", ".npz"):
         return _load_archive(path, item, options, notices)
-    return _load_text(path, item, options, notices)
+    text = storage.read_text(path, options.encoding, notices)
+    try:
+        return _load_text(text, name, item, options, notices)
+    except TorchrothError:
+        unread.refuse_text(text[:2000], where)
+        raise
 
 
-def _load_text(path: Path, item: Item, options: ReadOptions, notices: list[str]) -> Content:
-    text, suffix = storage.read_text(path, options.encoding, notices), path.suffix.lower()
-    where, start = item.where, text[:2000]
+def _load_matlab(path: Path, item: Item, options: ReadOptions, notices: list[str]) -> Content:
+    found = matlab.load_mat(storage.read_bytes(path), item.where, notices)
+    if len(found) == 1:
+        return _load_object(found.popitem()[1], item, options, notices)
+    return list_members(found, item.where)
+
+
+def _load_text(
+    text: str, path: Path, item: Item, options: ReadOptions, notices: list[str]
+) -> Content:
+    suffix = path.suffix.lower()
+    where = item.where
+    start = text[:2000]
     if suffix in (".geojson", ".json") or _JSON_START.match(text):
-        return _on_screen(_read_json(parse_json(text, where), where, notices))
+        document = parse_json(text, where)
+        if _JSON_NUMBERS.match(start) and '"' not in text:  # text in a list would be a path
+            return _load_object(document, item, options, notices)
+        return _on_screen(_read_json(document, where, notices))
     if suffix in (".svg", ".xml") or _XML_START.match(start):
         if tag(root := parse_xml(text, where)) != "svg":
             raise unread.xml_refusal(tag(root), where)
@@ -127,7 +179,7 @@ def _load_text(path: Path, item: Item, options: ReadOptions, notices: list[str])
         if (array := arrays.text_picture(text, where, is_asked_for)) is not None:
             return pictures_from_array(array, where, options, notices)
         if yolo.is_yolo(text):
-            return _on_screen(yolo.read_yolo(text, path, where, notices))
+            return _on_screen(yolo.read_yolo(text, path, where, options, notices))
         if is_cellpose(text, path.name):
             return _batch(read_cellpose(text, where, notices))
     return _read_grid(grid_from_text(text, where, options), item, options, notices)
@@ -140,15 +192,18 @@ def _read_json(document: Any, where: str, notices: list[str]) -> list[Cloud]:
         return labelme.read_labelme(document, where, notices)
     unread.refuse_json(document, where)
     if features := geojson.list_features(document):
-        return geojson.read_geojson(features, where, notices)
+        clouds = geojson.read_geojson(features, where, notices)
+        if not geojson.is_on_picture(features):
+            mention_degrees(geojson.coordinate_system(document), clouds, where, notices)
+        return without_copies(clouds, where, notices)
     raise TorchrothError(f"{where}: is JSON, but holds no GeoJSON, COCO or LabelMe outlines.")
 
 
 def _read_grid(grid: Cells, item: Item, options: ReadOptions, notices: list[str]) -> PointBatch:
-    column = None if "x" in (options.columns or ()) else wkt.wkt_column(grid)
-    if column is not None:
-        return _batch(wkt.read_wkt_table(grid, column, options, notices))
-    return _batch(read_samples(grid, _name(item), options, notices))
+    if columns := outline_columns(grid, options):
+        return _batch(read_outline_table(grid, columns, options, notices))
+    clouds = read_samples(grid, _name(item), options, notices)
+    return _batch(without_copies(clouds, grid.where, notices))
 
 
 def _load_archive(path: Path, item: Item, options: ReadOptions, notices: list[str]) -> Content:
@@ -159,8 +214,15 @@ def _load_archive(path: Path, item: Item, options: ReadOptions, notices: list[st
     if any(name.lower().endswith(".shp") for name in names):
         return _batch(shapefile.read_zipped_shapefile(archive, item.where, options, notices))
     if any(name.endswith(".npy") for name in names):
-        return _load_object(arrays.load_npz(archive, item.where), item, options, notices)
-    return _on_screen(read_roi_set(archive, item.where, notices))
+        return _load_object(
+            arrays.load_npz(archive, item.where, options.kind in _PICTURE_KINDS),
+            item,
+            options,
+            notices,
+        )
+    return _on_screen(
+        without_copies(read_roi_set(archive, item.where, notices), item.where, notices)
+    )
 
 
 def _load_object(value: Any, item: Item, options: ReadOptions, notices: list[str]) -> Content:
@@ -171,7 +233,7 @@ def _load_object(value: Any, item: Item, options: ReadOptions, notices: list[str
         return _read_grid(grid_from_frame(frame, where), item, options, notices)
     if isinstance(value, shapely.Geometry):
         clouds = wkt.read_wkt(shapely.to_wkt(value, rounding_precision=-1), where, notices)
-        return _batch([replace(cloud, name=_name(item)) for cloud in clouds])
+        return _batch([replace(clouds[0], name=_name(item))] if len(clouds) == 1 else clouds)
     if isinstance(value, bytes) or not isinstance(value, Iterable):
         raise TorchrothError(
             f"{where}: {type(value).__name__} is not a path, array, list, dict or data frame."
@@ -184,6 +246,8 @@ def _load_object(value: Any, item: Item, options: ReadOptions, notices: list[str
         if not _holds_numbers(value):
             return list_members(value, where)
     array = arrays.as_array(value, where)
+    if options.kind not in _PICTURE_KINDS:
+        array = arrays.in_usual_order(array, where, notices)
     is_picture = arrays.is_picture(array) and options.kind == "auto"
     if is_picture or options.kind in _PICTURE_KINDS:
         return pictures_from_array(array, where, options, notices)

@@ -7,12 +7,14 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from torchroth import limits
 from torchroth._util.text import listing
 from torchroth.data.batch import Cloud, PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.readers import dispatch, seeds
+from torchroth.readers.formats.tps import Y_UP
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.pictures.planes import Picture
 from torchroth.readers.reader import Reader
@@ -20,6 +22,9 @@ from torchroth.readers.sources import Item, find_files, is_path, list_members, s
 
 if TYPE_CHECKING:
     from torchroth.imaging.examples import Appearance
+
+_EDGE_BLUR = 2.0  # pixels, about as far as a drawn line strays
+_CLEARLY = 1.25
 
 
 class Drawing(NamedTuple):
@@ -54,6 +59,7 @@ def read_examples(source: Any, reader: Reader) -> list[Drawing]:
         decimal=given.decimal,
         background=given.background,
         page="all" if given.page == "all" else None,
+        as_examples=True,
     )
     if is_path(source):
         items = find_files(source, notices)
@@ -96,7 +102,8 @@ def learn_from(drawings: list[Drawing], items: list[Item], reader: Reader) -> "A
                         f"{drawing.item.where}: has (rows, columns) {drawing.size}, but "
                         f"{item.where} has {picture.codes.shape}."
                     )
-            outlines = [(drawing.cloud.name, _on_pixels(drawing.cloud)) for drawing in here]
+            laid = _laid_on(picture, [drawing.cloud for drawing in here], reader.notices)
+            outlines = [(drawing.cloud.name, points) for drawing, points in zip(here, laid)]
             examples.append(Examples(item.where, picture.grey, outlines, picture.colours))
         reader.notices.append(f"{item.where}: has {len(own)} of the examples.")
     return learn(examples, reader.image, reader.device)
@@ -180,6 +187,29 @@ def _is_on(cloud: Cloud, picture: Picture) -> bool:
     if "slice" in picture.position:
         return (frame, depth) == (picture.position["frame"], picture.position["slice"])
     return (frame or depth) == picture.page
+
+
+def _laid_on(picture: Picture, clouds: list[Cloud], notices: list[str]) -> list[np.ndarray]:
+    """tpsDig counts y up from a picture's foot. Other writers of TPS, ours among them, count it
+    down, and are known by their outlines lying on clearly stronger edges that way."""
+    given = [_on_pixels(cloud) for cloud in clouds]
+    from_tps = [number for number, cloud in enumerate(clouds) if Y_UP in cloud.attributes]
+    if not from_tps:
+        return given
+    flipped = {n: given[n] * (1, -1) + (0, len(picture.grey) - 1) for n in from_tps}
+    edges = ndimage.gaussian_gradient_magnitude(picture.grey, _EDGE_BLUR)
+    down, up = (
+        ndimage.map_coordinates(
+            edges, np.vstack([way[n] for n in from_tps]).T[::-1], order=1
+        ).mean()
+        for way in (given, flipped)
+    )
+    is_down = down > _CLEARLY * up
+    origin = (
+        "down from the top, which fits its edges" if is_down else "up from the foot, as in tpsDig"
+    )
+    notices.append(f"{picture.where}: y of the TPS examples was counted {origin}.")
+    return given if is_down else [flipped.get(n, points) for n, points in enumerate(given)]
 
 
 def _on_pixels(cloud: Cloud) -> np.ndarray:

@@ -3,8 +3,11 @@
 import numpy as np
 import shapely
 
+from torchroth.limits import MAX_COORDINATE
+
 _LONGEST_WALK = 2.5  # times the convex hull; shuffled rows make a far longer path
 _WIDEST_GAP = 0.25  # of the convex hull; half a circle leaves 0.39
+_FEWEST_POINTS = 4
 _FEWEST_SURE = 12
 _MOST = 0.75
 
@@ -37,6 +40,16 @@ def is_ring(points: np.ndarray) -> bool:
     is_hollow = np.quantile(radii, 0.1) > 0.4 * np.median(radii)
     is_round = chords.max() < _WIDEST_GAP * shapely.MultiPoint(points).convex_hull.length
     return bool(spread[1] > 1e-6 * spread[0] and is_hollow and is_round)
+
+
+def outline_share(shapes: np.ndarray) -> float:
+    """How well the rows of `(S, N, 2)` pass for outlines; a walk is surer than a ring."""
+    votes = [0.0] * (not len(shapes))
+    for points in shapes:
+        points = points[(np.abs(points) < MAX_COORDINATE).all(axis=1)].astype(float)
+        is_walk = len(points) >= _FEWEST_POINTS and is_closed_walk(points)
+        votes.append(1.0 if is_walk else 0.9 * is_ring(points))
+    return float(np.mean(votes))
 
 
 def are_separate_loops(parts: list[np.ndarray], is_in_turn: bool) -> bool:

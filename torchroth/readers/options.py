@@ -27,6 +27,8 @@ class ReadOptions:
     background: float | str | None = None
     replicate: str | None = None
     covariates: tuple[str, ...] = ()
+    pixel_size: tuple[float, float] | None = None
+    as_examples: bool = False
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:

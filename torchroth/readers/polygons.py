@@ -1,6 +1,7 @@
 """Polygons, whose vertices are the observations."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -8,9 +9,12 @@ import shapely
 from torchroth.data.batch import Cloud
 from torchroth.data.rings import signed_area
 from torchroth.limits import MAX_COORDINATE
+from torchroth.readers.seams import split_at_seams, without_overshoot
 
 HOLE = "has a hole; its outer boundary was used"
 PIECES = "is in several pieces; the largest was used"
+OVERSHOT = "runs past its start; one lap was used"
+BORDER = "cut by the image border"
 
 
 def polygon_cloud(name: str, rings: Sequence[np.ndarray], *, on_pixels: bool = False) -> Cloud:
@@ -20,11 +24,17 @@ def polygon_cloud(name: str, rings: Sequence[np.ndarray], *, on_pixels: bool = F
     """
     if not all((np.abs(ring) < MAX_COORDINATE).all() for ring in rings):
         return unusable(name, "a corner is not a finite number")
+    rings = [np.asarray(ring, dtype=float) for ring in rings]
+    flags = set()
+    if not on_pixels:
+        rings = [part for ring in rings for part in split_at_seams(ring)]
+        if len(rings) == 1 and (lap := without_overshoot(rings[0])) is not None:
+            rings = [lap]
+            flags.add(OVERSHOT)
     rings = [corners for ring in rings if len(corners := _corners(ring)) >= 3]
     if not rings:
         return unusable(name, "fewer than three distinct corners")
     outer = max(rings, key=lambda ring: (abs(signed_area(ring)), tuple(ring[0])))
-    flags = set()
     if len(rings) > 1:
         region = shapely.Polygon(outer)
         for ring in rings:
@@ -32,6 +42,38 @@ def polygon_cloud(name: str, rings: Sequence[np.ndarray], *, on_pixels: bool = F
                 inside = shapely.intersects_xy(region, *ring.T).mean() > 0.5
                 flags.add(HOLE if inside else PIECES)
     return Cloud(name, outer, pixel_centred=on_pixels, complete=True, flags=tuple(sorted(flags)))
+
+
+def with_holes(rings: list[np.ndarray]) -> list[list[np.ndarray]]:
+    """Each outer ring, with the rings inside it."""
+    if len(rings) < 2:
+        return [rings] * len(rings)
+    regions = [shapely.Polygon(ring) for ring in rings]
+    tree = shapely.STRtree([shapely.Point(ring[0]) for ring in rings])
+    owners = np.full(len(rings), -1)
+    for number in np.argsort(-shapely.area(regions), kind="stable"):
+        if owners[number] < 0:
+            inside = tree.query(regions[number], "contains")
+            owners[[number, *inside[owners[inside] < 0]]] = number
+    parts: dict[int, list[np.ndarray]] = {}
+    for owner, ring in zip(owners.tolist(), rings):
+        parts.setdefault(owner, []).append(ring)
+    return list(parts.values())
+
+
+def at_border(cloud: Cloud, size: Sequence[float], pixel: np.ndarray | float = 1.0) -> Cloud:
+    """Flag a polygon that reaches the edge of a picture of this `(width, height)`.
+
+    Its edges along the border are missing arcs. Those that were traced through the outermost
+    pixels lie a pixel short of the far sides.
+    """
+    inside = np.hstack([cloud.points / pixel, (size - cloud.points) / pixel])
+    reaches = inside < (0.51, 0.51, 1.01, 1.01)
+    if not (reaches & np.roll(reaches, -1, axis=0)).any():
+        return cloud
+    on_edge = reaches & (inside >= -1)
+    breaks = np.flatnonzero((on_edge & np.roll(on_edge, -1, axis=0)).any(axis=1))
+    return replace(cloud, flags=(*cloud.flags, BORDER), breaks=tuple(breaks.tolist()))
 
 
 def unusable(name: str, problem: str) -> Cloud:

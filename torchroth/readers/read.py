@@ -14,6 +14,7 @@ from torchroth.readers import seeds
 from torchroth.readers.arrays import is_picture
 from torchroth.readers.design import covariate_names, with_design
 from torchroth.readers.examples import learn_from, read_examples
+from torchroth.readers.formats.dicom import HEIGHT
 from torchroth.readers.options import Columns, ReadOptions
 from torchroth.readers.reader import Reader
 from torchroth.readers.scale import StatedScales, as_size, with_size
@@ -83,10 +84,12 @@ def read(
         columns = dict(columns)
         replicate = columns.pop("replicate", None)
     options = ReadOptions(kind, encoding, decimal, columns, sheet, channel, page, background)
-    options = replace(options, replicate=replicate, covariates=covariate_names(covariates))
     where = str(source) if is_path(source) else "the input"
     scales = StatedScales(apply=isinstance(pixel_size, str) and pixel_size == "file")
     size = None if pixel_size is None or scales.apply else as_size(pixel_size)
+    scales.is_given = size is not None
+    names = covariate_names(covariates)
+    options = replace(options, replicate=replicate, covariates=names, pixel_size=size)
     if noise is not None and not _is_positive(noise):
         raise TorchrothError(f"noise={noise} must be a positive number, in the input's units.")
     if centres is not None and labels is not None:
@@ -146,6 +149,7 @@ def _review(reader: Reader, batch: PointBatch) -> None:
         )
     if reader.scales.apply:
         drawn = [c for c in batch.clouds if c.image not in batch.images and not c.problem]
+        drawn = [cloud for cloud in drawn if HEIGHT not in cloud.attributes]  # DICOM's are in mm
         if unscaled := [cloud.name for cloud in drawn if cloud.pixel_size == (1, 1)]:
             raise TorchrothError(
                 f"pixel_size=file, but the input states no scale for shape {listing(unscaled)}. "

@@ -14,10 +14,11 @@ from torchroth.readers import arrays, dispatch, seeds
 from torchroth.readers.contours import trace_objects
 from torchroth.readers.merge import merge, on_page
 from torchroth.readers.options import ReadOptions
+from torchroth.readers.overlays import drawn_outlines
 from torchroth.readers.pictures import masks
 from torchroth.readers.pictures.masks import Objects
 from torchroth.readers.pictures.planes import Picture
-from torchroth.readers.polygons import HOLE, PIECES, unusable
+from torchroth.readers.polygons import HOLE, OVERSHOT, PIECES, unusable
 from torchroth.readers.scale import StatedScales, with_size
 from torchroth.readers.sources import Item, is_path, source_files
 from torchroth.settings import ImageSettings
@@ -94,7 +95,7 @@ class Reader:
             batch = self._read_pages(content, item, notices)
         if not batch.clouds:
             raise TorchrothError(" ".join(condense(notices)) or f"{item.where}: holds no shapes.")
-        for flag in (HOLE, PIECES):
+        for flag in (HOLE, PIECES, OVERSHOT):
             if names := [cloud.name for cloud in batch.clouds if flag in cloud.flags]:
                 hint = " kind=mask makes each piece a shape." * (
                     flag == PIECES and bool(batch.images)
@@ -108,8 +109,14 @@ class Reader:
         clouds: list[Cloud] = []
         images: dict[str, np.ndarray] = {}
         totals = np.zeros(3, dtype=np.int64)
-        for picture in pages:
-            if self.options.page != "all" and "layer" not in picture.position:
+        is_guided = bool(self.centres or self.labels or self.examples)
+        for number, picture in enumerate(pages):
+            if not number and (
+                drawn := drawn_outlines(picture, self.options.kind, is_guided, notices)
+            ):
+                return with_size(PointBatch(tuple(drawn)), self.scales.of(picture, notices))
+            is_whole_volume = picture.in_volume and self.options.page is None
+            if not (self.options.page == "all" or "layer" in picture.position or is_whole_volume):
                 return self._read_page(replace(picture, position={}), item, notices)
             try:
                 batch = on_page(self._read_page(picture, item, notices), picture)
@@ -138,6 +145,11 @@ class Reader:
         if kind not in ("mask", "labels"):
             is_asked_for = kind == "image" or self.centres is not None or self.labels
             if is_asked_for or not (picture.is_cutout or picture.is_segmented):
+                if not is_asked_for and masks.may_be_resized_labels(picture):
+                    notices.append(
+                        f"{item.where}: was searched as a photograph, but may be labels that were "
+                        "resized with interpolation. kind=labels reads it as those."
+                    )
                 return self._search_photograph(picture, item, notices)
             kind, hint = "auto", " kind=image would search it as a photograph."
         objects = masks.label_objects(picture, kind, self.options.background, notices)

@@ -17,12 +17,13 @@ class StatedScales:
     """Reports each picture's calibration; to `apply` it, in the unit of the first picture."""
 
     apply: bool = False
+    is_given: bool = False  # as a number, which needs no advice
     unit: str | None = None
 
     def of(self, picture: Picture, notices: list[str]) -> Size:
         where, stated = picture.where, picture.calibration
-        if not self.apply:
-            if stated and not stated.is_print_size:
+        if self.is_given or not (self.apply or (picture.in_volume and stated)):
+            if stated and not stated.is_print_size and not self.is_given:
                 notices.append(
                     f"{where}: states pixels of {stated}. pixel_size=file gives measures in that "
                     "unit."

@@ -13,6 +13,7 @@ from torchroth import limits
 from torchroth._util.text import decoding, listing
 from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
+from torchroth.readers.storage import unzipped_name
 from torchroth.readers.unread import format_name
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".bmp", ".webp")
@@ -21,6 +22,7 @@ _SUFFIXES = (
     *(".csv", ".tsv", ".tab", ".txt", ".dat", ".xy", ".xls", ".xlsx", ".xlsm"),
     *(".roi", ".zip", ".tps", ".geojson", ".json", ".npy", ".npz"),
     *(".svg", ".wkt", ".shp", ".chc", ".nef"),
+    *(".parquet", ".geoparquet", ".nii", ".dcm", ".mat"),
 )
 # Files that belong to a shapefile.
 _SIDECARS = (".shx", ".dbf", ".prj", ".cpg", ".sbn", ".sbx", ".qix", ".qmd")
@@ -53,7 +55,7 @@ def find_files(source: Any, notices: list[str], ignore: Sequence[Any] = ()) -> l
     path = as_path(source)
     with decoding(str(path), "a path"):
         if path.is_file():
-            return [Item(path, _text(path.stem), _text(path))]
+            return [Item(path, _text(unzipped_name(path).stem), _text(path))]
         matches = [path] if path.is_dir() else _matches(path)
         ignored = [as_path(other).resolve() for other in ignore if is_path(other)]
         ignored = [other for other in ignored if not path.resolve().is_relative_to(other)]
@@ -64,9 +66,14 @@ def find_files(source: Any, notices: list[str], ignore: Sequence[Any] = ()) -> l
                     files.add(file)
                     limits.check_limit(len(files), limits.MAX_FILES, "files", str(path))
     files -= {file for file in files if _is_sidecar(file, files)}
+    if twins := sorted(file for file in files if _is_twin(file, files)):
+        notices.append(
+            f"{path}: skipped {listing([f.name for f in twins])}, as other forms of a file."
+        )
+        files -= set(twins)
     unknown = ""
-    if path.is_dir() or any(file.suffix.lower() in _SUFFIXES for file in files):
-        if others := sorted(file for file in files if file.suffix.lower() not in _SUFFIXES):
+    if path.is_dir() or any(map(_is_known, files)):
+        if others := sorted(file for file in files if not _is_known(file)):
             names = [f"{f.name} ({kind})" if (kind := format_name(f)) else f.name for f in others]
             notices.append(f"{path}: skipped {listing(names)}, of no type that is read.")
             unknown = f" It has {listing(names)}."
@@ -130,6 +137,17 @@ def _walk(root: Path, notices: list[str]) -> Iterator[Path]:
         seen.add(real)
 
 
+def _is_known(file: Path) -> bool:
+    return unzipped_name(file).suffix.lower() in _SUFFIXES
+
+
+def _is_twin(file: Path, files: set[Path]) -> bool:
+    """Instruments write one table in several forms, of which the plainest is read."""
+    if file.suffix.lower() == ".parquet":
+        return bool({file.with_suffix(".csv"), file.with_suffix(".csv.gz")} & files)
+    return file.suffix.lower() == ".gz" and unzipped_name(file) in files
+
+
 def _is_sidecar(file: Path, files: set[Path]) -> bool:
     is_part = file.suffix.lower() in _SIDECARS
     return is_part and bool({file.with_suffix(".shp"), file.with_suffix(".SHP")} & files)
@@ -144,10 +162,10 @@ def _file_items(files: list[Path]) -> list[Item]:
     absolute = [Path(os.path.abspath(file)) for file in files]
     root = os.path.commonpath([file.parent for file in absolute])
     relative = [file.relative_to(root) for file in absolute]
-    uses = Counter(path.parent / path.stem for path in relative)
+    uses = Counter(path.parent / unzipped_name(path).stem for path in relative)
     items = []
     for file, path in zip(files, relative):
-        bare = path.parent / path.stem
+        bare = path.parent / unzipped_name(path).stem
         label = (bare if uses[bare] == 1 else path).as_posix()
         group = _text(path.parts[0]) if len(path.parts) > 1 else None
         items.append(Item(file, _text(label), _text(file), group))

@@ -1,10 +1,15 @@
-"""Bytes from files and archives, and text from bytes, within the limits."""
+"""Bytes from files and archives, and text from bytes, within the limits. gzip is seen through."""
 
 import codecs
+import gzip
 import io
 import re
 import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, cast
 
 from torchroth import limits
 from torchroth._util.text import decoding, quoted
@@ -19,21 +24,63 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_GZIP_START = b"\x1f\x8b\x08"
+_START_BYTES = 512
+_CHUNK_BYTES = 2**22
+
+
+def unzipped_name(path: Path) -> Path:
+    """Without the `.gz` of `cells.csv.gz`."""
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
+def is_gzipped(path: Path) -> bool:
+    with decoding(str(path), "a file"), path.open("rb") as file:
+        return file.read(len(_GZIP_START)) == _GZIP_START
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
+    is_packed = is_gzipped(path)
+    with (
+        decoding(str(path), "a gzip file" if is_packed else "a file"),
+        gzip.open(path) if is_packed else path.open("rb") as file,
+    ):
+        yield cast(IO[bytes], file)
 
 
 def read_start(path: Path) -> bytes:
     """The first bytes of a file, which tell its format."""
-    with decoding(str(path), "a file"), path.open("rb") as file:
-        start = file.read(16)
+    with opened(path) as file:
+        start = file.read(_START_BYTES)
     if not start:
         raise TorchrothError(f"{path}: the file is empty.")
     return start
 
 
 def read_bytes(path: Path, limit: int | None = None) -> bytes:
-    with decoding(str(path), "a file"):
-        limits.check_limit(path.stat().st_size, limit or limits.MAX_FILE_BYTES, "bytes", str(path))
-        return path.read_bytes()
+    limit = limit or limits.MAX_FILE_BYTES
+    with opened(path) as file:
+        limits.check_limit(path.stat().st_size, limit, "bytes", str(path))
+        if isinstance(file, gzip.GzipFile):
+            # Its stated size wraps round at 4 GB, so it is measured first, and none of it is kept.
+            limit = min(limit, limits.MAX_UNZIPPED_BYTES)
+            while file.read(_CHUNK_BYTES):
+                limits.check_limit(file.tell(), limit, "bytes once unzipped", str(path))
+            file.seek(0)
+        return file.read()
+
+
+def inflate(data: memoryview, where: str, earlier: int = 0, header: bool = True) -> bytes:
+    """Undo zlib's compression, if with the `earlier` bytes of its file the result is in bounds."""
+    bits = zlib.MAX_WBITS if header else -zlib.MAX_WBITS
+    stream = zlib.decompressobj(bits)
+    size = earlier
+    step = _CHUNK_BYTES // 256  # deflate packs at most about a thousand bytes into one
+    for start in range(0, len(data), step):
+        size += len(stream.decompress(data[start : start + step]))
+        limits.check_limit(size, limits.MAX_UNZIPPED_BYTES, "bytes once unzipped", where)
+    return zlib.decompress(data, bits)
 
 
 def open_zip(path: Path) -> zipfile.ZipFile:

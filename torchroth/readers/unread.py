@@ -1,5 +1,6 @@
 """Formats that are recognised but not read, so that a refusal can name them and a way round."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +15,16 @@ _FILES: tuple[tuple[str, str, str, tuple[bytes, ...]], ...] = (
     ("a Nikon ND2 picture", _TIFF, ".nd2", (b"\xda\xce\xbe\x0a",)),
     ("a Leica LIF picture", _TIFF, ".lif", ()),
     ("an Olympus picture", _TIFF, ".oib .oir .vsi", ()),
-    ("a NIfTI volume", _TIFF, ".nii", ()),
+    ("an Analyze or MetaImage volume", "Save it as NIfTI", ".hdr .mha .mhd", ()),
     ("an NRRD volume", _TIFF, ".nrrd", (b"NRRD0",)),
-    ("a DICOM file", _TIFF, ".dcm", ()),
     ("a HEIF or AVIF picture", _TIFF, ".heic .heif .avif", ()),
     ("a JPEG 2000 picture", _TIFF, ".jp2", ()),
     ("a Photoshop picture", _TIFF, ".psd", (b"8BPS",)),
     ("a camera's raw picture", _TIFF, ".cr2 .cr3 .arw .dng", ()),
     ("a video", "Save its frames as a TIFF stack", ".avi .mp4 .mov", ()),
-    ("a MATLAB file", _TABLE, ".mat", (b"MATLAB ",)),
     ("an HDF5 or netCDF file", "Save its arrays as .npz or TIFF", ".h5 .hdf5 .nc", (b"\x89HDF",)),
-    ("a Parquet table", "Pass it as a data frame, or save it as CSV", ".parquet", (b"PAR1",)),
-    ("an R data file", _TABLE, ".rds .rda .rdata", ()),
+    ("an Arrow or Feather table", "Save it as Parquet or CSV", ".arrow .feather", (b"ARROW1",)),
+    ("an R data file", _TABLE, ".rds .rda .rdata", (b"RDX2\n", b"RDX3\n")),
     ("a Python pickle, which could run code", _TABLE, ".pkl .pickle .pt", ()),
     ("an OpenDocument spreadsheet", "Save it as xlsx or CSV", ".ods", ()),
     (
@@ -40,8 +39,18 @@ _FILES: tuple[tuple[str, str, str, tuple[bytes, ...]], ...] = (
     ("a PDF or PostScript drawing", "Save it as SVG", ".pdf .eps .ai", (b"%PDF", b"%!PS")),
     ("a DXF drawing", "Save it as SVG", ".dxf", ()),
     ("a 3D mesh", "Only 2D outlines are fitted", ".stl .ply .obj", ()),
-    ("a compressed file", "Unpack it first", ".gz .svgz .bz2 .7z .tar", (b"\x1f\x8b",)),
+    ("a compressed file", "Unpack it first", ".bz2 .xz .7z .rar .tar .tgz", (b"\xfd7zXZ",)),
 )
+# How texts start that would otherwise be refused as bad XML, JSON or tables.
+_TEXTS = {
+    "a StereoMorph shape file": r"<shapes\b[^>]*type=list",
+    "a web page": r"<(!doctype html|html)\b",
+    "a Morphologika file": r"(.*\n)*?\s*\[(individuals|landmarks)\]",
+    "an Amira or Avizo file": r"# (AmiraMesh|Avizo|HyperSurface)",
+    "a 3D Slicer markups file": r"# Markups fiducial|\{\s*\"@schema\".*slicer",
+    "a Neurolucida file": r"(;.*\n)*?;\s*V3 text file",
+    "a rich text document": r"\{\\rtf",
+}
 _XML_ROOTS = {
     "annotation": "Pascal VOC or LabelMe XML",
     "annotations": "CVAT XML",
@@ -73,6 +82,13 @@ def refuse_file(path: Path, start: bytes, where: str) -> None:
     for name, advice, suffixes, starts in _FILES:
         if start.startswith(starts) or path.suffix.lower() in suffixes.split():
             raise TorchrothError(f"{where}: is {name}, which is not read. {advice}.")
+
+
+def refuse_text(start: str, where: str) -> None:
+    """Raise if a text that could not be read is another program's."""
+    for name, pattern in _TEXTS.items():
+        if re.match(pattern, start.lstrip(), re.IGNORECASE):
+            raise TorchrothError(f"{where}: is {name}, which is not read. {_TABLE}.")
 
 
 def xml_refusal(root_tag: str, where: str) -> TorchrothError:

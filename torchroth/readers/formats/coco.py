@@ -12,8 +12,16 @@ from torchroth._util.text import listing
 from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
 from torchroth.readers.contours import trace_objects
-from torchroth.readers.formats.documents import MALFORMED, get, label, members, positions, scalars
-from torchroth.readers.polygons import polygon_cloud, unusable
+from torchroth.readers.formats.documents import (
+    MALFORMED,
+    get,
+    label,
+    members,
+    positions,
+    scalars,
+    stated_size,
+)
+from torchroth.readers.polygons import at_border, polygon_cloud, unusable
 
 CROWD = "is marked as a crowd of objects"
 
@@ -34,6 +42,7 @@ def read_coco(document: Any, where: str, notices: list[str]) -> list[Cloud]:
         held = "panoptic segments, whose masks are its PNG files" if is_panoptic else "no outlines"
         raise TorchrothError(f"{where}: is a COCO file with {held}.")
     classes, files = _by_id(document, "categories", "name"), _by_id(document, "images", "file_name")
+    sizes = {_id(e, "id"): stated_size(e, "width", "height") for e in members(document, "images")}
     ids = Counter(_id(each, "id") for each in annotations)
     recur = any(count > 1 for key, count in ids.items() if key)
     clouds, skipped, pixels = [], [], 0
@@ -55,6 +64,7 @@ def read_coco(document: Any, where: str, notices: list[str]) -> list[Cloud]:
                 cloud = mask_cloud(name, mask, corner)
             else:
                 cloud = polygon_cloud(name, _rings(outline))
+                cloud = at_border(cloud, sizes.get(image, (np.inf, np.inf)))
         except TorchrothError as error:
             cloud = unusable(name, f"annotation {number}: {str(error).rstrip('.')}")
         except MALFORMED:

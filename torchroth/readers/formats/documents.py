@@ -51,6 +51,13 @@ def scalars(fields: Any, skipped: tuple[str, ...] = ()) -> dict[str, str | float
     return found
 
 
+def stated_size(entry: Any, width: str, height: str) -> tuple[float, float]:
+    """A picture's width and height under these keys; infinite where they are not given."""
+    x, y = (get(entry, key) for key in (width, height))
+    is_given = all(isinstance(side, int | float) and 1 < side < 2**53 for side in (x, y))
+    return (x, y) if is_given else (math.inf, math.inf)
+
+
 def positions(value: Any) -> np.ndarray:
     """`(N, 2)` from a list of `[x, y, ...]`. Raises one of `MALFORMED`."""
     points = np.array(value, dtype=float)

@@ -24,10 +24,25 @@ _DEFAULT_PLANE: dict[str, str | float | None] = {"frame": 0, "slice": 0}
 def list_features(document: Any) -> list[Any]:
     """Empty if the document is not GeoJSON."""
     document = get(document, "root") or document  # QuPath's whole hierarchy
+    if get(document, "type") == "GeometryCollection":
+        return [_as_feature(each) for each in members(document, "geometries")]
+    if _is_layered(document):
+        return [_on_layer(each, key) for key in document for each in list_features(document[key])]
     features = document.get("features", [document]) if isinstance(document, dict) else document
     if not isinstance(features, list):
         return []
     return features * any(get(each, "geometry") or get(each, "type") in _TYPES for each in features)
+
+
+def coordinate_system(document: Any) -> str:
+    """As GeoJSON of 2008 names it; empty if it is not named."""
+    described = get(get(document, "crs"), "properties")
+    return label(get(described, "name") or get(described, "code")) or ""
+
+
+def is_on_picture(features: list[Any]) -> bool:
+    """Whether QuPath or Baysor wrote these, in pixels or micrometres."""
+    return any(_object_type(each) or get(get(each, "properties"), "cell") for each in features)
 
 
 def read_geojson(features: list[Any], where: str, notices: list[str]) -> list[Cloud]:
@@ -78,6 +93,31 @@ def rings(geometry: Any) -> list[np.ndarray]:
     coordinates = geometry["coordinates"]
     polygons = {"Polygon": [coordinates], "MultiPolygon": coordinates}[geometry["type"]]
     return [positions(ring) for polygon in polygons for ring in polygon]
+
+
+def _as_feature(geometry: Any) -> dict[str, Any]:
+    """A member of a collection that is the whole file. Baysor names each by its `cell`."""
+    properties = scalars(geometry, ("type", "id"))
+    name = get(geometry, "id") if get(geometry, "cell") is None else geometry["cell"]
+    return {"id": name, "geometry": geometry, "properties": properties}
+
+
+def _is_layered(document: Any) -> bool:
+    """Baysor's 3D outlines are a collection for each layer, under the layer's name."""
+    if not isinstance(document, dict) or not document:
+        return False
+    kinds = ("FeatureCollection", "GeometryCollection")
+    return all(get(each, "type") in kinds for each in document.values())
+
+
+def _on_layer(feature: Any, layer: str) -> Any:
+    if not isinstance(feature, dict):
+        return feature
+    properties = get(feature, "properties")
+    properties = {**(properties if isinstance(properties, dict) else {}), "layer": layer}
+    if name := _name(feature):
+        properties["name"] = f"{layer}/{name}"
+    return feature | {"properties": properties}
 
 
 def _leaves(features: list[Any], where: str, notices: list[str]) -> list[tuple[Any, str | None]]:

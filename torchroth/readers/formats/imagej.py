@@ -1,7 +1,9 @@
-"""ImageJ selections: .roi files and RoiSet.zip."""
+"""ImageJ selections: .roi files, RoiSet.zip and the overlay of a TIFF."""
 
 import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path, PurePosixPath
 from zipfile import ZipFile
 
@@ -16,6 +18,7 @@ from torchroth.errors import TorchrothError
 from torchroth.readers.polygons import polygon_cloud, unusable
 from torchroth.readers.storage import read_bytes, read_entry
 
+_SCALE_BAR = "|SB|"  # the name that ImageJ gives its parts
 _AREAS = (ROI_TYPE.POLYGON, ROI_TYPE.RECT, ROI_TYPE.OVAL, ROI_TYPE.FREEHAND, ROI_TYPE.TRACED)
 # The steps of a java.awt path, and how many points each takes.
 _MOVE, _CLOSE = 0, 4
@@ -40,12 +43,31 @@ def read_roi_set(archive: ZipFile, where: str, notices: list[str]) -> list[Cloud
     if not entries:
         raise TorchrothError(f"{where}: holds no ImageJ .roi files. Unzip it and give the folder.")
     limits.check_limit(len(entries), limits.MAX_SHAPES, "shapes", where)
-    clouds, skipped, points = [], [], 0
-    for entry in entries:
-        name = PurePosixPath(entry.filename).stem
+    loaders = (
+        (PurePosixPath(entry.filename).stem, entry.filename, partial(read_entry, archive, entry))
+        for entry in entries
+    )
+    return _read_rois(loaders, where, notices)
+
+
+def read_overlay(rois: Sequence[bytes], where: str, notices: list[str]) -> list[Cloud]:
+    """The ROIs inside a TIFF. Those with no name are numbered from 1."""
+    limits.check_limit(len(rois), limits.MAX_SHAPES, "shapes", where)
+    loaders = ((str(n), f"ROI {n}", partial(bytes, roi)) for n, roi in enumerate(rois, 1))
+    return [cloud for cloud in _read_rois(loaders, where, notices) if cloud.name != _SCALE_BAR]
+
+
+def _read_rois(
+    loaders: Iterable[tuple[str, str, Callable[[], bytes]]], where: str, notices: list[str]
+) -> list[Cloud]:
+    """From each ROI's name for want of its own, its place, and what gives its bytes."""
+    clouds = []
+    skipped = []
+    points = 0
+    for name, place, load in loaders:
         try:
-            with decoding(entry.filename, "an ImageJ ROI"):
-                roi = ImagejRoi.frombytes(read_entry(archive, entry))
+            with decoding(place, "an ImageJ ROI"):
+                roi = ImagejRoi.frombytes(load())
                 name = roi.name or name
                 if kind := _other_than_area(roi):
                     skipped.append(f"{name} ({kind})")

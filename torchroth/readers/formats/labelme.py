@@ -13,9 +13,17 @@ from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
 from torchroth.readers.curves import RING_POINTS, ellipse
 from torchroth.readers.formats.coco import mask_cloud
-from torchroth.readers.formats.documents import MALFORMED, get, label, members, positions, scalars
+from torchroth.readers.formats.documents import (
+    MALFORMED,
+    get,
+    label,
+    members,
+    positions,
+    scalars,
+    stated_size,
+)
 from torchroth.readers.pictures.pages import open_image
-from torchroth.readers.polygons import polygon_cloud, unusable
+from torchroth.readers.polygons import at_border, polygon_cloud, unusable
 
 _WITHOUT_AREA = ("point", "points", "line", "linestrip")
 
@@ -44,6 +52,7 @@ def read_labelme(document: Any, where: str, notices: list[str]) -> list[Cloud]:
         shared = None if get(shape, "shape_type") == "mask" else label(get(shape, "group_id"))
         key = (label(get(shape, "label")), shared) if shared else number
         objects.setdefault(key, (number, []))[1].append(shape)
+    size = stated_size(document, "imageWidth", "imageHeight")
     clouds, pixels = [], 0
     for number, pieces in objects.values():
         first, name = pieces[0], str(number)
@@ -52,8 +61,10 @@ def read_labelme(document: Any, where: str, notices: list[str]) -> list[Cloud]:
                 mask = _mask(first["mask"])
                 pixels += mask.size
                 cloud = mask_cloud(name, np.pad(mask, 1), _corner(first) - 1)
+                # A mask's contour runs half a pixel outside the outermost pixels' centres.
+                cloud = at_border(cloud, [side - 0.4 for side in size], 0.5)
             else:
-                cloud = polygon_cloud(name, [_ring(piece) for piece in pieces])
+                cloud = at_border(polygon_cloud(name, [_ring(piece) for piece in pieces]), size)
         except TorchrothError as error:
             cloud = unusable(name, str(error).rstrip("."))
         except MALFORMED:

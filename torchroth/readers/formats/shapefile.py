@@ -17,6 +17,7 @@ from torchroth import limits
 from torchroth._util.text import decoding, listing
 from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
+from torchroth.readers.formats.degrees import mention_degrees
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.polygons import polygon_cloud
 from torchroth.readers.storage import read_bytes, read_entry
@@ -74,11 +75,6 @@ def _read(
             header = [field[0] for field in table.fields[1:]]
             rows = [_cells(table.record(number)) for number in range(len(shapes))]
         kept = [(shape, row) for shape, row in zip(shapes, rows) if row is not None]
-    if part(".prj").lstrip().upper().startswith((b"GEOGCS", b"GEOGCRS")):
-        notices.append(
-            f"{where}: is in degrees of longitude and latitude, which distort shapes and areas. "
-            "Save it in a projected system."
-        )
     clouds, skipped = [], []
     blanks = describe_records(header, [row for _, row in kept], where, options)
     for (shape, _), blank in zip(kept, blanks):
@@ -90,6 +86,8 @@ def _read(
         clouds.append(replace(cloud, group=blank.group, attributes=blank.attributes))
     if skipped:
         notices.append(f"{where}: skipped {listing(skipped)}, which are not polygons.")
+    system = part(".prj").lstrip().partition(b"[")[0]  # such as GEOGCS or PROJCS
+    mention_degrees(system.decode(errors="replace"), clouds, where, notices)
     return clouds
 
 

@@ -15,20 +15,24 @@ from torchroth.data.batch import Cloud
 from torchroth.readers.curves import RING_POINTS
 from torchroth.readers.loops import closes
 from torchroth.readers.markup import tag
-from torchroth.readers.polygons import polygon_cloud, unusable
+from torchroth.readers.polygons import polygon_cloud, unusable, with_holes
 
 _SHAPES = ("path", "polygon", "polyline", "rect", "circle", "ellipse")
 _CONTAINERS = ("svg", "g", "a", "switch")
 _INKSCAPE = "{http://www.inkscape.org/namespaces/inkscape}"
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _FEWEST_CURVE_POINTS = 8
+# Illustrator and CorelDRAW name styles as in cls-1, st0 and fil2. Other short names, such as a or
+# s3, count as styles where a style sheet defines them.
+_NUMBERED_STYLE = re.compile(r"(.+[-_])?(cls|st|fil|str|fnt|style)[-_]?\d+")
+_SHORT_STYLE = re.compile(r"\.([a-zA-Z]{1,2}|[a-zA-Z]{1,3}[-_]?\d+)\s*[{,]")
 
 
 @dataclass(frozen=True)
 class _Drawn:
     name: str
     layer: str | None
-    kind: str | None
+    classes: str
 
 
 def read_svg(root: ElementTree.Element, where: str, notices: list[str]) -> list[Cloud]:
@@ -54,6 +58,9 @@ def read_svg(root: ElementTree.Element, where: str, notices: list[str]) -> list[
         ]
     if opened := [each.name for each, _, is_open in found if is_open]:
         notices.append(f"{where}: skipped the open lines of {listing(opened)}.")
+    styles = {
+        name for sheet in root.iter("style") for name in _SHORT_STYLE.findall(sheet.text or "")
+    }
     clouds = []
     is_layered = len({each.layer for each, rings, _ in found if rings}) > 1
     pages = _pages([rings for _, rings, _ in found])
@@ -61,11 +68,11 @@ def read_svg(root: ElementTree.Element, where: str, notices: list[str]) -> list[
         names = listing([found[number][0].name for number in sorted(pages)])
         notices.append(f"{where}: skipped {names}, as rectangles round other shapes.")
     for number, (each, rings, _) in enumerate(found):
-        group = each.kind or (each.layer if is_layered else None)
+        group = _kind(each.classes, styles) or (each.layer if is_layered else None)
         if not all(map(_is_finite, rings)):
             clouds.append(unusable(each.name, "a corner is not a finite number"))
             continue
-        parts = [] if number in pages else _with_holes(rings)
+        parts = [] if number in pages else with_holes(rings)
         for count, part in enumerate(parts, 1):
             name = each.name if len(parts) == 1 else f"{each.name}-{count}"
             clouds.append(replace(polygon_cloud(name, part), group=group))
@@ -85,12 +92,18 @@ def _prune(parent: ElementTree.Element, layer: str | None, drawn: list[_Drawn]) 
             name = own or element.get("id") or only or str(len(drawn) + 1)
             element.set("number", str(len(drawn)))
             element.tag, element[:] = tag(element), []
-            drawn.append(_Drawn(name, layer, element.get("class")))
+            drawn.append(_Drawn(name, layer, element.get("class", "")))
         else:  # of all else, only style sheets bear on what shows
             styles = [each.text or "" for each in element.iter() if tag(each) == "style"]
             element.clear()
             element.tag, element.text = "style", "\n".join(styles)
     parent[:] = [element for element in parent if element.tag != "style" or element.text]
+
+
+def _kind(classes: str, styles: set[str]) -> str | None:
+    """Its classes, without those that a drawing program made up for its styles."""
+    own = [n for n in classes.split() if n not in styles and not _NUMBERED_STYLE.fullmatch(n)]
+    return " ".join(own) or None
 
 
 def _use_own_units(root: ElementTree.Element) -> None:
@@ -142,20 +155,3 @@ def _pages(shapes: list[list[np.ndarray]]) -> set[int]:
         and shapely.Polygon(shapes[number][0]).area > 0.999 * box.area
         and any(boxes[other].area < box.area for other in tree.query(box, "covers"))
     }
-
-
-def _with_holes(rings: list[np.ndarray]) -> list[list[np.ndarray]]:
-    """Each outer ring of one path, with the rings inside it."""
-    if len(rings) < 2:
-        return [rings] * len(rings)
-    regions = [shapely.Polygon(ring) for ring in rings]
-    tree = shapely.STRtree([shapely.Point(ring[0]) for ring in rings])
-    owners = np.full(len(rings), -1)
-    for number in np.argsort(-shapely.area(regions), kind="stable"):
-        if owners[number] < 0:
-            inside = tree.query(regions[number], "contains")
-            owners[[number, *inside[owners[inside] < 0]]] = number
-    parts: dict[int, list[np.ndarray]] = {}
-    for owner, ring in zip(owners.tolist(), rings):
-        parts.setdefault(owner, []).append(ring)
-    return list(parts.values())

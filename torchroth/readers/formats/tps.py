@@ -16,6 +16,7 @@ from torchroth.readers.polygons import polygon_cloud, unusable
 from torchroth.readers.tables.numerals import MISSING, parse_numbers
 
 TPS_START = re.compile(r"^[ \t]*LM3?[ \t]*=", re.IGNORECASE | re.MULTILINE)
+Y_UP = "y runs up"  # marks an example whose y counts from the foot of its picture
 _MOST_CURVES = 200
 _FEWEST_OUTLINE_POINTS = 30
 
@@ -58,6 +59,9 @@ def read_tps(text: str, where: str, options: ReadOptions, notices: list[str]) ->
                 notices.append(
                     f"{where}: landmarks that walk round a closed boundary were read as outlines."
                 )
+            if options.as_examples:
+                told = {"image": fields.get("IMAGE"), Y_UP: 1}
+                found = [replace(cloud, attributes=told) for cloud in found]
             clouds += [replace(cloud, pixel_size=(scale, scale)) for cloud in found]
         except TorchrothError as error:
             clouds.append(unusable(name, str(error)))
@@ -68,7 +72,11 @@ def read_tps(text: str, where: str, options: ReadOptions, notices: list[str]) ->
             f"{where}: skipped {listing(skipped)}, which enclose no area. "
             "If they lie on a boundary, kind=points fits them."
         )
-    if unscaled and any(specimen.fields.get("SCALE") for specimen in specimens):
+    if (
+        unscaled
+        and not options.pixel_size
+        and any(specimen.fields.get("SCALE") for specimen in specimens)
+    ):
         notices.append(f"{where}: no SCALE for {listing(unscaled)}, whose measures stay in pixels.")
     return clouds
 

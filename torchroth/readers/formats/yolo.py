@@ -4,19 +4,25 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import shapely
 
 from torchroth import limits
 from torchroth._util.text import decoding, listing
 from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
+from torchroth.readers.loops import is_walk
+from torchroth.readers.options import ReadOptions
 from torchroth.readers.pictures.pages import picture_size
-from torchroth.readers.polygons import polygon_cloud, unusable
+from torchroth.readers.polygons import at_border, polygon_cloud, unusable
 from torchroth.readers.sources import PICTURE_SUFFIXES
 from torchroth.readers.storage import read_text
 from torchroth.readers.tables.numerals import parse_numbers
 
 _BOX = 4  # centre, width and height
 _OVERSHOOT = 0.1
+_USUAL_SIDE = 640  # pixels, for how near the border a corner must lie in a picture of unknown size
+_FEWEST_KEYPOINTS = 3
+_FEWEST_TO_CROSS = 20  # corners; a traced mask may touch itself
 _LARGEST_CLASS_FILE = 1_000_000
 
 
@@ -27,29 +33,50 @@ def is_yolo(text: str) -> bool:
     for row in rows:
         values = parse_numbers(row[1:], ".")
         if row[0].isdecimal() and len(values) >= _BOX and (values > 0).any():
-            fitting += _is_pose(values) or _are_fractions(values).mean() > 0.9
+            has_track = len(values) > _BOX and row[-1].isdecimal() and "." in "".join(row)
+            values = values[:-1] if has_track and values[-1] > 2 else values
+            fitting += _has_visibilities(values) or _are_fractions(values).mean() > 0.9
     return fitting > len(rows) / 2
 
 
-def read_yolo(text: str, path: Path, where: str, notices: list[str]) -> list[Cloud]:
-    """Shapes are named by their lines, and classes are groups."""
+def read_yolo(
+    text: str, path: Path, where: str, options: ReadOptions, notices: list[str]
+) -> list[Cloud]:
+    """Shapes are named by their lines, and classes are groups.
+
+    Ultralytics ends a line with the confidence and then the track's number, if it has them.
+    """
     limits.check_limit(text.count(".") // 2, limits.MAX_POINTS, "points", where)
     limits.check_limit(text.count("\n"), limits.MAX_SHAPES, "lines", where)
-    lines, skipped = [], []
-    for number, line in enumerate(text.split("\n"), 1):
-        if cells := line.split():
-            values = parse_numbers(cells[1:], ".")
-            if len(values) in (_BOX, _BOX + 1) or _is_pose(values):
-                skipped.append(f"{number} ({'box' if len(values) <= _BOX + 1 else 'pose'})")
-            else:
-                lines.append((str(number), cells[0], values))
+    rows = ((number, line.split()) for number, line in enumerate(text.split("\n"), 1))
+    parsed = [(str(n), cells[0], parse_numbers(cells[1:], ".")) for n, cells in rows if cells]
+    tracks = {}
+    if _have_tracks([values for *_, values in parsed]):
+        tracks = {name: int(values[-1]) for name, _, values in parsed}
+        parsed = [(name, kind, values[:-1]) for name, kind, values in parsed]
+    are_poses = all(_lies_in_its_box(values) for *_, values in parsed)
+    lines = []
+    skipped = []
+    for name, kind, values in parsed:
+        if len(values) in (_BOX, _BOX + 1):
+            skipped.append(f"{name} (box)")
+        elif are_poses or _has_visibilities(values):
+            skipped.append(f"{name} (pose)")
+        else:
+            lines.append((name, kind, values))
     if not lines:
         raise TorchrothError(f"{where}: is a YOLO file of boxes or poses, which are not outlines.")
     if skipped:
         notices.append(f"{where}: skipped lines {listing(skipped)}, which are not YOLO polygons.")
-    if has_scores := all(len(values) % 2 for *_, values in lines):
-        notices.append(f"{where}: the last number of each line was taken as YOLO's confidence.")
-    size, classes = _size(path, where, notices), _class_names(path, notices)
+    has_scores = all(len(values) % 2 for *_, values in lines)
+    if ends := ["confidence"] * has_scores + ["track"] * bool(tracks):
+        notices.append(f"{where}: each line was taken to end with YOLO's {' and '.join(ends)}.")
+    size = _size(path, where, options, notices)
+    pixel = np.ones(2)
+    if size == (1, 1):
+        sides = options.pixel_size
+        pixel /= sides if sides and min(sides) > 1 / _OVERSHOOT else _USUAL_SIDE
+    classes = _class_names(path, notices)
     clouds = []
     for name, kind, values in lines:
         if not kind.isdecimal() or not _are_fractions(values).all():
@@ -57,17 +84,33 @@ def read_yolo(text: str, path: Path, where: str, notices: list[str]) -> list[Clo
         elif len(values) % 2 != has_scores:
             cloud = unusable(name, f"line {name}: its last x has no y")
         else:
-            cloud = polygon_cloud(name, [values[: len(values) // 2 * 2].reshape(-1, 2) * size])
-            cloud = replace(cloud, attributes={"score": float(values[-1])} if has_scores else {})
+            cloud = at_border(polygon_cloud(name, [_corners(values) * size]), size, pixel)
+            carried: dict[str, float] = {"score": float(values[-1])} if has_scores else {}
+            cloud = replace(cloud, attributes=carried | ({"track": tracks[name]} if tracks else {}))
         clouds.append(replace(cloud, group=classes.get(kind, kind)))
     return clouds
+
+
+def _corners(values: np.ndarray) -> np.ndarray:
+    return values[: len(values) // 2 * 2].reshape(-1, 2)
 
 
 def _are_fractions(values: np.ndarray) -> np.ndarray:
     return np.abs(values - 0.5) <= 0.5 + _OVERSHOOT
 
 
-def _is_pose(values: np.ndarray) -> bool:
+def _have_tracks(lines: list[np.ndarray]) -> bool:
+    """Whether every line ends with a whole number that is no coordinate and no visibility."""
+    if not all(len(values) > _BOX and 1 <= values[-1] < 2**53 for values in lines):
+        return False
+    last = np.array([values[-1] for values in lines])
+    if (last % 1).any() or all(map(_has_visibilities, lines)):
+        return False
+    # A polygon that ends on the picture's foot has another corner there.
+    return bool(last.max() > 1 or (len(lines) == 1 and 1 not in lines[0][1:-1:2]))
+
+
+def _has_visibilities(values: np.ndarray) -> bool:
     """A box, then `x y visibility` for each keypoint."""
     if len(values) < _BOX + 3 or (len(values) - _BOX) % 3:
         return False
@@ -75,7 +118,32 @@ def _is_pose(values: np.ndarray) -> bool:
     return bool(is_flag and _are_fractions(np.delete(values, np.s_[_BOX + 2 :: 3])).all())
 
 
-def _size(path: Path, where: str, notices: list[str]) -> tuple[int, int]:
+def _lies_in_its_box(values: np.ndarray) -> bool:
+    """Whether this is a box and then keypoints that span it, each with or without a confidence."""
+    if len(values) < _BOX + 2 * _FEWEST_KEYPOINTS or not _are_fractions(values).all():
+        return False
+    centre = values[:2]
+    extent = values[2:_BOX]
+    reach = (0.5 + _OVERSHOOT) * extent
+    ring = _corners(values)
+    # Taken as a polygon's second corner, a box's width and height are far off, or cross it.
+    is_ring = shapely.LinearRing(ring).is_simple or (
+        len(ring) >= _FEWEST_TO_CROSS and is_walk(ring)
+    )
+    if is_ring and (np.abs(extent - centre) <= reach).all():
+        return False
+    for width in (2, 3):
+        count, spare = divmod(len(values) - _BOX, width)
+        keypoints = values[_BOX : _BOX + count * width].reshape(-1, width)[:, :2]
+        seen = keypoints[keypoints.any(axis=1)]  # one that is hidden is at (0, 0)
+        if spare < 2 and len(seen) >= _FEWEST_KEYPOINTS:
+            spans = (np.ptp(seen, axis=0) > extent / 3).any()
+            if spans and (np.abs(seen - centre) <= reach).all():
+                return True
+    return False
+
+
+def _size(path: Path, where: str, options: ReadOptions, notices: list[str]) -> tuple[int, int]:
     """Of the picture of the same name: beside the file, or under `images` in place of `labels`."""
     places = [path]
     if "labels" in (parts := path.absolute().parts)[:-1]:
@@ -86,11 +154,15 @@ def _size(path: Path, where: str, notices: list[str]) -> tuple[int, int]:
         if picture.is_file():
             notices.append(f"{where}: YOLO's fractions became pixels of the picture of that name.")
             return picture_size(picture)
-    notices.append(
-        f"{where}: YOLO gives fractions of a picture's width and height, and no picture of that "
-        "name was found. Without pixel_size=[width,height], sizes are fractions and shapes are "
-        "stretched."
-    )
+    if options.pixel_size is None:
+        notices.append(
+            f"{where}: YOLO gives fractions of a picture's width and height, and no picture of "
+            "that name was found. Without pixel_size=[width,height], sizes are fractions and "
+            "shapes are stretched."
+        )
+    else:
+        width, height = options.pixel_size
+        notices.append(f"{where}: YOLO's fractions are of a picture of {width:g} by {height:g}.")
     return 1, 1
 
 

@@ -4,10 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from torchroth.errors import TorchrothError
-from torchroth.readers.pictures.patches import rim, tally
+from torchroth.readers.pictures.patches import connected, rim, tally
 from torchroth.readers.pictures.planes import Picture
 
 _MOST_OF_THE_RIM = 0.75
+_WIDEST_STRIP = 0.15  # of the picture, for a shadow or a scanner's lid along one side
 _LEAST_PAGE = 0.8  # of the picture, for what lies inside a frame to be a page
 
 
@@ -45,6 +46,11 @@ def find_background(
         is_plain = sizes.max() <= max(sizes[chosen], index.size / 2)
     else:
         is_plain = edge[chosen] >= _MOST_OF_THE_RIM and sizes[chosen] == sizes.max()
+    if not is_plain and (page := _page_with_dark_edge(index, int(sizes.argmax()))):
+        words = (
+            f"{describe(picture, index == page[0])} as the background, with a strip along its edge"
+        )
+        return page[1] | empty, words + ". `background` sets another"
     if not is_plain:
         rival = np.where(np.arange(len(sizes)) == chosen, -1, sizes).argmax()
         words += (
@@ -133,3 +139,28 @@ def _page_in_frame(
     region = np.ones_like(frame)
     region[box] = inner == page
     return page, region
+
+
+def _page_with_dark_edge(index: np.ndarray, page: int) -> tuple[int, np.ndarray] | None:
+    """The same, if strips of other values run along whole sides of a page with things on it."""
+    is_page = index == page
+    box = []
+    has_strip = False
+    for shares in (is_page.mean(axis=1), is_page.mean(axis=0)):
+        depths = []
+        for inwards in (shares, shares[::-1]):
+            # A strip along another side takes its share of every line too.
+            is_clear = inwards[: int(_WIDEST_STRIP * len(shares)) + 1] >= 0.95 * shares.max()
+            depths.append(int(is_clear.argmax()))
+            has_strip |= bool(depths[-1] and inwards[0] < 0.25)
+        box.append(slice(depths[0], len(shares) - depths[1]))
+    inner = is_page[tuple(box)]
+    if not has_strip or inner.size < _LEAST_PAGE**2 * index.size or rim(inner).mean() < 0.9:
+        return None
+    patches = connected(~is_page)
+    is_thing = 2 * np.bincount(
+        patches[tuple(box)].ravel(), minlength=patches.max() + 1
+    ) > np.bincount(patches.ravel())
+    is_thing[0] = False
+    things = is_thing[patches]
+    return (page, ~things) if things.mean() > 0.01 else None

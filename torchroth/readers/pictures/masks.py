@@ -1,5 +1,6 @@
 """The objects in a binary mask or a label image."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,9 +8,16 @@ import numpy as np
 from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
 from torchroth.readers.contours import FEWEST_PIXELS
-from torchroth.readers.pictures.background import find_background
-from torchroth.readers.pictures.patches import connected
+from torchroth.readers.pictures.background import describe, find_background
+from torchroth.readers.pictures.lines import inside_drawn_lines, parted_at_corners
+from torchroth.readers.pictures.patches import connected, core
 from torchroth.readers.pictures.planes import Picture
+from torchroth.readers.pictures.values import (
+    class_pieces,
+    looks_interpolated,
+    void_value,
+    without_fringes,
+)
 
 _NEAR = 0.1  # of the contrast; shades this close look alike
 _WHITES = (255, 65535)
@@ -20,21 +28,24 @@ class Objects:
     """Whole-number `labels` with 0 for the background, and how they were found.
 
     `names` has the picture's own value for each label that stands in for one, such as 0 or -3.
-    `colours` has the colour of each label that stands for a colour.
+    `colours` has the colour of each label that stands for a colour, and `classes` the class of
+    each that is one piece of a class.
     """
 
     labels: np.ndarray
     reading: str
     names: dict[str, str] = field(default_factory=dict)
     colours: dict[str, str] = field(default_factory=dict)
+    classes: dict[str, str] = field(default_factory=dict)
 
     def named(self, cloud: Cloud) -> Cloud:
         """A cloud that is named by its label, under the picture's own name for it."""
-        if cloud.name in self.colours:
-            return replace(
-                cloud, attributes={**cloud.attributes, "colour": self.colours[cloud.name]}
-            )
-        return replace(cloud, name=self.names[cloud.name]) if cloud.name in self.names else cloud
+        label = cloud.name
+        if label in self.colours:
+            cloud = replace(cloud, attributes={**cloud.attributes, "colour": self.colours[label]})
+        if label in self.classes:
+            cloud = replace(cloud, group=self.classes[label])
+        return replace(cloud, name=self.names[label]) if label in self.names else cloud
 
 
 def label_objects(
@@ -48,18 +59,56 @@ def label_objects(
             patches = connected(~picture.empty)
             return Objects(patches, "a cut-out, with what is transparent as the background")
         return _threshold(picture, background, notices)
+    where = picture.where
+    is_structures = picture.in_volume and kind == "auto"
+    if is_structures and background is None and not picture.codes.all():
+        background = 0
     region, words = find_background(picture, kind, background)
     if region.all():
-        raise TorchrothError(f"{picture.where}: holds no object, with {words}.")
+        raise TorchrothError(f"{where}: holds no object, with {words}.")
     values, sizes = np.unique(picture.codes[~region], return_counts=True)
+    void = None
+    if kind != "mask" and not picture.in_volume:
+        void = void_value(picture, region, values, only_white=kind == "labels")
+    if void is not None:
+        notices.append(
+            f"{where}: pixels marked {describe(picture, void)} were taken as void, a border or "
+            "what is unlabelled, and left out. kind=mask joins them to the objects."
+        )
+        region = region | void
+        values, sizes = np.unique(picture.codes[~region], return_counts=True)
     ink = (picture.codes == values[sizes.argmax()]) & ~region
-    is_inked = sizes.max() > sizes.sum() / 2
-    if kind == "mask" or (kind == "auto" and is_inked and _is_mask(picture, region, ink)):
-        return Objects(_patches(picture, region, ink, notices), f"a mask with {words}")
+    is_inked = kind == "auto" and not is_structures and sizes.max() > sizes.sum() / 2
+    if kind == "mask" or (is_inked and _is_mask(picture, region, ink)):
+        patches = _parted(_patches(picture, region, ink, notices), where, notices)
+        return Objects(patches, f"a mask with {words}")
     if values[0] == -1 and len(values) > 1 and values[1] > 0:
-        notices.append(f"{picture.where}: pixels marked -1 were taken as unlabelled, and left out.")
-        region, values = region | (picture.codes == -1), values[1:]
-    return _keep_labels(picture, region, values, f"a label image with {words}")
+        notices.append(f"{where}: pixels marked -1 were taken as unlabelled, and left out.")
+        region = region | (picture.codes == -1)
+        values = values[1:]
+    is_coloured = picture.colours is not None and not picture.indexed
+    if not is_coloured and (mended := without_fringes(picture.codes, region)):
+        notices.append(
+            f"{where}: its labels seem to have been resized with interpolation, so each fringe "
+            "was shared between its two sides. Resizing by the nearest neighbour is more exact."
+        )
+        codes, region = mended
+        picture = replace(picture, codes=codes)
+        values = np.unique(codes[~region])
+    objects = _keep_labels(picture, region, values, f"a label image with {words}")
+    return _by_class(objects, is_structures) if kind == "auto" else objects
+
+
+def may_be_resized_labels(picture: Picture) -> bool:
+    """Whether a picture is flat patches of several values on zero, with fringes between them."""
+    codes = picture.codes
+    if picture.colours is not None or codes.min() > 0:
+        return False
+    is_flat = np.zeros(codes.shape, bool)
+    is_flat[:-1, :-1] = (codes[:-1, :-1] == codes[1:, :-1]) & (codes[:-1, :-1] == codes[:-1, 1:])
+    levels = codes[core(is_flat) & (codes > 0)]
+    is_patched = len(levels) > np.count_nonzero(codes) / 3 and levels.min() < levels.max()
+    return bool(is_patched and looks_interpolated(codes, codes == 0))
 
 
 def blank(picture: Picture) -> TorchrothError:
@@ -86,7 +135,32 @@ def _threshold(picture: Picture, wanted: float | str | None, notices: list[str])
         region |= False if picture.empty is None else picture.empty
         how = "half way from the background's colour"
     notices.append(f"{picture.where}: has many grey levels, and was cut {how} to make a mask.")
-    return Objects(connected(~region), f"a mask with {words}")
+    return Objects(_parted(connected(~region), picture.where, notices), f"a mask with {words}")
+
+
+def _parted(patches: np.ndarray, where: str, notices: list[str]) -> np.ndarray:
+    return parted_at_corners(inside_drawn_lines(patches, where, notices), where, notices)
+
+
+def _by_class(objects: Objects, is_sure: bool) -> Objects:
+    """Each piece as an object, named as in `2-1`, if the labels are classes."""
+    if (found := class_pieces(objects.labels, is_sure)) is None:
+        return objects
+    pieces, owners = found
+    totals = Counter(owners)
+    seen: Counter[int] = Counter()
+    reading = objects.reading.replace("a label image", "a mask of classes", 1)
+    if not is_sure:
+        reading += ". Each piece is a shape, in its value's group; kind=labels gives one a value"
+    result = Objects(pieces, reading)
+    for number, owner in enumerate(owners, 1):
+        seen[owner] += 1
+        name = objects.names.get(str(owner), str(owner))
+        result.names[str(number)] = f"{name}-{seen[owner]}" if totals[owner] > 1 else name
+        result.classes[str(number)] = name
+        if colour := objects.colours.get(str(owner)):
+            result.colours[str(number)] = result.classes[str(number)] = colour
+    return result
 
 
 def _is_mask(picture: Picture, background: np.ndarray, ink: np.ndarray) -> bool:

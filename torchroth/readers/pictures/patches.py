@@ -18,6 +18,14 @@ def connected(region: np.ndarray) -> np.ndarray:
     return ndimage.label(region, np.ones((3, 3), bool))[0]
 
 
+def core(region: np.ndarray) -> np.ndarray:
+    """The pixels whose eight neighbours are all in the region too."""
+    rows = region[:-2] & region[1:-1] & region[2:]
+    inner = np.zeros_like(region)
+    inner[1:-1, 1:-1] = rows[:, :-2] & rows[:, 1:-1] & rows[:, 2:]
+    return inner
+
+
 def tally(codes: np.ndarray, empty: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
     """The sorted values, each pixel's index among them, and their counts. `empty` comes last."""
     flat = codes.ravel() if empty is None else codes[~empty]

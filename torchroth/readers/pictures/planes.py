@@ -37,6 +37,9 @@ class Picture:
         indexed: Whether `codes` are palette entries.
         page: Which page this is, when all are read.
         position: Columns that say where that page lies, such as its frame.
+        in_volume: Whether it is a slice of a medical volume, whose values name structures and
+            whose calibration always applies.
+        rois: The selections that ImageJ saved in the file, still encoded.
     """
 
     where: str
@@ -49,6 +52,8 @@ class Picture:
     calibration: Calibration | None = None
     page: int | None = None
     position: dict[str, int] = field(default_factory=dict)
+    in_volume: bool = False
+    rois: tuple[bytes, ...] = ()
 
     @cached_property
     def grey(self) -> np.ndarray:

@@ -43,6 +43,7 @@ def read_tiff(path: Path, options: ReadOptions, notices: list[str]) -> Generator
         if not tiff.pages:
             raise ValueError("it has no pages, and may be cut short")
         planes, stated = _list_planes(tiff, options, where, notices), _ome_sizes(tiff, where)
+        rois = _rois(tiff)
         if has_series := tiff.is_ome and len(tiff.series) > 1:
             notices.append(
                 f"{where}: has {len(tiff.series)} series, and `page` counts on through them all."
@@ -59,7 +60,15 @@ def read_tiff(path: Path, options: ReadOptions, notices: list[str]) -> Generator
             size = size.transposed() if size and is_transposed(orientation) else size
             position = {"series": plane.series} if has_series else {}
             position |= plane.position if tiff.is_ome or len(tiff.series) == 1 else {}
-            yield replace(picture, calibration=size, page=page, position={"frame": page} | position)
+            position = {"frame": page} | position
+            yield replace(picture, calibration=size, page=page, position=position, rois=rois)
+
+
+def _rois(tiff: Any) -> tuple[bytes, ...]:
+    """The overlay, and then the active selection unless it is one of those."""
+    found = ((tiff.imagej_metadata or {}).get(key, []) for key in ("Overlays", "ROI"))
+    listed = (each if isinstance(each, list | tuple) else [each] for each in found)
+    return tuple(dict.fromkeys(roi for each in listed for roi in each if isinstance(roi, bytes)))
 
 
 def _list_planes(tiff: Any, options: ReadOptions, where: str, notices: list[str]) -> list[_Plane]:

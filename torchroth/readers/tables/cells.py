@@ -14,6 +14,7 @@ from torchroth._util.text import decoding, listing
 from torchroth.errors import TorchrothError
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.storage import open_zip, read_bytes
+from torchroth.readers.tables.counting import check_shape_count
 from torchroth.readers.tables.grid import Cells, collect
 from torchroth.readers.tables.headings import HEADER_SEARCH_ROWS, names_coordinates
 from torchroth.readers.tables.numerals import is_number
@@ -21,6 +22,12 @@ from torchroth.readers.tables.numerals import is_number
 # The comma comes last, since beside any other delimiter it is a decimal mark.
 _DELIMITERS = ("\t", ";", "|", " ", ",")
 _LONGEST_CELL_LINES = 20
+# Well-known text; or a list of numbers, in brackets or quotes, that starts a cell.
+_OUTLINE_IN_CELL = re.compile(
+    r"(?i:(SRID=\d+;)?(MULTI)?POLYGON ?Z?M? ?\()"
+    r"""|((?P<before>[,;\t|])|\n) ?("?c?[\[(]++ ?(-?\d[-+\d.eE]*+[ ,;()\[\]]++){3}"""
+    r"""|"(-?\d[-+\d.eE]*+[ ,;]++){5}\d)"""
+)
 
 
 def grid_from_text(text: str, where: str, options: ReadOptions) -> Cells:
@@ -29,12 +36,15 @@ def grid_from_text(text: str, where: str, options: ReadOptions) -> Cells:
     limits.check_limit(cell_count, limits.MAX_TABLE_CELLS, "cells", where)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() - 1 :]
-    elif polygon := re.search(r"(?i)(SRID=\d+;)?(MULTI)?POLYGON ?Z?M? ?\(", text[:100_000]):
-        # Well-known text is full of commas and spaces, so what precedes it shows the delimiter.
+    elif polygon := _OUTLINE_IN_CELL.search(text[:100_000]):
+        # Such a cell is full of commas and spaces, so what precedes it shows the delimiter.
         above = text[: polygon.start()]
-        delimiter = next((each for each in "\t;|" if each in above), ",")
+        delimiter = polygon["before"] or next((each for each in "\t;|" if each in above), ",")
     else:
         delimiter = _find_delimiter(text, where, options)
+    if text.count("\n") > limits.MAX_SHAPES:
+        top = itertools.islice(_split(text, delimiter, where), 2 * HEADER_SEARCH_ROWS)
+        check_shape_count(text, collect(top, where, delimiter), options)
     return collect(_split(text, delimiter, where), where, delimiter)
 
 
@@ -57,7 +67,7 @@ def grid_from_workbook(path: Path, options: ReadOptions, notices: list[str]) -> 
         chosen = collect([], str(path))
         for sheet in sheets:
             sheet.reset_dimensions()  # some writers state them wrongly
-            rows = (_as_cells(row) for row in sheet.iter_rows(values_only=True))
+            rows = (as_cells(row) for row in sheet.iter_rows(values_only=True))
             grid = collect(enumerate(rows, 1), f"{path}, sheet {sheet.title}")
             if _has_header(grid.top(HEADER_SEARCH_ROWS), options):
                 chosen = grid
@@ -83,13 +93,22 @@ def grid_from_frame(frame: Any, where: str) -> Cells:
         for block in blocks
         for row in block.astype(object).where(block.notna(), None).values.tolist()
     )
-    return collect(enumerate(map(_as_cells, itertools.chain([headings], values)), -1), where)
+    return collect(enumerate(map(as_cells, itertools.chain([headings], values)), -1), where)
 
 
-def _as_cells(values: Iterable[Any]) -> list[str]:
-    cells = ["" if value is None else str(value) for value in values]
+def as_cells(values: Iterable[Any]) -> list[str]:
+    cells = [
+        "" if value is None else _from_bytes(value) if type(value) is bytes else str(value)
+        for value in values
+    ]
     # Half of a surrogate pair could be stored nowhere.
     return [cell if cell.isascii() else cell.encode(errors="replace").decode() for cell in cells]
+
+
+def _from_bytes(value: bytes) -> str:
+    """Text as text, and anything else, such as well-known binary, in hexadecimal."""
+    text = value.decode(errors="replace")
+    return text if text.isprintable() and "\ufffd" not in text else value.hex()
 
 
 def _lines(text: str) -> Iterator[str]:

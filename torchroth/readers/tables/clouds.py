@@ -9,17 +9,20 @@ from torchroth._util.text import listing
 from torchroth.data.batch import Cloud
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.polygons import looks_traced, polygon_cloud
+from torchroth.readers.rows import row_cloud
 from torchroth.readers.tables import columns, headings, napari
 from torchroth.readers.tables.grid import Cells, divide
+from torchroth.readers.tables.merged import carry_names_down
 from torchroth.readers.tables.numerals import MISSING, decimal_mark, parse_numbers
 from torchroth.readers.tables.shapes import rows_by_shape
 from torchroth.readers.tables.table import Table, find_table
-from torchroth.readers.tables.wide import lengthen
+from torchroth.readers.tables.wide import in_one_system, lengthen
 from torchroth.readers.tracings import join_tracings
 
 
 def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str]) -> list[Cloud]:
     """A cloud for each shape in the table; with no shape column, one that is called `name`."""
+    options = in_one_system(grid, options)
     grid = lengthen(grid, options, notices)
     if grid.wide and options.columns:
         options = replace(
@@ -27,6 +30,7 @@ def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str
         )
     table = find_table(grid, options, notices)
     grid, faults = table.grid, table.faults()
+    carry_names_down(table, notices)
     groups, tracers = table.role("group"), table.role("tracer")
     angles, is_kept = _angles(table, options, notices), np.ones(len(grid), bool)
     is_kept[list(faults)] = False
@@ -44,12 +48,15 @@ def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str
     if kinds is not None and options.kind != "polygons":
         shapes = napari.keep_areas(shapes, kinds, grid.where, notices)
     is_imagej = options.kind == "auto" and not faults and _is_imagej_xy(table, shapes, notices)
+    are_vertices = bool(table.header) and headings.names_vertices(table.header[table.roles["x"]])
 
     def from_rows(shape: str, rows: np.ndarray) -> Cloud:
         if kinds is not None:
             return napari.drawn_cloud(shape, kinds[rows[0]], table.points[rows])
         if is_imagej or options.kind == "polygons":
             return replace(polygon_cloud(shape, [table.points[rows]]), y_down=is_imagej)
+        if options.kind == "auto" and angles is None and tracers is None:
+            return row_cloud(shape, table.points[rows], are_vertices)
         ordered = False if options.kind == "points" else None
         given = None if angles is None else angles[rows]
         return Cloud(shape, table.points[rows], angles=given, ordered=ordered)

@@ -9,11 +9,24 @@ from torchroth.readers.tables.numerals import MISSING, is_number
 HEADER_SEARCH_ROWS = 200
 
 _AROUND_AXIS = "(coord|coords|coordinate|coordinates|pos|position|point|centre|center|centroid)?"
+_OF_POLYGON = "(vertex|vertices|boundary|contour|outline|polygon)"
 _UNIT = "(px|pix|pixel|pixels|nm|um|\u03bcm|mm|cm|micron|microns)?"
+
+
+def _axis_patterns(axis: str) -> tuple[str, ...]:
+    """Of CosMx's two systems, the global one keeps its fields of view apart."""
+    return (
+        axis,
+        f"({_OF_POLYGON}{axis}|{axis}{_OF_POLYGON}){_UNIT}",
+        f"{_AROUND_AXIS}{axis}{_AROUND_AXIS}{_UNIT}",
+        *(f"({system}{axis}|{axis}{system}){_UNIT}" for system in ("global", "local")),
+    )
+
+
 # For each role, patterns from the surest to the least sure.
 _HEADINGS = {
-    "x": ("x", f"{_AROUND_AXIS}x{_AROUND_AXIS}{_UNIT}", "col|column|axis1|centroid1|xm"),
-    "y": ("y", f"{_AROUND_AXIS}y{_AROUND_AXIS}{_UNIT}", "row|axis0|centroid0|ym"),
+    "x": (*_axis_patterns("x"), "col|column|axis1|centroid1|xm"),
+    "y": (*_axis_patterns("y"), "row|axis0|centroid0|ym"),
     "shape": ("shape", "shape(id|name|no|number)"),
     "group": ("group", "group(id|name)"),
     "angle": ("angle", "angle(rad|radians|deg|degrees)"),
@@ -22,7 +35,8 @@ _HEADINGS = {
 }
 # These may name shapes, but may as well number the rows.
 _MAYBE_SHAPE = re.compile(
-    "(specimen|object|cell|contour|outline|roi|sample|label)(id|name|no|number)?|id|name|index"
+    "(specimen|object|cell|entity|contour|outline|polygon|roi|sample|label)(id|name|no|number)?"
+    "|id|name|index"
 )
 # Rows that differ in one of these are of different objects, or of one object at different times.
 _IDENTIFYING = re.compile(
@@ -68,6 +82,11 @@ def names_coordinates(row: Sequence[str], chosen: Columns | None) -> bool:
     """Whether this row is a header with both an x and a y column."""
     found = [columns_for(role, row[:1000], chosen) for role in "xy"]
     return all(found) and not any(is_number(row[columns[0]]) for columns in found)
+
+
+def names_vertices(heading: str) -> bool:
+    """Whether this heading of x is that of a polygon's corners, as Xenium's and CosMx's are."""
+    return bool(re.search("vert(ex|ices)|polygon|(local|global)px", plain(heading)))
 
 
 def possible_shape_columns(header: Sequence[str]) -> list[int]:

@@ -10,7 +10,7 @@ from torchroth._util.text import listing
 from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
 from torchroth.readers.options import ReadOptions
-from torchroth.readers.tables import headings
+from torchroth.readers.tables import copies, headings
 from torchroth.readers.tables.numerals import MISSING, decimal_mark, parse_numbers
 
 Attributes = dict[str, str | float | None]
@@ -51,6 +51,19 @@ def as_attributes(
     return [{heading: values[n] for heading, values in named.items()} for n in range(count)]
 
 
+def _naming_by_plane(header: list[str], columns: list[list[str]]) -> list[int]:
+    """In a table of planes, the column that names cells; and the plane's, if a cell has several.
+
+    MERSCOPE's `ID` only numbers the rows.
+    """
+    planes = copies.plane_columns(header)
+    cells = [n for n, each in enumerate(header) if headings.plain(each) in ("entityid", "cell")]
+    for naming in (cells[:1], planes[:1] + cells[:1]) if cells and planes else ():
+        if len(set(zip(*(columns[n] for n in naming)))) == len(columns[0]):
+            return naming
+    return []
+
+
 def describe_records(
     header: list[str], rows: list[list[str]], where: str, options: ReadOptions
 ) -> list[Cloud]:
@@ -67,9 +80,11 @@ def describe_records(
                 f"{where}: no column {options.columns[role]} among {listing(header, 12)}."
             )
     unique = (n for n in headings.possible_shape_columns(header) if len({*columns[n]}) == len(rows))
-    naming = roles["shape"] or [*unique][:1]
+    naming = roles["shape"] or _naming_by_plane(header, columns) or [*unique][:1]
     grouping = roles["group"] or [n for n in range(width) if headings.plain(header[n]) in _CLASS]
-    others = [(header[n], columns[n]) for n in range(width) if n not in naming + grouping[:1]]
+    # Where several columns make the name, each is needed for a join.
+    taken = grouping[:1] + (naming if len(naming) == 1 or roles["shape"] else [])
+    others = [(header[n], columns[n]) for n in range(width) if n not in taken]
     return [
         Cloud(
             "/".join(columns[column][n] for column in naming) or str(n + 1),

@@ -74,12 +74,6 @@ def _names(table: Table, notices: list[str]) -> list[np.ndarray]:
         return []
     if formulas := {name: name[2:-1] for name in set(names) if name[:2] + name[-1:] == '=""'}:
         names = np.array([formulas.get(name, name) for name in names], object)
-    is_given = names != ""
-    if is_given[0] and len(set(names[is_given])) == is_given.sum() <= len(names) / 3:
-        notices.append(
-            f"{table.grid.where}: each shape's name was carried down over the empty cells below."
-        )
-        names = names[is_given][is_given.cumsum() - 1]
     return [names]
 
 
@@ -88,7 +82,11 @@ def _adopt_shape_column(table: Table, notices: list[str]) -> None:
     merit = {}
     for column in headings.possible_shape_columns(table.header):
         texts, rows = table.grid.distinct(column)
-        if all(texts) and 1 < len(texts) <= len(rows) / 3 and _point_numbers(table, column) is None:
+        if column in table.carried_down:
+            merit[column] = len(texts) - 1
+        elif (
+            all(texts) and 1 < len(texts) <= len(rows) / 3 and _point_numbers(table, column) is None
+        ):
             merit[column] = len(texts)
     if merit:
         column = table.roles["shape"] = max(merit, key=merit.__getitem__)

@@ -30,6 +30,7 @@ class Table:
     mark: str = "."
     points: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     is_point: np.ndarray = field(default_factory=lambda: np.empty(0, bool))
+    carried_down: set[int] = field(default_factory=set)  # columns whose blanks repeat what is above
 
     def cells(self, role: str) -> np.ndarray:
         """The column with this role, or blanks if there is none."""
@@ -46,6 +47,9 @@ class Table:
         alike = [
             first.setdefault(" ".join(unicodedata.normalize("NFC", t).split()), t) for t in texts
         ]
+        if column in self.carried_down:
+            is_given = np.array([bool(text) for text in texts])[index]
+            index = index[is_given][is_given.cumsum() - 1]
         return np.array(alike, object)[index]
 
     def role(self, role: str) -> np.ndarray | None:
@@ -138,6 +142,8 @@ def _without_header(grid: Cells, start: int, options: ReadOptions, notices: list
         )
     width = _usual_width(grid.widths[start:])
     above = grid.row(start - 1) if start else []
+    if empty := [cell for cell in above if headings.plain(cell) in ("geometry", "geom", "wkt")]:
+        raise TorchrothError(f"{grid.where}: column {quoted(empty[0])} starts with no polygon.")
     if len(above) == width and any(map(is_number, above)):
         start -= 1  # a first row with a bad number, not a title
     elif len(above) == width and not all(_PLACEHOLDER.fullmatch(headings.plain(c)) for c in above):
@@ -166,6 +172,12 @@ def _without_header(grid: Cells, start: int, options: ReadOptions, notices: list
         return table
     some = table.grid.select(slice(100_000))
     guess = headings.guess_roles([[*some.column(n)] for n in range(width)]) if width < 10 else None
+    if guess is None and start:
+        raise TorchrothError(
+            f"{grid.where}: no x and y columns; {grid.place(0)} is "
+            f"{quoted((grid.delimiter or ' ').join(grid.row(0)))}. A table needs a row for each "
+            "point, or a column of outlines as WKT or as lists of x and y."
+        )
     if guess is None:
         raise TorchrothError(
             f"{grid.where}: has no header, and it is unclear which of its {width} columns are "

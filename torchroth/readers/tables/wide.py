@@ -8,16 +8,19 @@ from itertools import chain
 import numpy as np
 
 from torchroth._util.text import listing
-from torchroth.limits import MAX_COORDINATE
-from torchroth.readers.loops import is_closed_walk, is_ring
+from torchroth.readers.loops import outline_share
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.tables import headings
 from torchroth.readers.tables.grid import Cells, collect
 from torchroth.readers.tables.numerals import MISSING
 
 _AXIS = re.compile(r"(?<![^\W\d_])[xy](?![^\W\d_])", re.IGNORECASE)
-_FEWEST_POINTS = 4
 _MOST_JUDGED = 40
+_SYSTEM = re.compile(
+    "(?i)(?<![a-z])(px|pix|pixels?|[num\xb5\u03bcc]m|microns?|local|global|world|stage|image|raw"
+    "|scaled|norm|normali[sz]ed|aligned|rotated|centred|centered|registered|calibrated)(?![a-z])"
+)
+_MISFIT = 0.02  # of a step; rounding leaves less, and any two specimens more
 
 
 def axis_pairs(header: list[str]) -> list[tuple[str, int, int]]:
@@ -32,11 +35,58 @@ def axis_pairs(header: list[str]) -> list[tuple[str, int, int]]:
     return sorted(pairs, key=lambda pair: pair[1])
 
 
+def _wide_header(top: list[list[str]], options: ReadOptions) -> int | None:
+    """The row that heads several pairs, unless the user has chosen x or y."""
+    if {"x", "y"} & set(options.columns or ()):
+        return None
+    return next((n for n, row in enumerate(top) if len(axis_pairs(row)) > 1), None)
+
+
+def in_one_system(grid: Cells, options: ReadOptions) -> ReadOptions:
+    """With one pair chosen as x and y, if the table has its outlines in several coordinate systems.
+
+    The headings name such systems, or each pair is the first but moved, turned and scaled.
+    """
+    top = grid.top(headings.HEADER_SEARCH_ROWS)
+    if (start := _wide_header(top, options)) is None:
+        return options
+    header = top[start]
+    pairs = axis_pairs(header)
+    rests = [rest for rest, *_ in pairs]
+    own = headings.columns_for("x", header, None)
+    if len(own) == 1 or len(set(rests)) < len(rests) or any(re.search(r"\d", r) for r in rests):
+        return options
+    is_named = all(_SYSTEM.search(rest) for rest in rests[1:])
+    if not (is_named or _are_similar(grid.below(start).select(slice(1000)), pairs, options)):
+        return options
+    _, x, y = next((pair for pair in pairs if pair[1] in own), pairs[0])
+    return replace(options, columns={**(options.columns or {}), "x": header[x], "y": header[y]})
+
+
+def _are_similar(body: Cells, pairs: list[tuple[str, int, int]], options: ReadOptions) -> bool:
+    """Judged on steps, as each field of view may have its own origin."""
+    mark = body.mark([column for pair in pairs for column in pair[1:]], options.decimal)
+    with np.errstate(all="ignore"):
+        first, *others = (
+            np.diff(body.numbers(x, mark) + 1j * body.numbers(y, mark)) for _, x, y in pairs
+        )
+        return all(
+            _is_constant(each / first) or _is_constant(each.conj() / first) for each in others
+        )
+
+
+def _is_constant(ratios: np.ndarray) -> bool:
+    ratios = ratios[np.isfinite(ratios)]
+    if len(ratios) < 3:
+        return False
+    usual = np.median(ratios.real) + 1j * np.median(ratios.imag)
+    return bool(np.quantile(np.abs(ratios - usual), 0.75) < _MISFIT * abs(usual))
+
+
 def lengthen(grid: Cells, options: ReadOptions, notices: list[str]) -> Cells:
     """The same points with a row for each, if the table is wide; else the grid as it is."""
     top = grid.top(headings.HEADER_SEARCH_ROWS)
-    start = next((n for n, row in enumerate(top) if len(axis_pairs(row)) > 1), None)
-    if start is None or {"x", "y"} & set(options.columns or ()):
+    if (start := _wide_header(top, options)) is None:
         return grid
     header = top[start]
     pairs = axis_pairs(header)
@@ -52,8 +102,8 @@ def lengthen(grid: Cells, options: ReadOptions, notices: list[str]) -> Cells:
     def points(rows: Cells, chosen: list[tuple[str, int, int]]) -> np.ndarray:
         return np.array([[rows.numbers(n, mark) for n in pair[1:]] for pair in chosen])
 
-    down = _outline_share(points(body, pairs[:_MOST_JUDGED]).transpose(0, 2, 1))
-    along = _outline_share(points(body.select(slice(_MOST_JUDGED)), pairs).transpose(2, 0, 1))
+    down = outline_share(points(body, pairs[:_MOST_JUDGED]).transpose(0, 2, 1))
+    along = outline_share(points(body.select(slice(_MOST_JUDGED)), pairs).transpose(2, 0, 1))
     if max(down, along) <= 0.5:
         return grid
     others = sorted(set(range(len(header))) - {n for pair in pairs for n in pair[1:]})
@@ -84,16 +134,6 @@ def lengthen(grid: Cells, options: ReadOptions, notices: list[str]) -> Cells:
     long = ((n, row) for n, row in long if not {row[1].casefold(), row[2].casefold()} <= MISSING)
     first = (grid.lines[start], ["shape", "x", "y", *(header[n] for n in others)])
     return replace(collect(chain([first], long), grid.where, grid.delimiter), wide=True)
-
-
-def _outline_share(shapes: np.ndarray) -> float:
-    """How well the rows of `(S, N, 2)` pass for outlines; a walk is surer than a ring."""
-    votes = [0.0] * (not len(shapes))
-    for points in shapes:
-        points = points[(np.abs(points) < MAX_COORDINATE).all(axis=1)]
-        is_walk = len(points) >= _FEWEST_POINTS and is_closed_walk(points)
-        votes.append(1.0 if is_walk else 0.9 * is_ring(points))
-    return float(np.mean(votes))
 
 
 def _pair_names(pairs: list[tuple[str, int, int]], above: list[str]) -> list[str]:
