@@ -23,6 +23,7 @@ kind: auto
 centres: null
 labels: null
 examples: null
+landmarks: null
 pixel_size: null
 noise: null
 covariates: null

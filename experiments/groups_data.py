@@ -7,7 +7,7 @@ import torch
 
 from torchroth.data.batch import Cloud
 from torchroth.geometry.polygons import along
-from torchroth.geometry.procrustes import overlaps
+from torchroth.registration.polygons import overlaps
 
 NODES = 720
 SIZE = 10.0

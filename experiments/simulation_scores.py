@@ -8,7 +8,8 @@ import torch
 
 from torchroth.experiments.rendered import covered
 from torchroth.experiments.simulation_data import Specimen, evenly
-from torchroth.geometry.procrustes import centred, lay_on
+from torchroth.geometry.procrustes import centred
+from torchroth.registration.polygons import lay_on
 
 STRIDE = 4  # between the true nodes that are scored
 MATCHED = 256

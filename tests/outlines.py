@@ -34,3 +34,33 @@ def distance(a, b):
     return np.mean(
         [shapely.distance(shapely.points(xy(p)), ring(q)).mean() for p, q in ((a, b), (b, a))]
     )
+
+
+LOBE_ANGLES = np.array([0.0, 1.1, 2.2, 4.1, 5.2])
+
+
+def leaf(rng, count=240):
+    """A leaf with five lobes, one deep sinus and others of any depth, at any pose and start; and
+    its lobes' tips. By arc length, the sinuses shift every lobe that follows them."""
+    t = np.linspace(0, 2 * np.pi, count, endpoint=False)
+    tips = LOBE_ANGLES + rng.normal(0, 0.05, 5)
+
+    def radius(angles):
+        def bump(at, width):
+            return np.exp((np.cos(angles - at) - 1) / width**2)
+
+        lobes = sum(h * bump(at, 0.16) for h, at in zip((0.4, 0.25, 0.15, 0.15, 0.25), tips))
+        sinuses = sum(d * bump(at, 0.11) for d, at in zip(depths, (0.55, 1.65, 3.15, 4.65, 5.75)))
+        return 1 + lobes - sinuses
+
+    depths = rng.uniform([0, 0, 0.6, 0, 0], [0.55, 0.4, 0.75, 0.4, 0.55])
+    factor = rng.uniform(20, 40) * np.exp(7j * rng.uniform())
+    offset = complex(*rng.uniform(100, 500, 2))
+    z, marks = (offset + factor * radius(a) * np.exp(1j * a) for a in (t, tips))
+    return np.roll(z, rng.integers(count)), marks
+
+
+def wobbled(mean, rng, sd=0.02):
+    """`mean`, which is given at `T`, with chance bulges and at any rotation and start."""
+    waves = sum(sd * rng.normal() * np.cos(k * T + rng.uniform(0, 7)) for k in range(2, 7))
+    return np.roll(mean * (1 + waves) * np.exp(7j * rng.uniform()), rng.integers(len(T)))

@@ -57,9 +57,9 @@ def log_density(model, batch, sites=None):
 def test_every_key_changes_the_log_density():
     batch = mixed_batch()
     models = {
-        "population": Model(degrees=DEGREES),
+        "population": Model(degrees=DEGREES, correspondence="arc_length"),
         "asymmetry": Model("independent", DEGREES, symmetry={"radial": 2}),
-        "mean_weight": Model("paper", DEGREES),
+        "mean_weight": Model("paper", DEGREES, correspondence="arc_length"),
     }
     usual = {name: log_density(model, batch) for name, model in models.items()}
     for key in fields(Priors)[1:]:

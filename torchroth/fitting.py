@@ -23,9 +23,11 @@ from torchroth.inference.run import FIRST_DRAWS
 from torchroth.inference.runtime.checkpoint import Checkpoint
 from torchroth.inference.runtime.checkpoint_files import CheckpointFiles
 from torchroth.inference.runtime.processes import ProcessGroup, join, own_device
+from torchroth.inference.setup.frame import make_frame
 from torchroth.inference.setup.planning import make_plan
 from torchroth.inference.setup.process import with_process_read
-from torchroth.legacy.checkpoint import as_read, stored_run, upgraded
+from torchroth.legacy.checkpoint import as_read, as_read_for_format_2, stored_run, upgraded
+from torchroth.legacy.frame import make_frame as make_frame_of_format_2
 from torchroth.legacy.summary import summarise as summarise_format_1
 from torchroth.readers.read import read
 from torchroth.result import Result
@@ -100,7 +102,11 @@ def fit(
             result = Result(*finished, batch, settings, (*batch.notices, FINISHED_EARLIER))
             result.warn()
             return result
-        plan = make_plan(batch, model, device, starts, everyone)
+        aligner = make_frame
+        if digest := everyone.lead(lambda: _digest_of_format_2(files)):
+            batch = as_read_for_format_2(batch, digest) or batch
+            aligner = make_frame_of_format_2
+        plan = make_plan(batch, model, device, starts, everyone, aligner)
         notices = batch.notices + plan.notices + (STARTED_EARLIER,) * bool(starts)
         release_freed_memory()
         sampled, resuming = None, resuming and not starts
@@ -136,6 +142,13 @@ def _from_format_1(
         return None, {cloud.name: curve for cloud, curve in zip(stored.clouds, stored.curves)}
     posterior, shapes, curves = summarise_format_1(stored, batch, model)
     return (shapes, curves, posterior), {}
+
+
+def _digest_of_format_2(files: CheckpointFiles | None) -> str | None:
+    """Of such a checkpoint's input. Its run goes on as it began."""
+    if files is None or files.header.get("format") != 2:
+        return None
+    return files.header["fingerprint"]["input"]
 
 
 def _require_agreement(identities: list[dict[str, Any]]) -> None:

@@ -19,6 +19,7 @@ MAX_XML_TAGS = 1_000_000
 MAX_SVG_POINTS = 1_000_000
 MAX_DEGREE = 65_536
 MAX_CLUSTERS = 100
+MAX_LANDMARKS = 200  # of different names
 MAX_PROCESS_DEGREE = 64  # its sweep factorises a matrix of 4 degree + 2 rows for each shape
 # Areas and moments of larger coordinates would overflow.
 MAX_COORDINATE = 1e50

@@ -111,7 +111,8 @@ class Result(FitRecord):
 
         Args:
             kind: "fits", "overlay", "levels" or "traces"; for a population also "aligned",
-                "quantiles" or "variation". By default the overlay of a picture, else the fits.
+                "correspondence", "quantiles" or "variation". By default the overlay of a picture,
+                else the fits.
             shapes: The names to show in "fits" or "levels". By default, the first few.
             image: The picture to show in "overlay". By default the first.
         """

@@ -34,6 +34,10 @@ class Model:
             population's groups.
         priors: A `Priors`, a mapping of its keys, or a `ShapeProcess`.
         symmetry: That the shapes nearly have: `{"mirror": True}`, `{"radial": 5}`, or both.
+        correspondence: How points are matched between shapes: "elastic", feature to feature;
+            "arc_length"; or "auto", which is elastic where the shapes have features in common.
+        rotation: "align" turns each shape to the others; "keep" says that they are already the
+            same way up.
     """
 
     kind: str = "population"
@@ -48,12 +52,16 @@ class Model:
     clusters: int | str | None = None
     priors: Any = field(default_factory=Priors)
     symmetry: Any = field(default=None, hash=False)
+    correspondence: str = "auto"
+    rotation: str = "align"
 
     def __post_init__(self) -> None:
         _one_of("model.kind", self.kind, "population", "independent", "paper")
         _one_of("model.noise", self.noise, "per_shape", "shared")
         _one_of("model.scale", self.scale, "align", "keep")
         _one_of("model.mirror", self.mirror, False, True)
+        _one_of("model.correspondence", self.correspondence, "auto", "elastic", "arc_length")
+        _one_of("model.rotation", self.rotation, "align", "keep")
         if self.rank is not None:
             _whole("model.rank", self.rank, 1, 50)
         _whole("model.gaps", self.gaps, 0, 20)
@@ -70,6 +78,10 @@ class Model:
             raise TorchrothError(
                 "model.symmetry does not go with model=paper or priors.process. Give the process "
                 "a symmetry of its own, as docs/priors.md shows."
+            )
+        if self.correspondence != "auto" and self.priors.process is not None:
+            raise TorchrothError(
+                "model.correspondence does not go with priors.process, which matches points itself."
             )
         if self.kind == "paper" and self.degrees and self.degrees[-1] > MAX_PROCESS_DEGREE:
             raise TorchrothError(f"model.degrees: model=paper takes up to {MAX_PROCESS_DEGREE}.")

@@ -117,6 +117,12 @@ def discs(rng):
     return pd.concat([rows(f"d{i}", posed(rng, z)) for i, z in enumerate(outlines)])
 
 
+def closed(rng):
+    """Few rows, of which the last repeats the first."""
+    parts = (part for _, part in polygons(rng).groupby("shape"))
+    return pd.concat(pd.concat([part, part[:1]]) for part in parts)
+
+
 # `stop` is the sweep at which the unfinished checkpoint is cut short: in warm-up, or after it.
 FIRST = {
     "independent": (clouds, {"model": "independent", "finished": True, "stop": 12}),
@@ -132,6 +138,7 @@ SECOND = {
     "groups": (study, {"read": {"covariates": ["dose"]}, "finished": True, "stop": 35}),
     "mirrored": (handed, {"model": SMALL | {"mirror": True, "scale": "keep"}, "finished": True}),
     "round": (discs, {"model": SMALL, "finished": True}),
+    "closed": (closed, {"model": SMALL, "finished": True, "stop": 35}),
     "paper": (polygons, {"model": {"kind": "paper", "degrees": [1, 3, 8]}, "finished": True}),
     "picture": FIRST["picture"],
 }

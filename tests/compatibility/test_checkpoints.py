@@ -11,7 +11,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
 
 
 @pytest.mark.parametrize(
-    "name", cases("independent groups polygons blocks", "independent groups mirrored round paper")
+    "name",
+    cases("independent groups polygons blocks", "independent groups mirrored round closed paper"),
 )
 def test_a_finished_checkpoint_gives_its_own_draws(case):
     result, expected = call(case, "finished"), np.load(case / "expected.npz")
@@ -37,6 +38,16 @@ def test_an_unfinished_checkpoint_is_finished(case):
     np.testing.assert_allclose(result.shapes["area"], old.shapes["area"], rtol=0.05)
     for shape in old.curves["shape"].unique():
         assert distance(outline(result, shape), outline(old, shape)) < 0.3  # of a radius of 10
+
+
+@pytest.mark.parametrize("name", cases(second="closed"))
+def test_a_run_taken_up_keeps_its_alignment_when_saved_again_and_says_so(case):
+    first = call(case, "unfinished")
+    again = call(case, "unfinished")
+    assert "that release's alignment" in " ".join(again.notices)
+    np.testing.assert_array_equal(again.shapes["area"], first.shapes["area"])
+    expected = np.load(case / "expected.npz")["shapes/area"]
+    np.testing.assert_allclose(first.shapes["area"], expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", cases("independent", "independent"))

@@ -87,7 +87,7 @@ def test_a_population_classifies_its_own_shapes(case):
     assert {"atypicality", "probability", "probability_round", "probability_long"} <= set(table)
 
 
-@pytest.mark.parametrize("name", cases("groups polygons map", "groups mirrored paper"))
+@pytest.mark.parametrize("name", cases("groups polygons map", "mirrored paper"))
 def test_a_population_predicts_a_shape_that_it_has_seen(case):
     result = torchroth.load(case / "result")
     cloud = result.batch.clouds[0]  # in "groups", a quarter of it is missing

@@ -15,6 +15,7 @@ from torchroth._util.linalg import as_complex, turn
 from torchroth.inference.pyro_sites import from_sites, hierarchy, to_sites
 from torchroth.inference.setup.assemble import made_symmetric
 from torchroth.inference.state import Problem, Proposal, Shear, State, Tuning
+from torchroth.model.block import Rivals
 from torchroth.model.clouds import Clouds
 from torchroth.model.design import Design
 from torchroth.model.levels import Levels
@@ -51,6 +52,7 @@ class Case:
     process: str = ""
     symmetry: dict | None = None
     mean_weight: float = 3.0
+    rivals: bool = False
 
 
 CASES = {
@@ -65,6 +67,8 @@ CASES = {
     "learnt process": Case((("clouds", 1), ("traces", 2)), 2, process="learnt"),
     "loose means": Case((("clouds", 3),), 1, process="learnt", mean_weight=0.3),
     "kept scale": Case((("clouds", 2),), 1, keep_scale=True),
+    "rival traces": Case((("traces", 4),), 1, rivals=True),
+    "rival groups": Case((("traces", 3), ("oriented", 2)), 2, rivals=True),
 }
 
 
@@ -126,7 +130,37 @@ def blank_problem(case, device="cpu"):
     reference = torch.tensor([0, 1, 0.3j, 0.1, 0], dtype=torch.complex128)
     variances = torch.full((5,), 0.1, dtype=torch.float64)
     model = PopulationModel(SHARED, reference, variances, MILD, case.keep_scale, device, layout)
-    return Problem(tuple(blocks), count, model)
+    if case.rivals:
+        blocks = [_with_rivals(block, uniform) for block in blocks]
+    return Problem(tuple(blocks), count, model, doubtful=count * case.rivals)
+
+
+def _with_rivals(block, uniform):
+    """Three placements, of which the first shape lacks the last."""
+    device = block.error_prior.device
+
+    def other():
+        if isinstance(block, Traces):
+            shift = 0.2 * turn(7 * uniform(*block.observed.shape)) * (torch.arange(9) < 5)
+            return replace(block, observed=shift.to(device))
+        shift = 0.15 * turn(7 * uniform(*block.seen.shape))
+        t = block.t + 0.2 * uniform(*block.t.shape).to(device)
+        return replace(block, t=t, seen=shift.to(device))
+
+    log_prior = uniform(len(block), 3)
+    log_prior[0, 2] = -torch.inf
+    parts = log_prior, log_prior.softmax(-1), 0j * uniform(len(block), 3, 5)
+    return replace(block, rivals=Rivals((block, other(), other()), *(x.to(device) for x in parts)))
+
+
+def _holding(block, data):
+    """The block with these data, from which its rivals' differ as they did."""
+    key = "observed" if isinstance(block, Traces) else "seen"
+    if block.rivals is None:
+        return replace(block, **{key: data})
+    shifts = (getattr(each, key) - getattr(block, key) for each in block.rivals.blocks)
+    blocks = (replace(each, **{key: data + x}) for each, x in zip(block.rivals.blocks, shifts))
+    return replace(block, **{key: data}, rivals=block.rivals._replace(blocks=tuple(blocks)))
 
 
 @cache
@@ -142,11 +176,11 @@ def draw_joint(name, chains, seed=0):
 
 def _with_data(block, data):
     if isinstance(block, Traces):
-        return replace(block, observed=as_complex(data))
+        return _holding(block, as_complex(data))
     seen = as_complex(data).unflatten(-1, block.present.shape[1:])
     if block.design is not None or hasattr(block, "asymmetric"):
         seen = torch.complex(seen.real / block.along, seen.imag) * block.tangents[:, None]
-    return replace(block, seen=seen)
+    return _holding(block, seen)
 
 
 def _rough_tuning(state):
@@ -183,5 +217,5 @@ def on_device(joint, name, device, chain=None):
     for empty, block in zip(blank.blocks, joint.problem.blocks):
         key = next(f.name for f in fields(block) if f.name in ("observed", "seen"))
         data = getattr(block, key)
-        blocks.append(replace(empty, **{key: (data if chain is None else data[chain]).to(device)}))
+        blocks.append(_holding(empty, (data if chain is None else data[chain]).to(device)))
     return replace(blank, blocks=tuple(blocks))

@@ -18,6 +18,7 @@ from torchroth.inference.moves.deformations import interweave_level, update_all_
 from torchroth.inference.moves.groups import interweave_effect, update_spreads
 from torchroth.inference.moves.independent import update_lone_clouds, update_lone_traces
 from torchroth.inference.moves.members import update_member_clouds, update_member_traces
+from torchroth.inference.moves.placements import update_placements
 from torchroth.inference.moves.process import draw_process, interweave_mean, trade_means
 from torchroth.inference.moves.shear import shear_members
 from torchroth.inference.process_kernel import ProcessKernel
@@ -92,6 +93,11 @@ def interweave(state, at, moments, tuning, k):
     return interweave_central(state, at, k.problem, moments, k.common)[:3]
 
 
+@collapsed
+def placements(state, at, moments, tuning, k):
+    return update_placements(state, at, k.problem, moments, k.streams, k.common)[:3]
+
+
 def of_levels(move):
     """`move(parts, cascade, priors, information, random)` on the last block's deformations."""
 
@@ -129,6 +135,7 @@ def sweep(**options):
 
 JOINT = ("traced population", "mixed groups", "kept scale")
 GROUPED = ("mixed groups", "replicates")
+RIVALS = ("rival traces", "rival groups")
 PROCESSES = ("given process", "learnt process")
 LEARNT = ("loose means", "learnt process")
 MOVES = {
@@ -146,6 +153,7 @@ MOVES = {
     "scales": Move(scales, "hyper central", JOINT[:2]),
     "central": Move(central, "central", (*JOINT, "replicates"), repeats=10),
     "interweave": Move(interweave, "central curve", JOINT[::-1], repeats=8),
+    "placements": Move(placements, "placement curve central", RIVALS, repeats=6),
     "shear": Move(shear, "curve precision effects", GROUPED, repeats=4),
     "first level": Move(level(0), "deformations", PROCESSES, repeats=6),
     "middle level": Move(level(1), "deformations", PROCESSES, repeats=6),
@@ -161,5 +169,6 @@ MOVES = {
 SWEEPS = {
     "process sweep": Move(sweep(), "deformations hyper", PROCESSES, repeats=1),
     "default sweep": Move(sweep(), "curve central", GROUPED, repeats=2),
+    "sweep with rivals": Move(sweep(), "placement curve", RIVALS[1:], repeats=2),
     "paper's sweep": Move(sweep(interweave=False), "curve central", JOINT[:1], repeats=2),
 }

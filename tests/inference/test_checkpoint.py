@@ -189,7 +189,7 @@ def test_a_damaged_checkpoint_is_refused_and_kept(name, damage, saved):
 def test_lost_draws_other_formats_and_other_layouts_are_refused(saved, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint_files, "FORMAT", 1)
-        with pytest.raises(TorchrothError, match="has format 2"):
+        with pytest.raises(TorchrothError, match="has format 3"):
             run(checkpoint=saved)
     with monkeypatch.context() as patch:
         landmarks = checkpoint._landmarks

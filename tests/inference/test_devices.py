@@ -52,7 +52,7 @@ def test_sweeps_and_warm_up_stay_on_the_device(case):
     problem, width = on_device(joint, case, "meta", chain=0), joint.state.blocks[0].curve.shape[-1]
     rows = torch.zeros(2 * width, 2 * width, dtype=torch.float64, device="meta")
     view = View(rows[0], rows, rows, rows[:3], rows[0, : problem.layout.spreads], rows)
-    recorder = Recorder(width // 2, 6, view)
+    recorder = Recorder(width // 2, 6, view, placements=problem.doubtful > 0)
     state, tuning = map_tensors(lambda x: x.to("meta"), (joint.state, joint.tuning))
     # Chunks are made once, before the first sweep, from values that meta lacks.
     if state.population is not None:

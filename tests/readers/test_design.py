@@ -7,7 +7,7 @@ import pytest
 
 import torchroth
 from torchroth import TorchrothError, read
-from torchroth.data.digest import _digest
+from torchroth.data.digest import input_digest
 
 TURN = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 RING = np.c_[9 * np.cos(TURN), 6 * np.sin(TURN)]
@@ -42,10 +42,10 @@ def test_the_design_is_saved_and_loaded(tmp_path):
     assert [cloud.replicate for cloud in loaded.clouds] == ["1", "2", None]
     found = pd.DataFrame([cloud.covariates for cloud in loaded.clouds])
     np.testing.assert_array_equal(found, [[0.5, np.nan], [np.nan, np.nan], [2, np.nan]])
-    assert list(found) == ["dose", "size"] and _digest(loaded) == _digest(batch)
+    assert list(found) == ["dose", "size"] and input_digest(loaded) == input_digest(batch)
     assert {"replicate", "Dose (mg)"} <= set(pd.read_csv(tmp_path / "shapes.csv"))
     bare = replace(batch, clouds=tuple(replace(c, covariates={}) for c in batch.clouds))
-    assert _digest(bare) != _digest(batch)
+    assert input_digest(bare) != input_digest(batch)
 
 
 @pytest.mark.parametrize(

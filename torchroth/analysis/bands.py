@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from scipy import special
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchroth.geometry import harmonic_orders
@@ -24,6 +25,13 @@ def trace(curves: Tensor, count: int = NODES, derivative: int = 0) -> Tensor:
     spectrum[..., : len(orders) // 2 + 1] = curves[..., ::2]
     spectrum[..., count - len(orders) // 2 :] = curves[..., 1::2].flip(-1)
     return torch.fft.ifft(spectrum, norm="forward")
+
+
+def points_at(curves: Tensor, t: Tensor) -> Tensor:
+    """`(..., 2K + 1)` coefficients at `(..., points)` values of t, which broadcast against them."""
+    count = next_fast_len(max(1024, 8 * curves.shape[-1]))
+    places = (t * (count / (2 * np.pi))).to(curves.real.dtype)
+    return interpolate(trace(curves, count), places.expand(*curves.shape[:-1], -1))
 
 
 def normal_offsets(polygons: Tensor, outline: Tensor, start: Tensor, stride: int = 1) -> Tensor:
@@ -53,14 +61,17 @@ def normal_offsets(polygons: Tensor, outline: Tensor, start: Tensor, stride: int
     return torch.where(lost, first.real, offset.real - slope * offset.imag)
 
 
-def mean_outline(polygons: Tensor) -> tuple[Tensor, Tensor]:
+def mean_outline(polygons: Tensor, even_in_t: bool = False) -> tuple[Tensor, Tensor]:
     """The mean of `(draws, nodes)` clockwise polygons, and where its points lie on them.
 
     Averaging at equal t cuts corners, as draws slide along themselves; the mean normal offset
-    puts them back.
+    puts them back. Points are evenly spaced by arc length, or else in t, which runs slowly round
+    the sharp tips of a central shape.
     """
     average = polygons.mean(0)
     start = even_places(average, OUTLINE_POINTS)
+    if even_in_t:
+        start = torch.arange(OUTLINE_POINTS).to(start) * (len(average) / OUTLINE_POINTS)
     outline = interpolate(average, start)
     some = polygons[:: -(-len(polygons) // 100)]
     offsets = normal_offsets(torch.cat([some, some.mean(0)[None]]), outline, start)

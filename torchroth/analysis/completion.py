@@ -11,6 +11,7 @@ import torch
 from scipy import ndimage
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchroth._util.linalg import turn
 from torchroth.analysis.bands import trace
@@ -18,7 +19,8 @@ from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.members import Member
 from torchroth.inference.init.symmetry import unseen_anywhere
 from torchroth.inference.randomness import Random
-from torchroth.inference.setup.assemble import aligned, detail_of, make_block
+from torchroth.inference.setup.assemble import detail_of, make_block
+from torchroth.inference.setup.own_frame import own_curves
 from torchroth.inference.setup.plan import Plan
 from torchroth.model.levels import highest_harmonic, levels_of
 from torchroth.model.pose import place, pose_factors
@@ -37,11 +39,11 @@ def whole_harmonics(member: Member, plan: Plan) -> int:
 
 
 def whole_curves(
-    curves: Tensor, hyper: Tensor, members: list[Member], plan: Plan, random: Random
+    curves: Tensor, hyper: Tensor, chosen: Tensor, members: list[Member], plan: Plan, random: Random
 ) -> tuple[Tensor, Tensor]:
     """From `(draws, shapes, ...)` of one kind and one number of `whole_harmonics`: their curves in
-    their own frames, and their errors' sizes."""
-    poses = torch.tensor([member.pose for member in members], dtype=torch.float64)
+    their own frames, and their errors' sizes. `chosen` indexes each one's placements."""
+    poses = torch.tensor([member.placement.pose for member in members], dtype=torch.float64)
     block = make_block(members, levels_of(members[0].degrees), plan.priors, plan.shared, None)
     standard, held = hyper[..., : block.dimension].double(), 2 * block.harmonics + 1
     scales, orders = poses[:, :1].exp(), harmonic_orders(whole_harmonics(members[0], plan))
@@ -49,14 +51,16 @@ def whole_curves(
         mean, sd = block.conditional(standard, slice(held, None), torch.float32)
     else:
         details, fine = list(map(detail_of, members)), slice(held, len(orders))
-        mean = torch.tensor(np.array([aligned(m, d.mean)[fine] for m, d in zip(members, details)]))
+        means = [m.placement.unposed(detail.mean)[fine] for m, detail in zip(members, details)]
+        mean = torch.tensor(np.array(means))
         sd = torch.tensor(np.array([detail.sd[fine] for detail in details])) / scales
     noise = torch.view_as_complex(
         random.normal((*curves.shape[:2], sd.shape[-1], 2), torch.float32)
     )
-    whole = torch.cat([curves[..., :held], mean.to(torch.complex64) + sd.float() * noise], -1)
+    detail = pad(mean.to(torch.complex64) + sd.float() * noise, (held, 0))
     factors = pose_factors(poses, orders).to(torch.complex64)
-    whole = place(whole, factors, torch.tensor([member.mirrored for member in members]))
+    whole = place(detail, factors, torch.tensor([m.placement.mirrored for m in members]))
+    whole += own_curves(curves[..., :held], chosen, members, len(orders) // 2)
     for member, own in zip(members, whole.unbind(1)):
         _add_unseen(own, member, plan, random)
     return whole, block.error_variances(standard).sqrt() * scales

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchroth.analysis.bands import OUTLINE_POINTS, trace
 from torchroth.geometry.polygons import pose_motions
 from torchroth.geometry.probes import probe_normals, probe_waves
+from torchroth.settings import Model
 
 RESISTANT_ROUNDS = 12
 CLEAR = 2.0  # posterior sds: smaller movements are all weighted alike
@@ -52,12 +53,12 @@ def normal_rows(curve: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return waves * probe_normals(curve, count).conj(), curve @ waves
 
 
-def resistant(changes: Tensor, central: Tensor, rescale: bool) -> Tensor:
+def resistant(changes: Tensor, central: Tensor, model: Model) -> Tensor:
     """`(chains, draws, n, 2K + 1)` changes, each at the pose that leaves most of the boundary
     in place (after Siegel and Benson 1982). Least squares would answer a bump on one side with a
     dent on every other."""
     rows, one = normal_rows(central, PLACES)[0], torch.eye(len(central), dtype=central.dtype)[0]
-    motions = pose_motions(central, rescale, one)
+    motions = pose_motions(central, model.scale != "keep", one, model.rotation != "keep")
     poses, moves = (motions @ rows).real, (changes @ rows).real
     mean, floor = moves.mean((0, 1)), CLEAR * moves.std((0, 1)).mean(-1, keepdim=True) + 1e-12
     # What the Procrustes fit moved only by chance stays as it is.

@@ -1,12 +1,13 @@
-"""A population's members as points evenly spaced along their boundaries, in one frame.
+"""A population's members as matching points along their boundaries, in one frame.
 
-Points are matched by arc length, not by t: the data say where a curve lies, not how t runs
-along it, so a draw's t would add variation that no shape has.
+Results of formats 1 and 2 hold only each member's pose, so their points are matched here, by arc
+length.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,11 +16,12 @@ from torch import Tensor
 
 from torchroth._util.linalg import turn
 from torchroth._util.threads import in_parallel
-from torchroth.analysis.bands import trace
+from torchroth.analysis.bands import points_at, trace
 from torchroth.geometry import harmonic_orders
-from torchroth.geometry.polygons import resample
-from torchroth.geometry.procrustes import centred, lay_on, overlaps, radius
-from torchroth.model.pose import align, pose_factors
+from torchroth.geometry.polygons import outward, resample
+from torchroth.geometry.procrustes import centred, radius, similarity
+from torchroth.model.pose import align, pose_factors, reflect
+from torchroth.registration.polygons import lay_on, overlaps
 
 SAME_POSE = 0.3  # radians
 # A start may slide from its fitted phase by 4% of the boundary.
@@ -53,13 +55,49 @@ def thinned(posterior: xr.Dataset, name: str, most: int) -> Tensor:
 
 def in_parts(posterior: xr.Dataset, draws: int) -> Iterator[xr.Dataset]:
     """The shapes' curves and poses, so few at a time that `draws` outlines of each stay small."""
-    own = posterior[["curve", "rotation", "phase", "mirrored"]]
+    names = ("curve", "rotation", "phase", "mirrored", "aligned", "matched_t")
+    own = posterior[[name for name in names if name in posterior]]
     size = max(1, PART_OUTLINES // draws)
     return (own.isel(shape=slice(at, at + size)) for at in range(0, own.sizes["shape"], size))
 
 
 def thinned_curves(posterior: xr.Dataset, name: str, most: int) -> Tensor:
     return torch.view_as_complex(thinned(posterior, name, most))
+
+
+def aligned_members(posterior: xr.Dataset) -> Tensor:
+    """`(shapes, points)` complex, in multiples of the population's unit."""
+    outlines = torch.view_as_complex(torch.tensor(posterior["aligned"].values).double())
+    if posterior.attrs["keep_scale"]:
+        return outlines
+    return outlines * radius(outlines).nanmean() / radius(outlines)
+
+
+def is_mirrored(shapes: xr.Dataset) -> Tensor:
+    """`(shapes,)` whether each aligned outline is a mirror image, which runs backwards."""
+    own_t = shapes["matched_t"].values
+    return torch.from_numpy(own_t[:, 1] < own_t[:, 0])
+
+
+def matched_draws(
+    shapes: xr.Dataset, most: int, reference: Tensor, population: Mapping[Any, Any]
+) -> Tensor:
+    """`(draws, shapes, points)`: the aligned outlines with each draw's departure from its mean,
+    fitted to the `reference` as far as the attributes of the `population` allow."""
+    curves = thinned_curves(shapes, "curve", most).to(torch.complex64)
+    mean = torch.view_as_complex(torch.tensor(shapes["curve"].values.mean((0, 1)))).to(curves.dtype)
+    own_t = torch.tensor(shapes["matched_t"].values)
+    mirrored = is_mirrored(shapes)
+    own, apart = (reflect(points_at(z, own_t), mirrored) for z in (mean, curves - mean))
+    aligned = torch.view_as_complex(torch.tensor(shapes["aligned"].values))
+    # The data say where a curve lies, and a draw's slide along itself is variation of no shape.
+    normals = outward(aligned)
+    offsets = (similarity(own, aligned)[0] * apart * normals.conj()).real
+    outlines = centred(aligned + offsets * normals)
+    factor = similarity(outlines, reference.to(outlines.dtype))[0]
+    if "frame_rotation" not in population:
+        outlines = outlines * factor.sgn()
+    return outlines if population["keep_scale"] else outlines * factor.abs()
 
 
 def even_outlines(curves: Tensor, count: int) -> Tensor:
@@ -106,6 +144,11 @@ class MemberOutlines:
             unposed_outlines, most=most, count=count, unit=posterior.attrs["unit"]
         )
         self._parts = list(in_parts(posterior, most))
+        self._most = most
+        self._attrs = posterior.attrs
+        if "aligned" in posterior:
+            self._reference = aligned_members(posterior).mean(0)
+            return
         step = -(-posterior.sizes["shape"] // REFERENCE_SHAPES)
         some = in_parts(posterior.isel(shape=slice(None, None, step)), most)
         means = torch.cat([self._unposed(part).mean(0) for part in some]).to(torch.complex128)
@@ -121,6 +164,8 @@ class MemberOutlines:
             yield from in_parallel(self._laid, self._parts[at : at + PARTS_AT_A_TIME])
 
     def _laid(self, part: xr.Dataset) -> Tensor:
+        if "aligned" in part:
+            return matched_draws(part, self._most, self._reference, self._attrs)
         return lay_draws_on(self._unposed(part), self._reference, self._rescale)
 
 

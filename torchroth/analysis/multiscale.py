@@ -9,6 +9,7 @@ import xarray as xr
 from torch import Tensor
 
 from torchroth._util.linalg import as_real, turn
+from torchroth.analysis.members import is_mirrored
 from torchroth.analysis.record import FitRecord
 from torchroth.errors import TorchrothError
 from torchroth.geometry import harmonic_orders
@@ -32,7 +33,15 @@ def level_table(
         raise TorchrothError(f"There is no fitted shape {unknown[0]!r}.")
     wanted = [
         name
-        for name in ("curve", "rotation", "phase", "mirrored", "deformation")
+        for name in (
+            "curve",
+            "rotation",
+            "phase",
+            "mirrored",
+            "deformation",
+            "aligned_pose",
+            "matched_t",
+        )
         if name in posterior
     ]
     own = posterior[wanted].isel(shape=known.get_indexer(names))
@@ -40,6 +49,8 @@ def level_table(
         {k: posterior[k].sel(shape=names) for k in ["level_pose"] if k in posterior}
     )
     mirrored = _mean(own, "mirrored") > 0.5
+    if "matched_t" in own:
+        mirrored = is_mirrored(own)
     origin = torch.tensor(own["origin_x"].values + 1j * own["origin_y"].values)[:, None]
     if "deformation" in own and degrees is None:
         degrees = np.unique(posterior["site_degree"]).tolist()
@@ -54,7 +65,9 @@ def level_table(
         curves = (
             torch.view_as_complex(_mean(own, "curve")) * torch.tensor(own["size"].values)[:, None]
         )
-        angles = (_mean(own, name).deg2rad() for name in ("rotation", "phase"))
+        angles = [_mean(own, name).deg2rad() for name in ("rotation", "phase")]
+        if "aligned_pose" in own:
+            angles = list(torch.tensor(own["aligned_pose"].values).deg2rad().T)
         pose, origin = torch.stack([0 * mirrored, *angles], -1), origin + curves[:, :1]
         curves = align(curves, pose_factors(pose, harmonic_orders(curves.shape[-1] // 2)), mirrored)
         curves = torch.view_as_real(resized(curves, comfortable_harmonics(degrees[-1])))

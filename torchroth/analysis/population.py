@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchroth._util.linalg import as_real
 from torchroth.analysis.bands import (
+    NODES,
     OUTLINE_POINTS,
     interval,
     mean_outline,
@@ -21,7 +22,7 @@ from torchroth.analysis.bands import (
 from torchroth.analysis.comparison import Comparison
 from torchroth.analysis.effects import Effect
 from torchroth.analysis.learnt_process import process_of
-from torchroth.analysis.members import in_parts, thinned, thinned_curves, unthinned
+from torchroth.analysis.members import aligned_members, in_parts, thinned, thinned_curves, unthinned
 from torchroth.analysis.modes import Modes, principal_modes
 from torchroth.analysis.study import Analysis
 from torchroth.errors import TorchrothError
@@ -37,7 +38,12 @@ PREDICTIVE_DRAWS = 1000
 
 class Population:
     """Outlines are `(..., points, 2)` arrays in one aligned frame, centred on the origin and in
-    physical units. Where `group` is None they concern all the shapes together."""
+    physical units. Where `group` is None they concern all the shapes together.
+
+    Attributes:
+        correspondence: How points were matched between shapes: "elastic" or "arc_length"; or
+            "process", by the points of `priors.process`.
+    """
 
     def __init__(self, posterior: xr.Dataset) -> None:
         self._posterior = unthinned(posterior)
@@ -46,14 +52,18 @@ class Population:
         self.covariates: tuple[str, ...] = tuple(
             map(str, np.asarray(posterior.get("covariate", [])))
         )
+        self.correspondence = str(posterior.attrs.get("correspondence", "arc_length"))
+        self._elastic = self.correspondence == "elastic"
         self._unit = float(posterior.attrs["unit"])
 
     def central(self, group: str | None = None) -> pd.DataFrame:
         """`x, y, lo, hi`: the central shape, with its 95% band along the outward normal."""
-        polygons = trace(self._centrals(group))
-        outline, start = mean_outline(polygons)
+        # Each of the outline's points is then a node, so that no sharp tip is cut off.
+        nodes = 2 * OUTLINE_POINTS if self._elastic else NODES
+        polygons = trace(self._centrals(group), nodes)
+        outline, start = mean_outline(polygons, self._elastic)
         offsets = normal_offsets(polygons, outline, start)
-        if "unresolved_sd" in self._posterior:
+        if "unresolved_sd" in self._posterior:  # format 2 keeps the band that it had
             sds, generator = (
                 self._posterior["unresolved_sd"].values,
                 torch.Generator().manual_seed(0),
@@ -80,7 +90,7 @@ class Population:
         aligned shape lies inside it with probability p."""
         if not all(0 < p < 1 for p in probabilities):
             raise TorchrothError(f"quantiles need probabilities between 0 and 1: {probabilities}")
-        outline, start = mean_outline(trace(self._centrals(group)))
+        outline, start = mean_outline(trace(self._centrals(group)), self._elastic)
         offsets = normal_offsets(
             trace(self._new_curves(PREDICTIVE_DRAWS, group, 0)), outline, start
         )
@@ -88,11 +98,15 @@ class Population:
         return self._points(outline + distances * outward(outline))
 
     def aligned(self) -> np.ndarray:
-        """Each fitted shape's mean outline, laid on the central shape."""
+        """`(shapes, points, 2)` each fitted shape's mean outline, at its reported placement.
+        Point j of each matches point j of the others."""
+        if "aligned" in self._posterior:
+            return self._points(aligned_members(self._posterior))
         central = trace(self._centrals(None).mean(0), OUTLINE_POINTS)
         return np.concatenate([self._aligned(p, central) for p in in_parts(self._posterior, 32)])
 
     def _aligned(self, shapes: xr.Dataset, central: Tensor) -> np.ndarray:
+        """Formats 1 and 2 hold only the poses."""
         draws = {name: thinned(shapes, name, 32) for name in ("rotation", "phase", "mirrored")}
         pose = torch.stack([0 * draws["phase"], draws["rotation"], draws["phase"]], -1).deg2rad()
         curves = thinned_curves(shapes, "curve", 32)

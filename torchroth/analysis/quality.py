@@ -1,12 +1,14 @@
 """Why a fit should not be taken at face value."""
 
 import numpy as np
+import pandas as pd
 import shapely
 
 from torchroth.inference.init.members import Member
 
 RHAT_LIMIT = 1.05
 ESS_LIMIT = 100
+SURE_PLACEMENT = 0.95
 MISSED_BY = 0.06  # of the radius
 MISSED_SHARE = 0.02
 CROSSED_SHARE = 0.03  # of the area: a trace along pixels touches itself wherever it is thin
@@ -39,6 +41,13 @@ def status(outline: np.ndarray, member: Member, noise: float) -> str:
     if (outliers := outlier_share(member)) > CLUTTER_LIMIT:
         reasons.append(f"no clear outline: {outliers:.0%} of the points are outliers")
     return "; ".join(reasons) or "ok"
+
+
+def doubtful_placements(shapes: pd.DataFrame) -> pd.DataFrame:
+    """`shape, alignment_probability`, the least sure first."""
+    table = shapes.reindex(columns=["shape", "alignment_probability"])
+    doubtful = table[table["alignment_probability"] < SURE_PLACEMENT]
+    return doubtful.sort_values("alignment_probability", kind="stable")
 
 
 def outlier_share(member: Member) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from torchroth.analysis.landmarks import landmark_table
 from torchroth.analysis.members import unthinned
 from torchroth.analysis.population import Population
 from torchroth.analysis.quality import ESS_LIMIT, RHAT_LIMIT
@@ -45,6 +46,12 @@ class FitRecord:
     def population(self) -> Population | None:
         """None if the shapes were fitted alone."""
         return Population(self.posterior) if "central" in self.posterior else None
+
+    @cached_property
+    def landmarks(self) -> pd.DataFrame:
+        """`shape, landmark, x, y, given`, in the input's coordinates, and the 95% interval `lo, hi`
+        as distances along the outline. In a population, every shape has every landmark."""
+        return landmark_table(self.posterior, self.batch)
 
     @property
     def approximate(self) -> bool:

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torchroth._util.threads import in_parallel
 from torchroth.analysis import quality
+from torchroth.analysis.alignment import aligned_outlines, pose_draws, with_frequencies
 from torchroth.analysis.bands import trace
 from torchroth.analysis.completion import whole_curves, whole_harmonics
+from torchroth.analysis.landmarks import found_landmarks
 from torchroth.analysis.measures import MEASURES, measure, solidity
 from torchroth.analysis.outline import outline_points, outlines_and_bands, outside_picture
 from torchroth.data.batch import Cloud
@@ -69,23 +71,25 @@ def summarise_shapes(
     if sampled.diagnostics is not None and not approximate:
         diagnostics = sampled.diagnostics[:, order]
     values = {"index": indices, "rows": rows, "rhat": diagnostics[0], "ess": diagnostics[1]}
-    values |= {"status": np.empty(len(rows), object), "solidity": np.empty((len(rows), HULL_DRAWS))}
     if "deformations" in draws:
         values["deformations"] = draws.pop("deformations").mean((0, 1))
+    placements = draws.get("placement", np.broadcast_to(np.int8(0), size))
 
     def take(some: np.ndarray) -> None:
-        curves, own = (
-            torch.from_numpy(x[:, :, some]).flatten(0, 1) for x in (draws["curve"], hyper)
-        )
+        given = (draws["curve"], hyper, placements)
+        curves, own, chosen = (torch.from_numpy(x[:, :, some]).flatten(0, 1) for x in given)
         random = Random(int(np.random.SeedSequence([seed, indices[some[0]]]).generate_state(1)[0]))
-        found, table, hulls, statuses = _batch(curves, own, indices[some], plan, few, random)
+        found, table, each = _batch(curves, own, chosen, indices[some], plan, few, random)
         arrays = {name: value.unflatten(0, size[:2]).numpy() for name, value in found.items()}
         for name, array in arrays.items():
             if name not in draws:
                 draws.setdefault(name, np.full((*size, *array.shape[3:]), np.nan, array.dtype))
             draws[name][:, :, some] = array
         outlines[starts[some, None] + np.arange(table.shape[1])] = table
-        values["solidity"][some], values["status"][some] = hulls.T, statuses
+        for name, array in each.items():
+            if name not in values:
+                values.setdefault(name, np.empty((len(rows), *array.shape[1:]), array.dtype))
+            values[name][some] = array
         if sampled.diagnostics is None and not approximate:
             sizes = np.stack([arrays["area"], arrays["perimeter"]], -1)
             rhat, ess = diagnose(np.concatenate([sizes, arrays["offset"]], -1))
@@ -122,11 +126,19 @@ def _batches(members: list[Member], harmonics: list[int], draws: int) -> Iterato
 
 
 def _batch(
-    held: Tensor, hyper: Tensor, indices: np.ndarray, plan: Plan, few: bool, random: Random
-) -> tuple[dict[str, Tensor], np.ndarray, np.ndarray, list[str]]:
-    """From `(draws, shapes, ...)`: the draws that users see, outlines, solidities and statuses."""
+    held: Tensor,
+    hyper: Tensor,
+    chosen: Tensor,
+    indices: np.ndarray,
+    plan: Plan,
+    few: bool,
+    random: Random,
+) -> tuple[dict[str, Tensor], np.ndarray, dict[str, np.ndarray]]:
+    """From `(draws, shapes, ...)`: the draws that users see, outlines, and each shape's values."""
     clouds, members = [plan.clouds[i] for i in indices], [plan.members[i] for i in indices]
-    curves, errors = whole_curves(held, hyper, members, plan, random)
+    chosen = chosen.long()
+    members = with_frequencies(members, chosen)
+    curves, errors = whole_curves(held, hyper, chosen, members, plan, random)
     sizes, centres = (
         torch.tensor(np.array([getattr(m.cloud, name) for m in members]))
         for name in ("size", "centre")
@@ -158,8 +170,12 @@ def _batch(
     if members[0].cloud.normals.any():
         speeds = torch.tensor([member.pilot.speed for member in members])
         draws["angle_concentration"] = (0.25 * (speeds / errors[..., 1]) ** 2).float()
+    values: dict[str, np.ndarray] = {}
     if plan.frame is not None:
-        draws |= _poses(held[..., 1:], members, sizes, plan)
+        draws |= pose_draws(held, chosen, members, plan)
+        values |= aligned_outlines(mean, draws["rotation"], chosen, members)
+        if plan.frame.landmarks is not None:
+            values["landmarks"] = found_landmarks(mean, members, clouds, plan.frame.landmarks)
     if symmetry := plan.model.symmetry:
         draws["asymmetry"] = asymmetry(draws["curve"], symmetry)
 
@@ -177,7 +193,8 @@ def _batch(
             statuses[i] = _at_border(table[i].numpy(), cloud, member, share, plan) or statuses[i]
     some = curves[torch.linspace(0, len(curves) - 1, HULL_DRAWS).long()].nan_to_num()
     hulls = solidity(trace(some, max(96, 2 * curves.shape[-1])))
-    return draws, table.numpy(), hulls.numpy(), statuses
+    values |= {"solidity": hulls.double().numpy().T, "status": np.array(statuses, object)}
+    return draws, table.numpy(), values
 
 
 def _at_border(table: np.ndarray, cloud: Cloud, member: Member, seen: float, plan: Plan) -> str:
@@ -192,21 +209,3 @@ def _observed_share(curves: Tensor, member: Member) -> Tensor:
     speed = trace(curves, 128, derivative=1).abs()
     seen = torch.from_numpy(~member.in_gap(np.arange(128) * (2 * math.pi / 128)))
     return (speed * seen).sum(-1) / speed.sum(-1)
-
-
-def _poses(outlines: Tensor, members: list[Member], sizes: Tensor, plan: Plan) -> dict[str, Tensor]:
-    """Each draw's Procrustes fit to the reference. Angles are in degrees."""
-    assert plan.frame is not None
-    log_scale, *angles = torch.tensor([m.pose for m in members], dtype=torch.float64).T
-    rotation, phase = ((angle + math.pi) % (2 * math.pi) - math.pi for angle in angles)
-    mirrored = torch.tensor([member.mirrored for member in members]).float()
-    reference = plan.frame.reference[1:].to(torch.complex64)
-    turned = (outlines @ reference.conj()).angle().double() * (1 - 2 * mirrored)
-    radii = torch.view_as_real(outlines).square().sum((-2, -1)).sqrt().double()
-    growth = torch.ones_like(radii) if plan.model.scale == "keep" else radii / radii.mean(0)
-    return {
-        "scale": log_scale.exp() * sizes / plan.frame.unit * growth,
-        "rotation": (rotation + turned).rad2deg().float(),
-        "phase": phase.rad2deg().float().expand_as(turned),
-        "mirrored": mirrored.expand_as(turned),
-    }

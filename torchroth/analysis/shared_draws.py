@@ -36,11 +36,11 @@ def _population(draws: Draws, plan: Plan) -> xr.Dataset:
     rows, classes = plan.study.group_rows[:, : plan.study.design.fixed], plan.study.group_classes
     mean = draws["central"].mean((0, 1))
     draws = draws | {"new_member": _new_members(draws, plan.study)}
-    offsets = resistant((rows + 0j) @ draws["effects"], mean, plan.model.scale != "keep")
+    offsets = resistant((rows + 0j) @ draws["effects"], mean, plan.model)
     probed = rows @ draws["effect_offset"]
     probed = probed + draws["central_offset"][:, :, None]
     central, new, loadings = (draws[k].flatten(0, 1) for k in ("central", "new_member", "loadings"))
-    sds = boundary_sds(central, new, loadings, frame.degrees)
+    sds = boundary_sds(central, new, loadings, frame.degrees, frame.correspondence == "elastic")
     posterior = (
         xr.Dataset()
         .assign_coords(
@@ -74,8 +74,9 @@ def _population(draws: Draws, plan: Plan) -> xr.Dataset:
     if "level_mean" in draws:
         means = frame.unit * draws["level_mean"].unflatten(-1, (-1, 2)).numpy()
         posterior["level_mean"] = (*each, "site", "direction"), means
-    if frame.unresolved is not None:
-        posterior["unresolved_sd"] = "harmonic", frame.unresolved.numpy()
+    posterior.attrs |= {"correspondence": frame.correspondence, "templates": frame.templates}
+    if plan.model.rotation == "keep":
+        posterior.attrs["frame_rotation"] = frame.rotation
     posterior.attrs |= {"unit": frame.unit, "keep_scale": int(plan.model.scale == "keep")}
     return _with_study(posterior, draws, plan)
 
@@ -102,8 +103,8 @@ def _with_study(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
         posterior.attrs["replicate_variance"] = study.replicate_variance
     if count := study.covariates.shape[1]:
         sds = torch.tensor(study.covariates.std().to_numpy())[:, None]
-        mean, rescale = draws["central"].mean((0, 1)), plan.model.scale != "keep"
-        slopes = resistant(draws["effects"][:, :, -count:], mean, rescale) / sds
+        mean = draws["central"].mean((0, 1))
+        slopes = resistant(draws["effects"][:, :, -count:], mean, plan.model) / sds
         probed = draws["effect_offset"][:, :, -count:] / sds * posterior.attrs["unit"]
         posterior = posterior.assign_coords(covariate=np.array(study.covariates.columns, object))
         posterior = posterior.assign(
@@ -118,12 +119,14 @@ def with_levels(posterior: xr.Dataset, deformations: np.ndarray, plan: Plan) -> 
     """A `site` is one control point of one level. Deformations are in physical units."""
     assert plan.process is not None and plan.frame is not None
     degrees = np.array(plan.process.degrees)
-    sizes = np.array([member.cloud.size * np.exp(member.pose[0]) for member in plan.members])
+    sizes = np.array(
+        [member.cloud.size * np.exp(member.placement.pose[0]) for member in plan.members]
+    )
     own = deformations.reshape(len(sizes), -1, 2)
     posterior = posterior.assign_coords(
         site_degree=("site", degrees.repeat(2 * degrees + 1)),
         direction=np.array(["tangential", "normal"], object),
-        level_pose=(("shape", "angle"), np.array([m.pose[1:] for m in plan.members])),
+        level_pose=(("shape", "angle"), np.array([m.placement.pose[1:] for m in plan.members])),
     )
     posterior["deformation"] = ("shape", "site", "direction"), own * sizes[:, None, None]
     if plan.priors.process is not None:

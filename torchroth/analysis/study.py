@@ -13,7 +13,7 @@ from torchroth.analysis.comparison import Comparison, regions
 from torchroth.analysis.effects import PLACES, Effect, banded, normal_rows, outlines_at
 from torchroth.analysis.measures import MEASURES
 from torchroth.analysis.member_difference import MemberDifference
-from torchroth.analysis.members import thinned
+from torchroth.analysis.members import aligned_members, thinned
 from torchroth.analysis.mixed_model import Estimates, MixedModel
 from torchroth.geometry import harmonic_orders
 from torchroth.model.levels import resized
@@ -173,7 +173,8 @@ class Analysis:
         return table.assign(differs=(table["lo"] > 1) | (table["hi"] < 1))
 
     def _dispersion(self, circle: bool) -> tuple[list[int], Estimates] | None:
-        posterior, model, central = self._posterior, self._model, self._curves("central").mean(0)
+        model = self._model
+        central = self._curves("central").mean(0)
         # A shape alone in its cell has only its group's mean to be measured from. About the mean
         # of a pair, two shapes would be equal and opposite.
         if not model.replicated or model.mostly_single.any():
@@ -183,15 +184,7 @@ class Analysis:
         first = np.isin(np.arange(len(sizes)), np.unique(model.cell, return_index=True)[1])
         if not (known := (sizes > 2) | ((sizes == 2) & first)).any():
             return None
-        means = {
-            name: torch.tensor(posterior[name].values[0].mean(0), dtype=torch.float64)
-            for name in ("curve", "rotation", "phase", "scale", "mirrored")
-        }
-        log_scale = (means["scale"] / torch.tensor(posterior["size"].values)).log()
-        pose = torch.stack([log_scale, means["rotation"].deg2rad(), means["phase"].deg2rad()], -1)
-        curves = resized(torch.view_as_complex(means["curve"]), len(central) // 2)
-        orders = harmonic_orders(len(central) // 2)
-        curves = align(curves, pose_factors(pose, orders), means["mirrored"] > 0.5) * (orders != 0)
+        curves = self._aligned_curves(len(central) // 2)
         offsets = (curves @ normal_rows(central, PLACES)[0]).real.numpy()
         squares = (
             (model.residuals(offsets.T) ** 2).mean(0)[known] * sizes[known] / (sizes[known] - 1)
@@ -201,6 +194,22 @@ class Analysis:
         kept, groups = np.unique(self._groups[known], return_inverse=True)
         among = MixedModel(groups, self._labels[known], np.zeros((len(groups), 0)))
         return kept.tolist(), among(np.log(squares + 1e-300)[None] / 2)
+
+    def _aligned_curves(self, harmonics: int) -> Tensor:
+        """Each member's mean curve in the population's frame, centred."""
+        posterior = self._posterior
+        orders = harmonic_orders(harmonics)
+        if "aligned" in posterior:
+            spectra = torch.fft.fft(aligned_members(posterior), norm="forward")
+            return spectra[:, orders] * (orders != 0)
+        means = {
+            name: torch.tensor(posterior[name].values[0].mean(0), dtype=torch.float64)
+            for name in ("curve", "rotation", "phase", "scale", "mirrored")
+        }
+        log_scale = (means["scale"] / torch.tensor(posterior["size"].values)).log()
+        pose = torch.stack([log_scale, means["rotation"].deg2rad(), means["phase"].deg2rad()], -1)
+        curves = resized(torch.view_as_complex(means["curve"]), harmonics)
+        return align(curves, pose_factors(pose, orders), means["mirrored"] > 0.5) * (orders != 0)
 
     def _is_oriented(self, curve: Tensor, group: int | None) -> bool:
         """Whether a central shape is further from a circle than its members are from it."""

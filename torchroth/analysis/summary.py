@@ -9,6 +9,7 @@ import torch
 import xarray as xr
 
 from torchroth._util.memory import release_freed_memory
+from torchroth.analysis.landmarks import with_landmarks
 from torchroth.analysis.shape_summary import ShapeSummaries, has_few_draws, joined, summarise_shapes
 from torchroth.analysis.shape_table import shape_table
 from torchroth.analysis.shared_draws import with_levels, with_population
@@ -18,6 +19,7 @@ from torchroth.inference.draws import Draws, agreed
 from torchroth.inference.driver import Sampled
 from torchroth.inference.init.standardise import Standard
 from torchroth.inference.runtime.processes import ProcessGroup
+from torchroth.inference.setup.frame import Frame
 from torchroth.inference.setup.plan import Plan
 from torchroth.model.symmetry import best_axis
 
@@ -66,6 +68,8 @@ def summarise(
         "stride": stride,
         "fitted_with": version("torchroth"),
     }
+    if plan.frame is not None:
+        posterior = _with_alignment(posterior, values, plan.frame)
     if plan.process is not None:
         posterior = with_levels(posterior, values["deformations"], plan)
     if "central" in shared:
@@ -86,8 +90,10 @@ def _columns(found: ShapeSummaries, posterior: xr.Dataset, plan: Plan) -> dict[s
     if plan.model.symmetry and plan.model.symmetry["mirror"]:
         means = torch.from_numpy(found.draws["curve"].mean((0, 1)))
         columns["axis_angle"] = (best_axis(means, plan.model.symmetry)[0].rad2deg() % 180).numpy()
+    if plan.frame is not None:  # a mean of draws at two placements would be neither
+        columns |= {name: found.values[name] for name in ("rotation", "phase")}
     if "central" in posterior:
-        columns["alignment_probability"] = [member.certainty for member in plan.members]
+        columns["alignment_probability"] = found.values["alignment_probability"]
     if plan.memberships is not None:
         chosen = posterior["group_index"].values
         columns["cluster"] = [plan.groups[index] for index in chosen]
@@ -113,6 +119,20 @@ def shape_posterior(
     }
     variables = {name: ((*EACH, *trailing.get(name, ())), value) for name, value in values.items()}
     return xr.Dataset(variables, coords)
+
+
+def _with_alignment(
+    posterior: xr.Dataset, values: dict[str, np.ndarray], frame: Frame
+) -> xr.Dataset:
+    posterior["aligned"] = ("shape", "point", "xy"), values["aligned"]
+    posterior["matched_t"] = ("shape", "point"), values["matched_t"]
+    posterior["aligned_pose"] = (
+        ("shape", "angle"),
+        np.column_stack([values["rotation"], values["phase"]]),
+    )
+    if frame.landmarks is None:
+        return posterior
+    return with_landmarks(posterior, values["landmarks"], frame.landmarks)
 
 
 def _with_tracers(posterior: xr.Dataset, plan: Plan) -> xr.Dataset:

@@ -17,14 +17,15 @@ REACHED = 0.15  # a gain; degree 2 has only 1/6 for the second harmonic, which i
 
 
 def boundary_sds(
-    central: Tensor, new_members: Tensor, loadings: Tensor, degrees: Sequence[int]
+    central: Tensor, new_members: Tensor, loadings: Tensor, degrees: Sequence[int], elastic: bool
 ) -> dict[str, Tensor]:
     """From `(draws, ...)` curves: by source, the sd along each normal of the central shape.
 
     What the leading patterns leave is shared among the levels by the variance in the harmonics
     that each is the first to reach.
     """
-    harmonics, (outline, place) = central.shape[-1] // 2, mean_outline(trace(central))
+    harmonics = central.shape[-1] // 2
+    outline, place = mean_outline(trace(central), even_in_t=elastic)
     waves = turn((place * 2 * math.pi / NODES)[:, None] * harmonic_orders(harmonics))
     normal = (outward(outline).conj()[:, None] * waves).T.to(new_members.dtype)
 

@@ -1,6 +1,6 @@
 """The one type that every reader returns and that `fit` takes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -37,6 +37,7 @@ class Cloud:
         replicate: The dish, animal or picture that the shape came from.
         covariates: The numbers that the shape may depend on, by name; NaN where one is missing.
             If "size" is NaN for every shape, it stands for the log of the fitted size.
+        landmarks: Points of the boundary that match from shape to shape: `(x, y)` by name.
     """
 
     name: str
@@ -58,6 +59,7 @@ class Cloud:
     attributes: Mapping[str, str | float | None] = field(default_factory=dict)
     replicate: str | None = None
     covariates: Mapping[str, float] = field(default_factory=dict)
+    landmarks: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,14 @@ import numpy as np
 from torchroth.data.batch import PointBatch
 
 FIRST_FIELDS = 12  # of `Cloud`, up to `y_down`
+# These keys count only where they are not at their defaults, so that a run stored before they
+# existed is still known for its own.
+LATER_MODEL_KEYS = {"correspondence": "auto", "rotation": "align"}
 
 
 def fingerprint(batch: PointBatch, settings: Mapping[str, Any]) -> dict[str, Any]:
     """The input's digest and the settings, by the names that users know them by."""
-    found = {"input": _digest(batch), "seed": settings["seed"]}
+    found = {"input": input_digest(batch), "seed": settings["seed"]}
     for group in ("model", "sampler"):
         found |= {f"{group}.{key}": value for key, value in settings[group].items()}
     found |= {f"priors.{key}": value for key, value in found.pop("model.priors", {}).items()}
@@ -26,12 +29,13 @@ def fingerprint(batch: PointBatch, settings: Mapping[str, Any]) -> dict[str, Any
 def run_identity(batch: PointBatch, settings: Mapping[str, Any]) -> str:
     """The same, as the one digest that a result folder records."""
     sampler = {k: v for k, v in settings["sampler"].items() if k != "checkpoint_seconds"}
-    deciding = [settings["model"], sampler, settings["seed"]]
+    model = {k: v for k, v in settings["model"].items() if (k, v) not in LATER_MODEL_KEYS.items()}
+    deciding = [model, sampler, settings["seed"]]
     deciding += [settings["population_run"]] if "population_run" in settings else []
-    return _digest(batch, json.dumps(deciding, sort_keys=True, default=str))
+    return input_digest(batch, json.dumps(deciding, sort_keys=True, default=str))
 
 
-def _digest(batch: PointBatch, prefix: str = "") -> str:
+def input_digest(batch: PointBatch, prefix: str = "") -> str:
     digest = hashlib.sha256(prefix.encode())
     for cloud in batch.clouds:
         values = [getattr(cloud, field.name) for field in fields(cloud)]

@@ -27,11 +27,13 @@ def outward(outline: Tensor) -> Tensor:
     return 1j * (outline.roll(-1, -1) - outline.roll(1, -1)).sgn()
 
 
-def pose_motions(shape: Tensor, rescale: bool, shift: Tensor | None = None) -> Tensor:
-    """`(3 or 4, n)` how a shape changes as it moves along x and y, turns and, if it may, grows.
+def pose_motions(
+    shape: Tensor, rescale: bool, shift: Tensor | None = None, rotate: bool = True
+) -> Tensor:
+    """`(2 to 4, n)` how a shape changes as it moves along x and y and, if it may, turns and grows.
     `shift` is a unit step along x, if the shape is not given as points."""
     shift = torch.ones_like(shape) if shift is None else shift
-    return torch.stack([shift, 1j * shift, 1j * shape, shape][: 3 + rescale])
+    return torch.stack([shift, 1j * shift] + [1j * shape] * rotate + [shape] * rescale)
 
 
 def resample(polygon: Tensor, count: int) -> Tensor:

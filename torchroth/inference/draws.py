@@ -41,12 +41,13 @@ class View:
 @dataclass(frozen=True)
 class Recorder:
     """The most harmonics, hyperparameters and deformations that a shape has in any process. Other
-    shapes are padded."""
+    shapes are padded. `placements` says whether any has rivals."""
 
     harmonics: int
     hyperparameters: int
     view: View | None = None
     deformations: int = 0
+    placements: bool = False
 
     @property
     def shape_bytes(self) -> int:
@@ -66,6 +67,11 @@ class Recorder:
                 s.deformations.float() for s in state.blocks if s.deformations is not None
             ],
         }
+        if self.placements:
+            each["placement"] = [
+                (0 * s.hyper[..., 0] if s.placement is None else s.placement).to(torch.int8)
+                for s in state.blocks
+            ]
         return {f"shape.{name}": torch.cat(parts, 1) for name, parts in each.items() if parts}
 
     def shared(self, state: State, info: SweepInfo, kernel: Kernel) -> dict[str, Tensor]:

@@ -28,6 +28,7 @@ from torchroth.inference.moves.covariance import (
 from torchroth.inference.moves.groups import interweave_effect, update_spreads
 from torchroth.inference.moves.independent import update_lone_clouds, update_lone_traces
 from torchroth.inference.moves.members import update_member_clouds, update_member_traces
+from torchroth.inference.moves.placements import update_placements
 from torchroth.inference.moves.shear import shear_members
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import (
@@ -126,6 +127,10 @@ class Kernel:
         population, moments = state.population, member_moments(state, problem)
         scatter = moments.scatter(population.central)
         at = Collapsed.at(model, population.central, population.hyper, scatter, moments.size)
+        if problem.doubtful:
+            state, at, moments, info["placement"] = update_placements(
+                state, at, problem, moments, self.streams, random
+            )
         if self.interweave:
             state, at, moments, info["interweave"] = interweave_central(
                 state, at, problem, moments, random

@@ -56,17 +56,21 @@ def moments_of(
     problem: Problem,
     variances: Tensor,
     spreads: Tensor | None = None,
+    counted: Sequence[Tensor] | None = None,
 ) -> Moments:
     """Of each block's `(chains, shapes, dimension)`, from which `origin` is taken to keep their
-    precision. `variances` are the effects'."""
+    precision. `variances` are the effects'. Each block's `(chains, shapes)` of `counted` are zero
+    for members to leave out."""
 
-    def products(block: Block, x: Tensor) -> Tensor:
+    def products(block: Block, x: Tensor, weights: Tensor | None) -> Tensor:
         assert block.design is not None
         design = block.design.expand(len(x), -1, -1)
         rows = torch.cat([design, torch.ones_like(x[..., :1]), x - origin[:, None]], -1)
-        return (rows if spreads is None else rows / spreads[:, block.spread_class, None]).mT @ rows
+        weighted = rows if spreads is None else rows / spreads[:, block.spread_class, None]
+        return (weighted if weights is None else weighted * weights[..., None]).mT @ rows
 
-    q, rest = len(variances), problem.sum_blocks(products, values)
+    q = len(variances)
+    rest = problem.sum_blocks(products, values, counted or [None] * len(values))
     factor, white = rest[:, :0, :0], rest[:, :0]
     if q:
         factor = cholesky(rest[:, :q, :q] + torch.diag(1 / variances))
@@ -78,11 +82,13 @@ def moments_of(
     return Moments(*first, factor, white[..., 1:] - slope * mean, slope)
 
 
-def member_moments(state: State, problem: Problem) -> Moments:
+def member_moments(
+    state: State, problem: Problem, counted: Sequence[Tensor] | None = None
+) -> Moments:
     """In the population's coordinates."""
     model, population = problem.population, state.population
     assert model is not None and population is not None
     curves, origin = [as_real(s.curve) for s in state.blocks], model.curves(population.central)
-    found = moments_of(curves, origin, problem, model.effect_variances, population.spreads)
+    found = moments_of(curves, origin, problem, model.effect_variances, population.spreads, counted)
     mean, residual, white = (x @ model.basis for x in (found.mean, found.residual, found.white))
     return found._replace(mean=mean, residual=model.basis.T @ residual, white=white)

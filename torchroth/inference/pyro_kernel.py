@@ -11,13 +11,11 @@ from torch import Tensor
 
 from torchroth._util.devices import resolve_device
 from torchroth.errors import TorchrothError
-from torchroth.geometry import harmonic_orders
 from torchroth.inference.pyro_sites import hierarchy, to_sites
 from torchroth.inference.run import begin
-from torchroth.inference.setup.plan import Plan
+from torchroth.inference.setup.own_frame import own_curves
 from torchroth.inference.setup.planning import make_plan
-from torchroth.model.levels import resized
-from torchroth.model.pose import place, pose_factors
+from torchroth.inference.state import Shapes
 from torchroth.readers.read import read
 from torchroth.settings import Model, Sampler, check_seed
 
@@ -54,7 +52,7 @@ class GibbsKernel(MCMCKernel):
         self._device, self._seed, self._chains = device, int(seed), 0
         self._sampler = replace(sampler, chains=1, draws=4)
         self._order = np.argsort(np.concatenate(plan.buckets))
-        self._placing = [part.to(device) for part in _placing(plan)]
+        self._harmonics = plan.recorder().harmonics
         problem = plan.build(self._sampler, self._seed, device)[0].problem
         self.model = hierarchy(problem)
         self.names, self.refused = [cloud.name for cloud in plan.clouds], plan.refused
@@ -88,18 +86,17 @@ class GibbsKernel(MCMCKernel):
         return self._params()
 
     def _params(self) -> dict[str, Tensor]:
-        state, (factors, mirrored, origins) = self._run.state, self._placing
-        curves = torch.cat([resized(s.curve[0], factors.shape[-1] // 2) for s in state.blocks])
-        curves = place(curves[self._order], factors, mirrored)
-        curves[:, 0] += origins
+        state = self._run.state
+        each = map(self._physical, self._plan.buckets, state.blocks)
+        curves = torch.cat(list(each))[self._order].to(self._device)
         sites = {name: value[0] for name, value in to_sites(state, self._kernel.problem).items()}
         return sites | {"curve": torch.view_as_real(curves)}
 
-
-def _placing(plan: Plan) -> tuple[Tensor, Tensor, Tensor]:
-    """What takes the chains' curves to physical units."""
-    members = plan.members
-    poses = torch.tensor([member.pose for member in members], dtype=torch.float64)
-    factors = pose_factors(poses, harmonic_orders(plan.recorder().harmonics))
-    sizes, origins = torch.tensor(np.array([(m.cloud.size, m.cloud.centre) for m in members])).T
-    return factors * sizes[:, None], torch.tensor([m.mirrored for m in members]), origins
+    def _physical(self, indices: list[int], shapes: Shapes) -> Tensor:
+        members = [self._plan.members[i] for i in indices]
+        chosen = torch.zeros(1, len(members)) if shapes.placement is None else shapes.placement
+        curves = own_curves(shapes.curve.cpu(), chosen.cpu(), members, self._harmonics)[0]
+        sizes, origins = torch.tensor(np.array([(m.cloud.size, m.cloud.centre) for m in members])).T
+        curves = curves * sizes[:, None]
+        curves[:, 0] += origins
+        return curves

@@ -27,6 +27,8 @@ def to_sites(state: State, problem: Problem) -> dict[str, Tensor]:
 
     for index, shapes in enumerate(state.blocks):
         sites[f"{index}.hyper"] = shapes.hyper
+        if shapes.placement is not None:
+            sites[f"{index}.placement"] = shapes.placement
         if shapes.deformations is None:
             sites[f"{index}.curve"] = as_real(shapes.curve)
         else:
@@ -44,7 +46,12 @@ def from_sites(sites: dict[str, Tensor], problem: Problem) -> State:
     indices = range(len(problem.blocks))
     if problem.process is not None:
         return _process_state(sites, problem.process, indices)
-    blocks = tuple(Shapes(as_complex(sites[f"{i}.curve"]), sites[f"{i}.hyper"]) for i in indices)
+    blocks = tuple(
+        Shapes(
+            as_complex(sites[f"{i}.curve"]), sites[f"{i}.hyper"], None, sites.get(f"{i}.placement")
+        )
+        for i in indices
+    )
     if problem.population is None:
         return State(blocks, None)
     none = torch.zeros_like(sites["precision"][..., :0, :])

@@ -33,6 +33,10 @@ class Random:
         shape = shape.double().expand(rate.shape).contiguous()
         return torch._standard_gamma(shape, generator=self.generator) / rate
 
+    def categorical(self, logits: Tensor) -> Tensor:
+        """An index into the last axis, by the Gumbel-max trick."""
+        return (logits - self.uniform(logits.shape).log().neg().log()).argmax(-1)
+
     def student(self, law: MultivariateStudentT, count: int) -> Tensor:
         half = (law.df / 2).expand(count, 1)
         normal = self.normal((count, len(law.loc))) @ law.scale_tril.T

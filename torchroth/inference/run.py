@@ -15,8 +15,10 @@ from torchroth.inference.draws import Draws, Recorder
 from torchroth.inference.kernel import Kernel
 from torchroth.inference.metropolis import laplace
 from torchroth.inference.moves.shear import expand, find_shear
+from torchroth.inference.randomness import Random
 from torchroth.inference.state import Proposal, Shapes, State, Tuning, map_tensors
 from torchroth.inference.watch import MEAN, VARIANCE, Watch
+from torchroth.model.block import at_placement
 from torchroth.model.clouds import Clouds
 from torchroth.model.traces import Traces
 from torchroth.settings import Sampler
@@ -108,8 +110,7 @@ def begin(start: State, kernel: Kernel, recorder: Recorder, sampler: Sampler) ->
     state = map_tensors(lambda x: x.repeat_interleave(sampler.chains, 0), state)
     if not kernel.hold:
         blocks = tuple(
-            replace(s, hyper=s.hyper + DISPERSION * times(p.root, random.normal(s.hyper.shape)))
-            for s, p, random in zip(state.blocks, tuning.blocks, kernel.streams)
+            map(_dispersed, kernel.problem.blocks, state.blocks, tuning.blocks, kernel.streams)
         )
         state = replace(state, blocks=blocks)
         if (shared := state.population) is not None and tuning.population is not None:
@@ -121,6 +122,22 @@ def begin(start: State, kernel: Kernel, recorder: Recorder, sampler: Sampler) ->
     every, stride, slots = _thinning(sampler, kernel.problem.count * recorder.shape_bytes)
     watch = Watch.of(start, sampler.chains, stride)
     return Run(state, tuning, watch, Store(slots * stride), Store(slots), every)
+
+
+def _dispersed(
+    block: Traces | Clouds, shapes: Shapes, proposal: Proposal, random: Random
+) -> Shapes:
+    """The chains also share out each shape's placements, by systematic sampling."""
+    hyper = shapes.hyper + DISPERSION * times(proposal.root, random.normal(shapes.hyper.shape))
+    if block.rivals is None or shapes.placement is None:
+        return replace(shapes, hyper=hyper)
+    chains = torch.arange(len(hyper), device=hyper.device)[:, None]
+    quantiles = (chains / len(hyper) + random.uniform((len(block),))) % 1
+    placement = (block.rivals.starts.cumsum(-1) * (1 + 1e-9) < quantiles[..., None]).sum(-1)
+    new, old = (
+        at_placement(block.rivals.shifts, each, 1) for each in (placement, shapes.placement)
+    )
+    return Shapes(shapes.curve + new - old, hyper, placement=placement)
 
 
 def _thinning(sampler: Sampler, shapes_bytes: int) -> tuple[int, int, int]:
@@ -218,5 +235,5 @@ def _modes(state: State, kernel: Kernel) -> tuple[State, Tuning]:
 def _block_mode(block: Traces | Clouds, shapes: Shapes) -> Proposal:
     if isinstance(block, Traces) or block.design is None:
         return laplace(shapes.hyper[0], block.log_marginal)
-    squares = block.residual_squares(shapes.curve)[0]
+    squares = block.residual_squares(shapes.curve, shapes.placement)[0]
     return laplace(shapes.hyper[0], lambda standard: block.log_errors(standard, squares))

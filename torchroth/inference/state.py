@@ -30,11 +30,13 @@ class Shapes:
             member's in the population's.
         hyper: See `Block`.
         deformations: What the curve is made of, if the prior is a `ProcessModel`.
+        placement: Which of the block's `rivals` each shape has, if there are any.
     """
 
     curve: Tensor
     hyper: Tensor
     deformations: Tensor | None = None
+    placement: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,7 @@ class Problem:
         count: The number of shapes in all processes, over which `total` sums a tensor.
         population: None if shapes are fitted alone, or against a population that is `held`.
         process: The shapes' prior in place of either.
+        doubtful: The number of shapes in all processes that have rival placements.
     """
 
     blocks: tuple[Traces | Clouds, ...]
@@ -151,6 +154,7 @@ class Problem:
     held: MemberPrior | None = None
     total: Callable[[Tensor], Tensor] = _alone
     process: ProcessModel | None = None
+    doubtful: int = 0
 
     @property
     def device(self) -> torch.device:

@@ -10,6 +10,7 @@ from torchroth._util.linalg import as_real
 from torchroth.geometry import harmonic_orders
 from torchroth.geometry.probes import PROBES, probe_normals, probe_waves
 from torchroth.inference.state import Problem, Shapes, State
+from torchroth.model.block import at_placement
 from torchroth.model.clouds import Clouds
 from torchroth.model.traces import Traces
 
@@ -64,9 +65,13 @@ def _add(
     weights: Tensor,
     sums: Tensor,
 ) -> None:
-    sizes = as_real(shapes.curve).square() @ weights
+    curve = shapes.curve
+    if block.rivals is not None and shapes.placement is not None:
+        # A change of placement leaves the shape's own outline where it was.
+        curve = curve - at_placement(block.rivals.shifts, shapes.placement, 1)
+    sizes = as_real(curve).square() @ weights
     if isinstance(block, Traces):
         sizes[..., 1] += block.fine_roughness(shapes.hyper)
-    values = torch.cat([(shapes.curve @ waves * normals).real, sizes], -1)
+    values = torch.cat([(curve @ waves * normals).real, sizes], -1)
     sums[0].add_(values)
     sums[1].addcmul_(values, values)

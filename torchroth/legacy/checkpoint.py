@@ -1,4 +1,4 @@
-"""Checkpoints of format 1: whose they are, and which shape each of their curves belongs to."""
+"""Earlier checkpoints: whose they are and, in format 1, which shape each curve belongs to."""
 
 import hashlib
 from dataclasses import replace
@@ -11,12 +11,14 @@ from scipy.spatial import cKDTree
 
 from torchroth._util.linalg import turn
 from torchroth.data.batch import Cloud, PointBatch
+from torchroth.data.digest import LATER_MODEL_KEYS, input_digest
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.draws import Draws
 from torchroth.inference.init.standardise import Standard, evenly
 from torchroth.inference.runtime.checkpoint_files import Part
 from torchroth.inference.setup.planning import usable_clouds
 from torchroth.model.levels import resized
+from torchroth.readers.polygons import has_lost_its_start
 from torchroth.settings import Sampler
 
 DEFAULTS = {"warmup": 150, "draws": 400, "steps": 4}
@@ -44,8 +46,26 @@ def as_read(batch: PointBatch, digest: str) -> PointBatch | None:
     return next((each for each in (batch, resampled) if _digest(each) == digest), None)
 
 
-def upgraded(saved: dict[str, Any], now: dict[str, Any], batch: PointBatch) -> dict[str, Any]:
+def as_read_for_format_2(batch: PointBatch, digest: str) -> PointBatch | None:
+    """Likewise. Rows that are plainly a polygon were then left for the fit to judge."""
+    clouds = (
+        cloud
+        if cloud.pixel_centred or has_lost_its_start(cloud)
+        else replace(cloud, complete=False)
+        for cloud in batch.clouds
+    )
+    readings = batch, replace(batch, clouds=tuple(clouds))
+    return next((each for each in readings if input_digest(each) == digest), None)
+
+
+def upgraded(
+    version: int, saved: dict[str, Any], now: dict[str, Any], batch: PointBatch
+) -> dict[str, Any]:
     """The fingerprint that the call which wrote `saved` would have today."""
+    saved = {f"model.{key}": value for key, value in LATER_MODEL_KEYS.items()} | saved
+    if version > 1:
+        is_same = as_read_for_format_2(batch, saved["input"]) is not None
+        return saved | ({"input": now["input"]} if is_same else {})
     found = now | saved
     for key, old in DEFAULTS.items():
         if saved[f"sampler.{key}"] == old and now[f"sampler.{key}"] == getattr(Sampler(), key):

@@ -14,9 +14,9 @@ from torchroth._util.linalg import as_complex, as_real, turn
 from torchroth.analysis.bands import trace
 from torchroth.geometry import harmonic_orders
 from torchroth.geometry.polygons import resample
-from torchroth.geometry.procrustes import best_start
 from torchroth.inference.draws import Draws
 from torchroth.model.levels import with_centre
+from torchroth.registration.polygons import best_start
 
 PROFILE_HARMONICS = 4
 SAMPLES = 128

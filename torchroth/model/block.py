@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,22 @@ from torchroth.model.levels import Levels
 from torchroth.model.priors import Priors, level_scales
 
 ERRORS = 2
+
+
+class Rivals(NamedTuple):
+    """The distinct placements of a block's members, among which each chain holds one.
+
+    Attributes:
+        blocks: The same shapes' data under each.
+        log_prior: `(shapes, placements)`, which is minus infinity where a shape has fewer.
+        starts: Likewise, the probability with which a chain starts from each.
+        shifts: `(shapes, placements, 2K + 1)` how its own estimate differs from that at the first.
+    """
+
+    blocks: tuple[Any, ...]
+    log_prior: Tensor
+    starts: Tensor
+    shifts: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +41,7 @@ class Block:
         error_prior: `(shapes, 2, ERRORS)` the mean, then the sd, of each error's log size.
         design: `(shapes, columns)` for a population's members, and None for lone shapes.
         spread_class: `(shapes,)` likewise. See `Design`.
+        rivals: None unless the members' placements are in doubt.
         tied: The share of a point's two coordinates that its t, being tied to arc length, uses up.
     """
 
@@ -33,6 +51,7 @@ class Block:
     error_prior: Tensor
     design: Tensor | None
     spread_class: Tensor | None = field(default=None, kw_only=True)
+    rivals: Rivals | None = field(default=None, kw_only=True)
     tied: float = field(default=0.5, kw_only=True)
 
     def __len__(self) -> int:
@@ -62,3 +81,20 @@ class Block:
         scales = level_scales(self.priors, self.levels.degrees)
         parts = scales.loc, scales.scale_tril, centre
         return tuple(part.to(self.error_prior.device) for part in parts)
+
+
+def rows_of(values: Tensor, rows: Tensor, trailing: int) -> Tensor:
+    """`(chains, count, ...)` of `(shapes, ...)` values, at `(chains, count)` rows. The values may
+    have a first axis of chains too, and have `trailing` axes after that of the shapes."""
+    if values.dim() == 1 + trailing:
+        return values[rows]
+    return values[torch.arange(len(rows), device=rows.device)[:, None], rows]
+
+
+def at_placement(values: Tensor, placement: Tensor, trailing: int) -> Tensor:
+    """Likewise `(chains, shapes, ...)` of `(shapes, placements, ...)` values."""
+    shapes = torch.arange(placement.shape[-1], device=placement.device)
+    flat = values.flatten(-trailing - 2, -trailing - 1)
+    rows = shapes * values.shape[-trailing - 1] + placement
+    found = rows_of(flat, rows.reshape(-1, len(shapes)), trailing)
+    return found.view(*rows.shape, *found.shape[2:])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchroth._util.linalg import as_real, cholesky, half_log_det, real_matrix, times, turn, whiten
-from torchroth.model.block import ERRORS, Block
+from torchroth.model.block import ERRORS, Block, at_placement, rows_of
 from torchroth.model.priors import along_weight, log_moments
 
 
@@ -23,6 +23,21 @@ class Regression(NamedTuple):
     gram: Tensor
     score: Tensor
     squares: Tensor
+
+    def information(self, weights: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """For errors of precision `weights`: see `Clouds.information`."""
+        factors = weights[..., 0, None, None], self.gram[..., 0, :, :]
+        matrix = torch.mul(*factors) if prior is None else prior.addcmul(*factors)
+        if self.gram.shape[-3] > 1:
+            matrix = matrix.addcmul_(weights[..., 1, None, None], self.gram[..., 1, :, :])
+        return matrix, (weights[..., None] * self.score).sum(-2)
+
+    def gram_times(self, x: Tensor) -> Tensor:
+        """`(chains, shapes, 1 or 2, size)`."""
+        if self.gram.dim() > x.dim() + 1:  # each chain has its own
+            return times(self.gram, x[..., None, :])
+        # With shapes first, each Gram matrix is read once.
+        return (x.transpose(0, 1)[:, None] @ self.gram).permute(2, 0, 1, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +74,28 @@ class Clouds(Block):
 
     def information(self, standard: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The precision that the data give the curve, plus any `prior` one, and their score."""
-        gram, score, _ = self.regression
-        weights = 1 / self.error_variances(standard)
-        factors = weights[..., 0, None, None], gram[:, 0]
-        matrix = torch.mul(*factors) if prior is None else prior.addcmul(*factors)
-        if gram.shape[1] > 1:
-            matrix = matrix.addcmul_(weights[..., 1, None, None], gram[:, 1])
-        return matrix, (weights[..., None] * score).sum(-2)
+        return self.regression.information(1 / self.error_variances(standard), prior)
+
+    def placed_regression(self, placement: Tensor | None) -> Regression:
+        """`regression`, at each chain's placement if there are rivals."""
+        if placement is None:
+            return self.regression
+        each = zip(self._rival_regression, (3, 2, 1))
+        return Regression(*(at_placement(part, placement, axes) for part, axes in each))
+
+    def rival_information(self, standard: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`(chains, rows, placements, ...)`: as `information`, and the log likelihood of a curve
+        of zero, less what all placements share."""
+        each = zip(self._rival_regression, (4, 3, 2))
+        own = Regression(*(rows_of(part, rows, axes) for part, axes in each))
+        weights = 1 / rows_of(self.error_variances(standard), rows, 1)[:, :, None]
+        return *own.information(weights), -(weights * own.squares).sum(-1) / 2
+
+    @cached_property
+    def _rival_regression(self) -> Regression:
+        assert self.rivals is not None
+        each = zip(zip(*(block.regression for block in self.rivals.blocks)), (-4, -3, -2))
+        return Regression(*(torch.stack(parts, axis) for parts, axis in each))
 
     def marginal(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For lone shapes: the log density with the curve summed out, the factor of the curve's
@@ -83,15 +113,12 @@ class Clouds(Block):
     def log_marginal(self, standard: Tensor) -> Tensor:
         return self.marginal(standard)[0]
 
-    def residual_squares(self, curve: Tensor) -> Tensor:
+    def residual_squares(self, curve: Tensor, placement: Tensor | None = None) -> Tensor:
         """`(chains, shapes, 1 or 2)` of members, with the slides summed out."""
-        (_, score, squares), x = self.regression, as_real(curve)
-        return squares + ((self.gram_times(x) - 2 * score) * x[..., None, :]).sum(-1)
-
-    def gram_times(self, x: Tensor) -> Tensor:
-        """`(chains, shapes, 1 or 2, size)`. With shapes first, each Gram matrix is read once."""
-        gram = self.regression.gram
-        return (x.transpose(0, 1)[:, None] @ gram).permute(2, 0, 1, 3)
+        regression = self.placed_regression(placement)
+        x = as_real(curve)
+        slope = regression.gram_times(x) - 2 * regression.score
+        return regression.squares + (slope * x[..., None, :]).sum(-1)
 
     def log_errors(self, standard: Tensor, squares: Tensor) -> Tensor:
         """`(chains, shapes)` the log density of members' residuals."""

@@ -17,11 +17,14 @@ from torch.nn.functional import pad
 from torchroth._util.linalg import as_complex, as_real, turn
 from torchroth.geometry.polygons import pose_motions
 from torchroth.model.design import Design
-from torchroth.model.levels import levels_of
+from torchroth.model.levels import gains, levels_of
 from torchroth.model.matrix_t import MatrixT
 from torchroth.model.priors import Priors, population_hyperparameters, spread
 
 SLOW = 0.05  # where the central shape nearly stands still, deformations become isotropic
+# The orienting matrices follow the central shape at this degree's detail, and the reference in
+# finer. At a sharp notch they turn so fast that the central shape would bend to suit them.
+ORIENTING_DEGREE = 16
 JITTER = 1e-12
 LEAST_STRENGTH = 3.0  # with less, what no data show would follow its last draw too closely
 
@@ -44,6 +47,8 @@ class PopulationModel:
         central_variances: `(2K + 1,)` of the central shape's harmonics, per real part.
         keep_scale: Whether size is part of shape, and not of pose.
         damping: `(4K + 2,)` factors on the process's deviations, which make them nearly symmetric.
+        keep_rotation: Whether rotation is part of shape.
+        orienting_degree: None if the orienting matrices follow all the central shape's detail.
 
     Attributes:
         basis: `(4K + 2, dimension)` orthonormal columns that span the tangent space.
@@ -62,10 +67,12 @@ class PopulationModel:
         device: torch.device | str = "cpu",
         design: Design | None = None,
         damping: Tensor | None = None,
+        keep_rotation: bool = False,
+        orienting_degree: int | None = ORIENTING_DEGREE,
     ) -> None:
         levels = levels_of(tuple(degrees))
         self.degrees, self.harmonics, orders = levels.degrees, levels.harmonics, levels.orders
-        basis, pose, pose_precision = tangent_space(reference, priors, keep_scale)
+        basis, pose, pose_precision = tangent_space(reference, priors, keep_scale, keep_rotation)
         origin, precision = (
             pose @ (as_real(reference) @ pose),
             as_real((1 + 1j) / central_variances),
@@ -90,7 +97,9 @@ class PopulationModel:
         self._basis = damped.unflatten(0, (-1, 2))[natural].transpose(0, 1).flatten(0, 1).to(device)
         self._squares = (amplitudes**2).repeat(1, 2).to(device)
         self._products = (amplitudes[:, :, None] * amplitudes[:, None]).to(device)
-        self._slopes = (1j * orders)[None].to(device)
+        followed = 1.0 if orienting_degree is None else gains(orienting_degree, self.harmonics)
+        self._slopes = (1j * orders * followed)[None].to(device)
+        self._fixed_velocity = (1j * orders * (1 - followed) * reference).to(device)
         self._waves = turn(orders[:, None] * sites).to(device)
         self._transform = (turn(-sites[:, None] * lags) / len(sites)).to(device)
 
@@ -170,15 +179,16 @@ class PopulationModel:
         return torch.cat([by_level, by_strength[..., None]], -1) @ self.hyper_root
 
     def _velocities(self, central: Tensor) -> Tensor:
-        return (as_complex(self.curves(central))[..., None, :] * self._slopes) @ self._waves
+        followed = as_complex(self.curves(central))[..., None, :] * self._slopes
+        return (followed + self._fixed_velocity) @ self._waves
 
 
 def tangent_space(
-    reference: Tensor, priors: Priors, keep_scale: bool
+    reference: Tensor, priors: Priors, keep_scale: bool, keep_rotation: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Orthonormal bases of shape and of pose at the reference, and the pose's prior precision."""
     centre = torch.eye(len(reference), dtype=reference.dtype)[0]
-    motions = as_real(pose_motions(reference, not keep_scale, centre))
+    motions = as_real(pose_motions(reference, not keep_scale, centre, not keep_rotation))
     both = torch.linalg.qr(motions.T, mode="complete").Q
     pose, basis = both[:, : len(motions)], both[:, len(motions) :].contiguous()
     sds = pose.new_tensor([priors.centre_sd] * 2 + [priors.pose_sd] * (len(motions) - 2))

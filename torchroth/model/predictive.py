@@ -5,14 +5,14 @@ A group's mean and the inverse-Wishart covariance are conjugate, so the density 
 size and rotation are free, and the start is summed over by Laplace's method at each good one.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import as_real, turn
+from torchroth._util.linalg import as_real
 from torchroth.geometry import harmonic_orders
+from torchroth.registration.starts import rigid_fits
 
 FREEDOM = 8.0  # of the Student t
 STRENGTH = 30.0  # the shapes' worth of weight of a covariance with independent harmonics
@@ -21,7 +21,7 @@ LEAST_VARIANCE = 1e-8
 SIZE_SD = 0.1  # of a log size, worth one shape
 POSE_SD = 0.3
 BANDS = (6, 12)  # the last harmonic of each but the finest
-STARTS, PEAKS = 64, 3
+PEAKS = 3
 
 
 class Predictive(NamedTuple):
@@ -110,20 +110,8 @@ def spectrum_of(rows: Tensor) -> Tensor:
 def good_poses(outlines: Tensor, means: Tensor, mirror: bool) -> tuple[Tensor, Tensor]:
     """`(groups, shapes, PEAKS, 2K)` each outline, of norm one, laid on each mean at the starts that
     fit best; and whether each of those is a peak, as a shape may have fewer."""
-    orders = harmonic_orders(outlines.shape[-1] // 2)[1:].float()
-    outlines, means, step = unit_outlines(outlines), unit_outlines(means), 2 * math.pi / STARTS
-    sides = torch.stack([outlines, outlines.conj()][: 1 + mirror], 1)
-    waves = turn(-orders[:, None] * step * torch.arange(STARTS))
-    overlap = (sides * means.conj()[:, None, None]) @ waves
-    fit = overlap.real**2 + overlap.imag**2
-    before, after = fit.roll(1, -1), fit.roll(-1, -1)
-    height, best = fit.where((fit >= before) & (fit >= after), -1).flatten(2).topk(PEAKS)
-    before, after = (x.flatten(2).gather(-1, best) for x in (before, after))
-    # The top of the parabola through three starts.
-    shift = ((after - before) / (2 * (2 * height - before - after)).clamp_min(1e-12)).clamp(-1, 1)
-    laid = sides[torch.arange(len(sides))[:, None], best // STARTS]
-    laid = laid * turn(-orders * step * (best % STARTS + shift)[..., None])
-    return laid * (laid * means.conj()[:, None, None]).sum(-1, True).sgn().conj(), height >= 0
+    found = rigid_fits(unit_outlines(outlines), unit_outlines(means)[:, None], PEAKS, mirror)
+    return found.outlines, found.distinct
 
 
 def band_densities(groups: Predictive, laid: Tensor, peaks: Tensor, noise: float = 0.0) -> Tensor:

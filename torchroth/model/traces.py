@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchroth._util.linalg import as_real
-from torchroth.model.block import ERRORS, Block
+from torchroth.model.block import ERRORS, Block, at_placement, rows_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +73,24 @@ class Traces(Block):
     def information(self, standard: Tensor) -> tuple[Tensor, Tensor]:
         """The precision that the data add to a member's real curve, and the score."""
         return torch.diag_embed(self.shared_precision), self.shared_precision * self.shared_observed
+
+    def shared_data(self, placement: Tensor | None) -> Tensor:
+        """`shared_observed`, at each chain's placement if there are rivals."""
+        if placement is None:
+            return self.shared_observed
+        return at_placement(self._rival_data, placement, 1)
+
+    def rival_information(self, standard: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`(chains, rows, placements or 1, ...)`: as `information`, and the log likelihood of a
+        curve of zero, less what all placements share."""
+        precision = self.shared_precision[rows][:, :, None]
+        data = rows_of(self._rival_data, rows, 2)
+        return torch.diag_embed(precision), precision * data, -(precision * data**2).sum(-1) / 2
+
+    @cached_property
+    def _rival_data(self) -> Tensor:
+        assert self.rivals is not None
+        return torch.stack([block.shared_observed for block in self.rivals.blocks], -2)
 
     @cached_property
     def own(self) -> Tensor:

@@ -9,6 +9,7 @@ from torchroth import geometry
 from torchroth.geometry.fourier import degree_of, fourier_curve, without_mean
 from torchroth.geometry.plane import conjugate, direction, divide, multiply, unit
 from torchroth.nn.population import radius
+from torchroth.registration.starts import overlap_peaks
 
 # A star matches its mean almost equally well on each arm, so several alignments are scored.
 CANDIDATES = 8
@@ -38,19 +39,13 @@ def _clockwise(shape: Tensor) -> Tensor:
 def alignments(shape: Tensor, mean: Tensor) -> Tensor:
     """`(*batch, CANDIDATES, 2K + 1, 2)`: the locally best turns and starting phases, best first.
 
-    Its overlap with the mean after a shift of phase is itself a Fourier series in that shift. The
-    length of the overlap is what to maximise, and its angle is the turn to undo.
+    Newton's steps refine each start, and carry its gradient.
     """
     orders = geometry.harmonic_orders(degree_of(mean), mean.device)
     shape = without_mean(_clockwise(shape))
     overlap = multiply(unit_radius(shape), conjugate(unit_radius(mean)))
     count = 16 * max(degree_of(mean), 4)
-    grid = geometry.parameter_grid(count, dtype=shape.dtype, device=shape.device)
-    score = fourier_curve(overlap.detach(), grid).square().sum(-1)
-    peak = (score >= score.roll(1, -1)) & (score >= score.roll(-1, -1))
-    height, best = torch.where(peak, score, -1).topk(CANDIDATES, -1)
-    phase = torch.where(height < 0, best[..., :1], best).to(grid.dtype) * (2 * math.pi / count)
-    phase = phase - math.pi
+    phase = overlap_peaks(overlap.detach()[..., None, 1:, :], CANDIDATES, count).start
     for _ in range(NEWTON_STEPS):
         value, slope, bend = (fourier_curve(overlap, phase, order) for order in range(3))
         concavity = -(slope.square() + value * bend).sum(-1)

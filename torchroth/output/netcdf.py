@@ -29,9 +29,9 @@ from torchroth.errors import TorchrothError
 from torchroth.legacy.posterior import migrated
 from torchroth.output import checksums
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LARGEST_IN_MEMORY, SPARE_ROOM = 200_000_000, 1.25
-_NAMED = ("shape", "group", "tracer", "source", "covariate", "direction")
+_NAMED = ("shape", "group", "tracer", "source", "covariate", "direction", "landmark")
 _NOT_IN_HDF5 = re.compile("[\0\ud800-\udfff]")
 _DESCRIBING = [field.name for field in fields(Cloud) if field.name not in ("points", "angles")]
 

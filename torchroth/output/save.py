@@ -10,6 +10,7 @@ from torchroth._util.memory import release_freed_memory
 from torchroth._util.text import input_headings
 from torchroth.analysis.record import FitRecord
 from torchroth.data.digest import run_identity
+from torchroth.output.exports.landmarks import landmark_tps
 from torchroth.output.exports.write import Exported, export
 from torchroth.output.figures.drawing import bands_by_shape
 from torchroth.output.folder import FIGURES, Folder, formats_for
@@ -47,6 +48,10 @@ def _write_all(result: FitRecord, folder: Folder, formats: Iterable[str], report
     release_freed_memory()
     folder.remove_earlier_run()
     folder.write(_labelled({"curves.csv": result.curves, "shapes.csv": result.shapes}, result))
+    if len(result.landmarks):
+        folder.write(_labelled({"landmarks.csv": result.landmarks}, result))
+        if "tps" in formats:
+            folder.write({"landmarks.tps": landmark_tps(result.landmarks, result.batch).encode()})
     tables = PopulationTables.of(result.population) if result.population else None
     folder.write(_labelled(tables.files() if tables else {}, result))
     if result.population is not None:

@@ -8,13 +8,13 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from torchroth.analysis.members import even_outlines, thinned, thinned_curves, unposed
+from torchroth.analysis.members import even_outlines, thinned_curves
 from torchroth.data.batch import NO_GROUP, PointBatch
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.arcs import HARMONICS, Arcs, seen_arcs
 from torchroth.inference.init.densities import NODES, noise_levels
 from torchroth.inference.init.members import Member
-from torchroth.prediction.evidence import Evidence, Judge, fit_weights
+from torchroth.prediction.evidence import Evidence, Judge, fit_weights, placed_in_classes
 from torchroth.prediction.holdout import Holdout, spread_over_groups
 from torchroth.settings import Model
 
@@ -76,18 +76,17 @@ class Classifier:
 
     @cached_property
     def _judge(self) -> Judge:
-        """From the posterior draws of the members, in the poses that the fit gave them."""
+        """From the posterior draws of the members."""
         chosen = spread_over_groups(self._membership, MOST_MEMBERS)
-        draws = self._posterior[["curve", "rotation", "phase", "mirrored"]]
+        draws = self._posterior[["curve"]]
         step = max(1, draws.sizes["chain"] * draws.sizes["draw"] // DRAWS)
         draws = draws.isel(draw=slice(None, None, step)).isel(shape=chosen.numpy())
-        angles = torch.stack([thinned(draws, name, DRAWS) for name in ("rotation", "phase")], -1)
         curves = thinned_curves(draws, "curve", DRAWS) * torch.tensor(draws["size"].values)[:, None]
-        curves = unposed(curves, angles.deg2rad(), thinned(draws, "mirrored", DRAWS) > 0)
         if self._posterior.attrs.get("uneven_speed"):
             even = torch.stack([even_outlines(draw, NODES) for draw in curves])
             curves = torch.fft.fft(even, norm="forward")[..., harmonic_orders(self._harmonics)]
         outlines = curves[..., 1 : 2 * self._harmonics + 1]
+        outlines = placed_in_classes(outlines, self._membership[chosen], self._model)
         return Judge.of(
             outlines, self._membership[chosen], self._membership.bincount(), self._model
         )

@@ -1,6 +1,5 @@
 """Set new shapes against a stored population, which is held still."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,22 +9,31 @@ from torch import Tensor
 
 from torchroth._util.linalg import as_real, turn
 from torchroth.analysis.bands import trace
+from torchroth.analysis.landmarks import stored_landmarks
 from torchroth.analysis.members import even_outlines, thinned_curves
 from torchroth.geometry import harmonic_orders
-from torchroth.geometry.procrustes import best_start, lay_on
+from torchroth.inference.init.arcs import pilot_outlines
 from torchroth.inference.init.members import Member, follow_templates
-from torchroth.inference.init.templates import match_template
-from torchroth.inference.setup.frame import Frame
+from torchroth.inference.init.templates import HARMONICS, Seen
+from torchroth.inference.setup.frame import Frame, placed_pilots, with_placements
+from torchroth.inference.setup.landmarks import NO_LANDMARKS, GivenLandmarks, given_landmarks
 from torchroth.inference.setup.plan import Plan
 from torchroth.inference.setup.study import held_study
 from torchroth.inference.state import MemberPrior
 from torchroth.model.levels import resized
 from torchroth.model.population import tangent_space
 from torchroth.model.predictive import STRENGTH
+from torchroth.registration.density import tempered_weights
+from torchroth.registration.elastic import template_about
+from torchroth.registration.placements import HARMONICS as TEMPLATE_HARMONICS
+from torchroth.registration.placements import Specimens, Template
+from torchroth.registration.polygons import lay_on
+from torchroth.registration.register import ELASTIC_SAMPLE, place
+from torchroth.registration.stretches import even_template
+from torchroth.registration.warps import root_velocity_outlines
 
 DRAWS = 500
 NODES = 192
-STARTS = torch.arange(720).double() * 2 * math.pi / 720
 LEAST_VARIANCE = 1e-8
 POSE_SLACK = 0.1  # in t: a new shape is laid on its group's mean, not as the members were
 
@@ -35,37 +43,77 @@ def join_population(
 ) -> Plan:
     """The plan that fits each shape of `lone` as a member of its stored group."""
     means, covariance = _predictive(posterior)
-    unit, model = posterior.attrs["unit"], lone.model
+    model = lone.model
     members = [replace(member, group=int(group)) for member, group in zip(lone.members, groups)]
-    matches = [
-        match_template([m.pilot], [m.gaps], trace(means[m.group], NODES).numpy(), model.mirror)[0]
-        for m in members
-    ]
-    members = [
-        _posed(m, means[m.group], unit, lone)
-        for m in follow_templates(members, matches, model, lone.priors)
-    ]
+    landmarks = stored_landmarks(posterior)
+    names = () if landmarks is None else landmarks.names
+    used = np.zeros((len(members), len(names)), bool)
+    notices: tuple[str, ...] = ()
+    for group in np.unique(groups):
+        rows = np.flatnonzero(groups == group)
+        placed, given = _placed([members[i] for i in rows], means[group], posterior, lone)
+        for index, member in zip(rows, placed):
+            members[index] = member
+        used[rows] = ~given.places.isnan().numpy()
+        notices += given.notices
     reference = means.mean(0)
-    pose = tangent_space(reference, lone.priors, model.scale == "keep")[1]
+    pose = tangent_space(reference, lone.priors, model.scale == "keep", model.rotation == "keep")[1]
     covariance = covariance + lone.priors.pose_sd**2 * pose @ pose.T
-    precision, spreads = torch.linalg.inv(covariance)[None], None
+    precision = torch.linalg.inv(covariance)[None]
+    spreads = None
     if "group_spread" in posterior:
         spreads = torch.tensor(posterior["group_spread"].values).flatten(0, 1).mean(0)[None] ** 2
     centres = 0 * as_real(reference)[None], as_real(means)[None]
     held = MemberPrior(*centres, precision, 0 * precision[0], spreads)
-    degrees, names = (
-        tuple(map(int, posterior["degree"].values)),
-        tuple(map(str, posterior["group"].values)),
-    )
-    frame = Frame(degrees, reference, reference.abs(), pose.T, unit)
+    degrees = tuple(map(int, posterior["degree"].values))
+    frame = Frame(degrees, reference, reference.abs(), pose.T, posterior.attrs["unit"])
+    frame = replace(frame, landmarks=landmarks and landmarks._replace(used=used), notices=notices)
     study = held_study(groups, len(means))
-    return replace(
-        lone, members=members, groups=names, frame=frame, study=study, held=held
-    ).laid_out(device)
+    labels = tuple(map(str, posterior["group"].values))
+    plan = replace(lone, members=members, groups=labels, frame=frame, study=study, held=held)
+    return plan.laid_out(device)
+
+
+def _placed(
+    members: list[Member], mean: Tensor, posterior: xr.Dataset, plan: Plan
+) -> tuple[list[Member], GivenLandmarks]:
+    """On one group's mean. Each keeps only its likeliest placement."""
+    model = plan.model
+    # Under model.rotation=keep, the frame may still have been turned to an axis of symmetry.
+    frame_turn = turn(torch.tensor(posterior.attrs.get("frame_rotation", 0.0)))
+    upright = mean * frame_turn.conj()
+    seen = Seen.of([m.pilot for m in members], [m.gaps for m in members], model)
+    matches = seen.matches(even_template(trace(upright, NODES)))
+    members = follow_templates(members, matches, model, plan.priors)
+    given = given_landmarks(members, model.mirror, stored_landmarks(posterior) or NO_LANDMARKS)
+    outlines = pilot_outlines(members, HARMONICS)
+    specimens = Specimens.of(outlines, model.mirror, model.rotation == "keep", given.places)
+    template = _template(upright, frame_turn, posterior)
+    found = place(specimens, template).first().moved(frame_turn, torch.zeros(()))
+    sizes = placed_pilots(outlines, found, len(mean) // 2)[1] / mean[1:].norm()
+    if model.scale == "keep":
+        sizes = torch.full_like(sizes, posterior.attrs["unit"])
+    own = torch.tensor([member.cloud.size for member in members], dtype=torch.float64)
+    return with_placements(members, found, (sizes / own).log()), given
+
+
+def _template(mean: Tensor, frame_turn: Tensor, posterior: xr.Dataset) -> Template:
+    """Its residuals are draws of new members, as many as the population could vouch for."""
+    count = int(np.clip(posterior.sizes["shape"], 8, ELASTIC_SAMPLE))
+    apart = thinned_curves(posterior, "new_member", count).transpose(0, 1).flatten(0, 1)[:count]
+    harmonics = min(len(mean) // 2, TEMPLATE_HARMONICS)
+    curves = resized(torch.cat([mean[None], mean + apart * frame_turn.conj()]), harmonics)
+    units = Specimens.of(curves[:, 1:]).sides[:, 0]
+    places = torch.tensor(np.asarray(posterior.get("landmark_place", []))).float()
+    if posterior.attrs.get("correspondence") == "elastic":
+        units = root_velocity_outlines(units)
+        return template_about(units.mean(0), units[1:] - units.mean(0), places)
+    return Template(units[0], tempered_weights(units[1:] - units[0]), places)
 
 
 def _predictive(posterior: xr.Dataset) -> tuple[Tensor, Tensor]:
-    """The groups' means, and the covariance of a new member, at even speed.
+    """The groups' means, and the covariance of a new member. A shape process's are first brought
+    to even speed.
 
     What is unknown about the means joins the covariance. Every chain then has the same target,
     which it would not if each held one stored draw.
@@ -87,18 +135,3 @@ def _predictive(posterior: xr.Dataset) -> tuple[Tensor, Tensor]:
     # A covariance from few shapes, or few draws, has directions that are too narrow by chance.
     share = STRENGTH / (STRENGTH + posterior.sizes["shape"]) + len(covariance) / len(rows) / 4
     return means, covariance + (share * covariance.diagonal() + LEAST_VARIANCE).diag()
-
-
-def _posed(member: Member, mean: Tensor, unit: float, plan: Plan) -> Member:
-    own = resized(torch.from_numpy(member.pilot.curve), len(mean) // 2) * (
-        torch.arange(len(mean)) > 0
-    )
-    sides = torch.stack([own, own.conj()][: 1 + plan.model.mirror])
-    phases, turns = best_start(trace(sides, NODES), trace(mean, NODES), STARTS)
-    laid = sides * turns * turn(phases[:, None] * harmonic_orders(len(mean) // 2))
-    side = int((laid @ mean.conj()).real.argmax())
-    scale = (
-        unit / member.cloud.size if plan.model.scale == "keep" else float(own.norm() / mean.norm())
-    )
-    angles = ((2 * side - 1) * float(x) for x in (turns[side, 0].angle(), phases[side]))
-    return replace(member, pose=(math.log(scale), *angles), mirrored=bool(side))  # type: ignore[arg-type]

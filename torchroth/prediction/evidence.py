@@ -17,6 +17,9 @@ from torchroth.inference.init.arcs import Arcs
 from torchroth.inference.init.densities import seen_densities
 from torchroth.model.predictive import Predictive, predictive
 from torchroth.prediction.neighbours import nearness
+from torchroth.registration.placements import Specimens
+from torchroth.registration.register import register
+from torchroth.registration.starts import restarted, sides_of
 from torchroth.settings import Model
 
 BORROWED = 15.0  # the shapes' worth of weight that a group's own covariance gives the common one
@@ -85,6 +88,15 @@ class Judge(NamedTuple):
         cover = found[0].cover.gather(1, joint.argmax(1, keepdim=True))[:, 0]
         parts = parts.where(log_priors.isfinite()[..., None], 0.0)
         return Evidence(parts, log_priors, joint.logsumexp(-1), cover)
+
+
+def placed_in_classes(outlines: Tensor, classes: Tensor, model: Model) -> Tensor:
+    """`(draws, shapes, 2K)` outlines, each placed by arc length on its own class's template, as a
+    new shape will be when it is tried against that class."""
+    specimens = Specimens.of(outlines.mean(0), model.mirror, model.rotation == "keep")
+    found = register(specimens, "arc_length", classes).placements.first()
+    sides = sides_of(outlines, mirror=True)[:, torch.arange(len(classes)), found.side[:, 0]]
+    return restarted(sides, found.start[:, 0]) * found.rotation
 
 
 def fit_weights(evidence: Evidence, truth: Tensor, allowed: Tensor) -> Tensor:

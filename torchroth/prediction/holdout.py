@@ -15,16 +15,13 @@ from torch import Tensor
 
 from torchroth.analysis.bands import trace
 from torchroth.data.batch import Cloud, PointBatch
-from torchroth.geometry import harmonic_orders
-from torchroth.inference.init.alignment import align_outlines
 from torchroth.inference.init.arcs import Arcs, pilot_outlines, seen_arcs
 from torchroth.inference.init.densities import NODES, noise_levels
 from torchroth.inference.init.members import Member, fill_from_population
 from torchroth.inference.setup.plan import Plan
 from torchroth.inference.setup.planning import make_plan
 from torchroth.model.levels import with_centre
-from torchroth.model.pose import align, pose_factors
-from torchroth.prediction.evidence import Evidence, Judge, Neighbours
+from torchroth.prediction.evidence import Evidence, Judge, Neighbours, placed_in_classes
 from torchroth.settings import Model
 
 FOLDS = 5
@@ -159,8 +156,6 @@ class Holdout:
         members, groups = [self.members[i] for i in kept], self.groups[kept]
         members = fill_from_population(members, self._model, self._model.priors)
         outlines = pilot_outlines(members, self._harmonics)
-        pose, mirrored, *_ = align_outlines(outlines, groups, self._model.mirror)
-        pose[:, 0] = 0
-        laid = align(outlines, pose_factors(pose, harmonic_orders(self._harmonics)[1:]), mirrored)
-        judge = Judge.of(laid[None], groups, self._counts, self._model)
+        placed = placed_in_classes(outlines[None], groups, self._model)
+        judge = Judge.of(placed, groups, self._counts, self._model)
         return judge, neighbours_among(members, groups) if len(self._counts) > 1 else None

@@ -14,10 +14,9 @@ from torchroth.inference.init.arcs import (
     NOISE_FLOOR,
     SAMPLES,
     Arcs,
-    normalised,
-    read_places,
-    stretch_places,
+    arc_places,
 )
+from torchroth.registration.stretches import best_stretch, normalised, read_places
 
 HEADING = 0.3  # what a radian between two tangents counts for, in radii
 SHORTLIST = 24
@@ -42,16 +41,14 @@ def rigid_matches(arcs: Arcs, outlines: Tensor, mirror: bool) -> Matches:
     blank = torch.zeros(size)
     found = Matches(blank, blank.clone(), torch.zeros(*size, SAMPLES), blank.bool())
     for closed in arcs.closed.unique().tolist():
-        rows, places = arcs.closed == closed, stretch_places(closed)
+        rows, places = arcs.closed == closed, arc_places(closed)
         sides = _with_headings(arcs.subset(rows).sides(mirror)).transpose(0, 1).contiguous()
         for column, outline in enumerate(outlines):
             stretches, radii = normalised(read_places(outline, places))
-            overlap = (sides @ _with_headings(stretches).mH).flatten(1)
-            most, best = (overlap.real**2 + overlap.imag**2).max(-1)
-            stretch = best % len(places)
-            squares = 2 * (1 + HEADING**2 - most.sqrt() / SAMPLES)
+            most, mirrored, stretch = best_stretch(sides, _with_headings(stretches))
+            squares = 2 * (1 + HEADING**2 - most / SAMPLES)
             larger = arcs.log_size[rows] - radii[stretch].log()
-            for field, value in zip(found, (squares, larger**2, places[stretch], best > stretch)):
+            for field, value in zip(found, (squares, larger**2, places[stretch], mirrored)):
                 field[rows, column] = value
     return found
 

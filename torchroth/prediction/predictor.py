@@ -13,7 +13,13 @@ import xarray as xr
 from torchroth._util.devices import reproducible, resolve_device
 from torchroth._util.text import input_headings, listing
 from torchroth.analysis.bands import OUTLINE_POINTS
-from torchroth.analysis.members import in_parts, lay_draws_on, unposed_outlines, unthinned
+from torchroth.analysis.members import (
+    in_parts,
+    lay_draws_on,
+    matched_draws,
+    unposed_outlines,
+    unthinned,
+)
 from torchroth.analysis.modes import Modes, score_table
 from torchroth.analysis.record import FitRecord
 from torchroth.analysis.summary import summarise
@@ -82,6 +88,7 @@ class Predictor:
             verdicts = self._classifier(lone.members)
             plan = join_population(lone, self._posterior, self._groups(lone, verdicts), device)
             sampled = sample(*plan.build(sampler, int(seed), device), sampler, progress)
+        notices += plan.frame.notices if plan.frame else ()
         found = summarise(sampled, plan, batch, quick, int(seed))
         (posterior, shapes, stats, *_), curves = found, found.curves()
         shapes = _joined(shapes, plan, pd.concat([verdicts, self._scores(posterior)], axis=1))
@@ -123,12 +130,15 @@ class Predictor:
 
     def _scores(self, posterior: xr.Dataset) -> pd.DataFrame:
         parts = in_parts(posterior, SCORE_DRAWS)
-        outlines = (unposed_outlines(part, SCORE_DRAWS, OUTLINE_POINTS) for part in parts)
-        mean, rescale = (
-            torch.view_as_complex(torch.tensor(self._modes.mean)),
-            self._model.scale != "keep",
+        mean = torch.view_as_complex(torch.tensor(self._modes.mean))
+        unit = self._posterior.attrs["unit"]
+        each = (
+            matched_draws(part, SCORE_DRAWS, mean / unit, self._posterior.attrs) for part in parts
         )
-        laid = (torch.view_as_real(lay_draws_on(each, mean, rescale)) for each in outlines)
+        if "aligned" not in self._posterior:  # its modes match points by arc length
+            each = (unposed_outlines(part, SCORE_DRAWS, OUTLINE_POINTS, unit) for part in parts)
+            each = (lay_draws_on(z, mean / unit, self._model.scale != "keep") for z in each)
+        laid = (torch.view_as_real(unit * outlines) for outlines in each)
         return score_table(np.hstack([self._modes.project(z.nan_to_num().numpy()) for z in laid]))
 
 

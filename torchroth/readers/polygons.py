@@ -15,6 +15,8 @@ HOLE = "has a hole; its outer boundary was used"
 PIECES = "is in several pieces; the largest was used"
 OVERSHOT = "runs past its start; one lap was used"
 BORDER = "cut by the image border"
+# The key among a polygon's landmarks of the vertex that was given first. `read` takes it away.
+FIRST_POINT = ""
 
 
 def polygon_cloud(name: str, rings: Sequence[np.ndarray], *, on_pixels: bool = False) -> Cloud:
@@ -31,6 +33,7 @@ def polygon_cloud(name: str, rings: Sequence[np.ndarray], *, on_pixels: bool = F
         if len(rings) == 1 and (lap := without_overshoot(rings[0])) is not None:
             rings = [lap]
             flags.add(OVERSHOT)
+    firsts = [np.asarray(ring[0], float) for ring in rings if len(ring)]
     rings = [corners for ring in rings if len(corners := _corners(ring)) >= 3]
     if not rings:
         return unusable(name, "fewer than three distinct corners")
@@ -41,7 +44,15 @@ def polygon_cloud(name: str, rings: Sequence[np.ndarray], *, on_pixels: bool = F
             if ring is not outer:
                 inside = shapely.intersects_xy(region, *ring.T).mean() > 0.5
                 flags.add(HOLE if inside else PIECES)
-    return Cloud(name, outer, pixel_centred=on_pixels, complete=True, flags=tuple(sorted(flags)))
+    cloud = Cloud(name, outer, pixel_centred=on_pixels, complete=True, flags=tuple(sorted(flags)))
+    first = min(firsts, key=lambda point: np.abs(outer - point).sum(1).min())
+    return replace(cloud, landmarks={FIRST_POINT: tuple(first.tolist())})
+
+
+def has_lost_its_start(cloud: Cloud) -> bool:
+    """Whether a polygon starts where `polygon_cloud` starts it, and has no note of its first."""
+    is_unmarked = cloud.complete and FIRST_POINT not in cloud.landmarks
+    return is_unmarked and np.array_equal(_corners(cloud.points), cloud.points)
 
 
 def with_holes(rings: list[np.ndarray]) -> list[list[np.ndarray]]:

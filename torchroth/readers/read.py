@@ -15,6 +15,7 @@ from torchroth.readers.arrays import is_picture
 from torchroth.readers.design import covariate_names, with_design
 from torchroth.readers.examples import learn_from, read_examples
 from torchroth.readers.formats.dicom import HEIGHT
+from torchroth.readers.landmarks import with_landmarks
 from torchroth.readers.options import Columns, ReadOptions
 from torchroth.readers.reader import Reader
 from torchroth.readers.scale import StatedScales, as_size, with_size
@@ -32,6 +33,7 @@ def read(
     centres: Any = None,
     labels: Any = None,
     examples: Any = None,
+    landmarks: Any = None,
     pixel_size: float | tuple[float, float] | Literal["file"] | None = None,
     noise: float | None = None,
     covariates: Sequence[str] | None = None,
@@ -58,6 +60,9 @@ def read(
         labels: A rough label image to refine; for several photographs, a folder or dict of them.
         examples: A few outlines of the objects to find, as polygons or masks in any format. Their
             file's name, `image` column or key in a dict says which photograph they were drawn on.
+        landmarks: Points of the boundary that match from shape to shape: a table
+            `shape,landmark,x,y`, ImageJ point selections, or a TPS file. Any shape may lack any.
+            `first` takes each outline's first point.
         pixel_size: The physical length of one unit, or of one unit of x and one of y. `file`
             takes it from each picture's calibration.
         noise: The known standard deviation of the points' error, in the points' own units.
@@ -96,7 +101,8 @@ def read(
         raise TorchrothError("Give either `centres` or `labels`, not both.")
     notices: list[str] = []
     if isinstance(source, PointBatch) and centres is labels is examples is None:
-        return _with_noise(with_size(with_design(source, options, where), size), noise)
+        batch = source if landmarks is None else with_landmarks(source, landmarks, options)
+        return _with_noise(with_size(with_design(batch, options, where), size), noise)
     rough = [] if labels is None else seeds.list_label_images(labels, notices)
     reader = Reader(
         options,
@@ -110,7 +116,11 @@ def read(
     drawings = [] if examples is None else read_examples(examples, reader)
     if is_path(source):
         aids = {*rough, *(drawing.item for drawing in drawings)}
-        items = find_files(source, notices, ignore=[centres, *(each.value for each in aids)])
+        items = find_files(
+            source,
+            notices,
+            ignore=[centres, *_landmark_files(source, landmarks), *(each.value for each in aids)],
+        )
     else:
         items = [Item(source, "image" if is_picture(source) else "0", "the input")]
     if drawings:
@@ -124,7 +134,13 @@ def read(
     reader.files += source_files([*rough, Item(centres, "", "centres")])
     files = tuple(dict.fromkeys(reader.files))
     batch = replace(with_design(batch, options, where), notices=condense(notices), files=files)
-    return _with_noise(with_size(batch, size), noise)
+    return _with_noise(with_size(with_landmarks(batch, landmarks, options), size), noise)
+
+
+def _landmark_files(source: Any, landmarks: Any) -> list[Any]:
+    """What a folder of shapes may hold beside them. TPS files and sets of ROIs can be both."""
+    is_table = is_path(landmarks) and not str(landmarks).lower().endswith((".tps", ".zip"))
+    return [landmarks] * (is_table and str(landmarks) != str(source))
 
 
 def _review(reader: Reader, batch: PointBatch) -> None:

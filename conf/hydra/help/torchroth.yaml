@@ -22,6 +22,8 @@ template: |
     centres=TABLE       shape,x,y with a point inside each object of an image
     labels=IMAGE        a rough label image to refine
     examples=PATH       a few outlines of the objects to find, as polygons or masks
+    landmarks=PATH      shape,landmark,x,y, ImageJ points or TPS; or first, for first points
+    model.rotation=keep the shapes are already the same way up
     image.boundary=NAME auto, rising, falling, bright_ridge, dark_ridge or mixed
     pixel_size=SIZE     or [x,y], or file: measures come in these physical units
     page=N              a stack's page; all gives a shape for each label and frame

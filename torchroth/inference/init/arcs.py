@@ -1,8 +1,4 @@
-"""What was seen of a shape, and the stretches of a whole outline that it could be.
-
-Both are the same number of points, evenly spaced by arc length, so that one can be laid on the
-other whatever the position, size and rotation.
-"""
+"""What was seen of each shape, as a few evenly spaced points by which it is classified."""
 
 import math
 from typing import NamedTuple
@@ -12,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchroth.geometry import harmonic_orders
-from torchroth.geometry.polygons import arc_shares, interpolate
-from torchroth.geometry.procrustes import radius
+from torchroth.geometry.polygons import arc_shares
 from torchroth.inference.init.members import Member
 from torchroth.model.levels import resized
+from torchroth.registration.stretches import arc_sides, normalised, stretch_places
 
 SAMPLES = 32
 PATH_NODES = 512
@@ -45,7 +41,7 @@ class Arcs(NamedTuple):
 
     def sides(self, mirror: bool) -> Tensor:
         """`(1 or 2, shapes, SAMPLES)`: as seen, and then the mirror image, run backwards."""
-        return torch.stack([self.samples, self.samples.flip(-1).conj()][: 1 + mirror])
+        return arc_sides(self.samples, mirror).transpose(0, 1)
 
 
 class Path(NamedTuple):
@@ -88,21 +84,6 @@ def pilot_outlines(members: list[Member], harmonics: int = HARMONICS) -> Tensor:
     return torch.stack([resized(curve, harmonics)[1:] for curve in curves])
 
 
-def normalised(points: Tensor) -> tuple[Tensor, Tensor]:
-    """Centred and of radius one, with the radius that they had."""
-    centred = points - points.mean(-1, keepdim=True)
-    size = radius(centred)
-    return centred / size, size[..., 0]
-
-
-def stretch_places(closed: bool) -> Tensor:
-    """`(stretches, SAMPLES)` places on a boundary, in turns: each start with each cover."""
-    covers = torch.ones(1) if closed else COVERS
-    along = covers[:, None, None] * (torch.arange(SAMPLES) + 0.5) / SAMPLES
-    return (along + torch.arange(SHIFTS)[:, None] / SHIFTS).flatten(0, 1)
-
-
-def read_places(outlines: Tensor, places: Tensor) -> Tensor:
-    """`(..., nodes)` closed outlines at `(stretches, SAMPLES)` places."""
-    index = (places.flatten() * outlines.shape[-1]).expand(*outlines.shape[:-1], -1)
-    return interpolate(outlines, index).unflatten(-1, places.shape)
+def arc_places(closed: bool) -> Tensor:
+    """`(stretches, SAMPLES)` the places on a boundary that an arc may be, in turns."""
+    return stretch_places(torch.ones(1) if closed else COVERS, SHIFTS, SAMPLES)

@@ -18,9 +18,7 @@ from torchroth.inference.init.arcs import (
     SAMPLES,
     SHIFTS,
     Arcs,
-    normalised,
-    read_places,
-    stretch_places,
+    arc_places,
 )
 from torchroth.model.predictive import (
     Predictive,
@@ -29,6 +27,7 @@ from torchroth.model.predictive import (
     size_densities,
     student,
 )
+from torchroth.registration.stretches import normalised, read_places
 
 NODES = 2 * SHIFTS
 LEAST_NOISE = 0.001  # of a closed outline's samples, in radii
@@ -96,7 +95,7 @@ def _open(
     # The finer harmonics count as noise. Their power falls as k^-4, as that of corners does.
     last = (as_real(group.means) ** 2 + group.covariances.diagonal())[-8:].sum() / 2
     noise = math.sqrt(noise**2 + float(last) * len(orders) / 12)
-    every, parts = stretch_places(False), []
+    every, parts = arc_places(False), []
     for places in every.split(max(1, min(SHIFTS, PAIRS // len(arcs.closed)))):
         form, radii = _stretches(waves @ group.means, root, places, arcs.sides(mirror), noise)
         parts.append((form, size_densities(group, arcs.log_size - radii.log()[:, None])))

@@ -8,14 +8,15 @@ import numpy as np
 from torchroth.data.batch import Cloud
 from torchroth.inference.init.clouds import FEW_POINTS, empty_arcs, pilot_fits, richest_degrees
 from torchroth.inference.init.pilot_fit import Guess, PilotFit, refine
+from torchroth.inference.init.placement import Placement
 from torchroth.inference.init.polygons import Polygon, traced_polygons
-from torchroth.inference.init.registration import register
 from torchroth.inference.init.standardise import Standard, evenly
 from torchroth.inference.init.templates import Match, match_templates
 from torchroth.inference.init.tracers import TracingError, pool_tracings
 from torchroth.inference.init.traces import NEGLIGIBLE, Trace, bridged, trace_of
 from torchroth.model.levels import levels_of
 from torchroth.model.priors import Priors, member_scales
+from torchroth.registration.clouds import fit_cloud
 from torchroth.settings import Model
 
 SUPPLE = (1, 2, 8)  # the levels by which a template deforms while it is laid on a cloud
@@ -29,8 +30,7 @@ class Member:
     trace: None for a cloud. `polygon` is what it was made from, if that has gaps.
     gaps: The start and width in t of each missing arc, widest first.
     degrees: Of the levels that are sampled for it.
-    pose: The log scale, rotation and phase that take a population's frame to its own.
-    certainty: The probability that this pose is about right.
+    placements: The distinct ways in which it may lie on a population's frame, likeliest first.
     """
 
     cloud: Standard
@@ -40,18 +40,25 @@ class Member:
     gaps: tuple[tuple[float, float], ...] = ()
     degrees: tuple[int, ...] = ()
     group: int = 0
-    pose: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    mirrored: bool = False
-    certainty: float = 1.0
+    placements: tuple[Placement, ...] = (Placement(),)
+
+    @property
+    def placement(self) -> Placement:
+        return self.placements[0]
+
+    def candidate(self, slot: int) -> Placement:
+        """One of its placements, or the first in place of one that it does not have."""
+        return self.placements[slot if slot < len(self.placements) else 0]
 
     @property
     def is_closed_trace(self) -> bool:
         return self.trace is not None and not self.gaps
 
     @property
-    def kind(self) -> tuple[bool, tuple[int, ...], bool]:
+    def kind(self) -> tuple[bool, tuple[int, ...], bool, bool]:
         """Shapes of one kind can share a block."""
-        return self.is_closed_trace, self.degrees, bool(self.cloud.normals.any())
+        oriented = bool(self.cloud.normals.any())
+        return self.is_closed_trace, self.degrees, oriented, len(self.placements) > 1
 
     def in_gap(self, t: np.ndarray) -> np.ndarray:
         """For a shape that has gaps."""
@@ -97,13 +104,10 @@ def lone_members(
 
 
 def fill_from_population(members: list[Member], model: Model, priors: Priors) -> list[Member]:
-    """Alone, a shape says little of how long its missing arc is. Its group's template does."""
+    """Alone, a shape says little of how long its missing arc is. The others' template does."""
     if not any(member.needs_template for member in members):
         return members
-    groups = np.array([member.group for member in members])
-    matches = match_templates(
-        [m.pilot for m in members], [m.gaps for m in members], groups, model.mirror
-    )
+    matches = match_templates([m.pilot for m in members], [m.gaps for m in members], model)
     return follow_templates(members, matches, model, priors)
 
 
@@ -150,7 +154,7 @@ def _template_guesses(member: Member, match: Match, model: Model, priors: Priors
         scales = (2 * member_scales(priors, SUPPLE).loc).exp()
         sds = np.diag(levels.each(scales @ levels.spectra).sqrt())[2:]
         modes = np.pad(np.vstack([sds, 1j * sds]), ((0, 0), (0, len(template) - len(sds.T))))
-        laid = register(points, match.template, modes, model.mirror)
+        laid = fit_cloud(points, match.template, modes, model.mirror, model.rotation == "keep")
         guesses.append(guesses[0]._replace(t=laid.t, template=laid.placed(match.template)))
     return guesses
 

@@ -13,8 +13,9 @@ from torchroth._util.linalg import cholesky, colour, pad_rows, turn, whiten
 from torchroth._util.threads import in_parallel
 from torchroth.model.levels import Levels, levels_of, resized
 from torchroth.model.priors import Priors, level_scales, member_scales
+from torchroth.registration.clouds import PILOT_NODES as NODES
+from torchroth.registration.clouds import seen_length
 
-NODES = 512
 COARSE = 4  # a search of the whole curve looks at every fourth node
 ROUNDS = 8
 HELD_ROUNDS = 4
@@ -182,13 +183,3 @@ def _project(points: Tensor, position: Tensor, node: Tensor, stay: Tensor, searc
     near = (node[..., None] + torch.arange(-4, 5, device=node.device)) % NODES
     offset = position.gather(-1, near.flatten(1)).view_as(near) - points[..., None]
     return near.gather(-1, (offset.real**2 + offset.imag**2).argmin(-1, keepdim=True))[..., 0]
-
-
-def seen_length(speed: Tensor, node: Tensor, weight: Tensor, count: Tensor | int) -> Tensor:
-    """The curve's length, less any stretch too long to have missed the points by chance."""
-    arc = speed.cumsum(-1) * 2 * math.pi / NODES
-    total, places = arc[:, -1:], arc.gather(-1, node)
-    places = places.where(weight > 0.5, places.gather(-1, weight.argmax(-1, keepdim=True)))
-    places = places.sort(-1).values
-    longest = places.diff(append=places[:, :1] + total).amax(-1, keepdim=True)
-    return (total - (longest - 5 * total / count).clamp_min(0)).clamp_min(total / 4)

@@ -1,6 +1,7 @@
 """Check a cloud once, and put it in a frame where its radius is about one."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,6 +29,8 @@ class Standard:
     noise_is_exact: bool = False
     ordered: bool | None = None
     start: np.ndarray | None = None
+    name: str = ""
+    landmarks: Mapping[str, complex] = field(default_factory=dict)
 
     def subset(self, kept: np.ndarray) -> "Standard":
         return replace(self, points=self.points[kept], normals=self.normals[kept])
@@ -72,10 +75,10 @@ def standardise(cloud: Cloud) -> Standard:
         stretched = np.cos(angles) / width + 1j * np.sin(angles) / height
         normals[known] = stretched / np.abs(stretched)
     noise = (cloud.noise or 0.0) * (width * height) ** 0.5 / size
-    frame, ordered = (
-        (complex(centre), size),
-        True if cloud.complete and cloud.ordered is None else cloud.ordered,
-    )
-    return Standard(
-        (points - centre) / size, normals, *frame, cloud.complete, noise, False, ordered
-    )
+    ordered = True if cloud.complete and cloud.ordered is None else cloud.ordered
+    landmarks = {
+        name: complex(x * width + 1j * y * height - centre) / size
+        for name, (x, y) in cloud.landmarks.items()
+    }
+    found = Standard((points - centre) / size, normals, complex(centre), size, cloud.complete)
+    return replace(found, noise=noise, ordered=ordered, name=cloud.name, landmarks=landmarks)

@@ -13,9 +13,11 @@ from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.clouds import GRID, on_curve, pilot_fits
 from torchroth.inference.init.members import Member, follow_templates
 from torchroth.inference.init.pilot_fit import PilotFit
+from torchroth.inference.init.placement import Placement
 from torchroth.inference.init.standardise import Standard, evenly
-from torchroth.inference.init.templates import COVERS, HARMONICS, Match, seen_arc
+from torchroth.inference.init.templates import HARMONICS, Match, seen_arc
 from torchroth.model.symmetry import best_axis
+from torchroth.registration.stretches import COVER_RANGE
 from torchroth.settings import Model
 
 WEIGHT = 12.0  # the independent points that a seen arc is worth
@@ -37,7 +39,8 @@ def lay_on_axes(members: list[Member], model: Model) -> list[Member]:
     for i, member in zip(broken, follow_templates(some, matches, model, model.priors)):
         members[i] = member
     axes = (best_axis(torch.from_numpy(member.pilot.curve), model.symmetry) for member in members)
-    return [replace(m, pose=(0.0, float(a), float(b))) for m, (a, b) in zip(members, axes)]
+    placements = (Placement((0.0, float(rotation), float(phase))) for rotation, phase in axes)
+    return [replace(member, placements=(each,)) for member, each in zip(members, placements)]
 
 
 def unseen_anywhere(member: Member, symmetry: Mapping[str, Any]) -> list[tuple[float, float]]:
@@ -46,7 +49,7 @@ def unseen_anywhere(member: Member, symmetry: Mapping[str, Any]) -> list[tuple[f
     t = 2 * math.pi * np.arange(count) / count
     copies = t + 2 * math.pi * np.arange(symmetry["radial"])[:, None] / symmetry["radial"]
     if symmetry["mirror"]:
-        copies = np.vstack([copies, -2 * member.pose[2] - copies])
+        copies = np.vstack([copies, -2 * member.placement.pose[2] - copies])
     hidden = member.in_gap(copies).all(0)
     starts = np.flatnonzero(hidden & ~np.roll(hidden, 1))
     return [(t[i], t[np.roll(hidden, -i).argmin()]) for i in starts]
@@ -56,7 +59,7 @@ def _turned(member: Member, order: int) -> Match:
     """The radially symmetric curve of best evidence through the seen arc, over the share of the
     boundary that the arc may be."""
     samples, way, _ = seen_arc(member.pilot, member.gaps)
-    orders, covers = harmonic_orders(HARMONICS).numpy(), np.linspace(COVERS[0], COVERS[-1], 200)
+    orders, covers = harmonic_orders(HARMONICS).numpy(), np.linspace(*COVER_RANGE, 200)
     used = ((orders + 1) % order == 0) & (np.abs(orders) <= max(12, 2 * order + 1)) | (orders == 0)
     k, places = orders[used], (np.arange(len(samples)) + 0.5) / len(samples)
     waves = np.exp(2j * math.pi * (covers[:, None] * places)[..., None] * k)

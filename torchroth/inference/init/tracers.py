@@ -12,8 +12,9 @@ import torch
 from scipy import ndimage
 
 from torchroth.geometry.polygons import along, outward
-from torchroth.geometry.procrustes import centred, lay_on, overlaps, radius
+from torchroth.geometry.procrustes import centred, radius
 from torchroth.inference.init.traces import Trace
+from torchroth.registration.polygons import lay_on, overlaps
 
 WINDOW = 0.04  # of the boundary: how far a matching point may be from the same arc length
 POOLED_FREEDOM = 10.0  # the weight of the common size in one object's own

@@ -67,17 +67,21 @@ def pooled_information(
     return both[:, 0], problem.population.basis.T @ both[:, 1:]
 
 
-def scores(block: Traces | Clouds, x: Tensor, hyper: Tensor) -> Tensor:
+def scores(block: Traces | Clouds, x: Tensor, shapes: Shapes) -> Tensor:
     """The gradient of each member's log likelihood, at the real curves `x`."""
     if isinstance(block, Traces):
-        return (block.shared_observed - x).mul_(block.shared_precision)
-    misses = block.regression.score - block.gram_times(x)
-    return (misses / block.error_variances(hyper)[..., None]).sum(-2)
+        return (block.shared_data(shapes.placement) - x).mul_(block.shared_precision)
+    regression = block.placed_regression(shapes.placement)
+    misses = regression.score - regression.gram_times(x)
+    return (misses / block.error_variances(shapes.hyper)[..., None]).sum(-2)
 
 
 def _information(block: Traces | Clouds, shapes: Shapes, weight: Tensor) -> Tensor:
-    gradient = weight[:, None] @ scores(block, as_real(shapes.curve), shapes.hyper)
+    gradient = weight[:, None] @ scores(block, as_real(shapes.curve), shapes)
     if isinstance(block, Traces):
         return torch.cat([gradient, torch.diag_embed(weight**2 @ block.shared_precision)], 1)
     precisions = weight[..., None] ** 2 / block.error_variances(shapes.hyper)
-    return torch.cat([gradient, torch.tensordot(precisions, block.regression.gram, 2)], 1)
+    if shapes.placement is None:
+        return torch.cat([gradient, torch.tensordot(precisions, block.regression.gram, 2)], 1)
+    gram = block.placed_regression(shapes.placement).gram
+    return torch.cat([gradient, torch.einsum("cse,cseij->cij", precisions, gram)], 1)

@@ -1,6 +1,7 @@
 """Lone shapes: their hyperparameters with the curve summed out, and then the curve."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -46,13 +47,15 @@ def update_clouds(
 
     current, curve = drawn(shapes.hyper)
     if not steps:
-        return Shapes(curve, shapes.hyper), StepInfo.of([0 * current])
+        return replace(shapes, curve=curve), StepInfo.of([0 * current])
     moved, log_ratio = propose(shapes.hyper, proposal, random)
     proposed, other = drawn(moved)
     log_ratio = log_ratio + proposed - current
     accepted = random.accept(log_ratio)
-    chosen = pick(accepted, other, curve), pick(accepted, moved, shapes.hyper)
-    return Shapes(*chosen), StepInfo.of([log_ratio])
+    hyper = pick(accepted, moved, shapes.hyper)
+    return replace(shapes, curve=pick(accepted, other, curve), hyper=hyper), StepInfo.of(
+        [log_ratio]
+    )
 
 
 def update_lone_clouds(

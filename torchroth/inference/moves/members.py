@@ -1,5 +1,6 @@
 """A population's members: their curves given the population, and their hyperparameters."""
 
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -29,13 +30,14 @@ def update_member_clouds(
 ) -> tuple[Shapes, StepInfo]:
     """The noise moves with the curve summed out, as one that follows every point would pin it."""
     precision, score = prior.precisions(block.spread_class), _prior_score(block, prior)
+    regression = block.placed_regression(shapes.placement)
 
     def marginal(hyper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        matrix, own = block.information(hyper, precision)
+        matrix, own = regression.information(1 / block.error_variances(hyper), precision)
         factor = cholesky(matrix, overwrite=True)
         white = whiten(factor, own + score)
         fit = (white**2).sum(-1) / 2 - half_log_det(factor)
-        return block.log_errors(hyper, block.regression.squares) + fit, factor, white
+        return block.log_errors(hyper, regression.squares) + fit, factor, white
 
     return update_clouds(shapes, marginal, proposal, steps, random)
 
@@ -55,7 +57,7 @@ def update_member_traces(
     matrix.diagonal(dim1=-2, dim2=-1).add_(chunks.precision)
     factor = cholesky(matrix, overwrite=True)
     score = chunks.spread(
-        _prior_score(block, prior) + block.shared_precision * block.shared_observed
+        _prior_score(block, prior) + block.shared_precision * block.shared_data(shapes.placement)
     )
     curve = chunks.spread(as_real(shapes.curve))
     noise = random.normal((2, *curve.shape))
@@ -65,7 +67,8 @@ def update_member_traces(
     change = torch.linalg.solve_triangular(factor, white, upper=False, left=False)
     curve = change.add_(curve, alpha=RELAXATION)
     hyper, info = update_spectrum(shapes.hyper, block, proposal, steps, random)
-    return Shapes(as_complex(curve.flatten(1, 2).index_select(1, chunks.places)), hyper), info
+    curve = as_complex(curve.flatten(1, 2).index_select(1, chunks.places))
+    return replace(shapes, curve=curve, hyper=hyper), info
 
 
 def _prior_score(block: Traces | Clouds, prior: MemberPrior) -> Tensor:

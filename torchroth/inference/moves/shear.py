@@ -125,7 +125,7 @@ def _gradient(
     def part(block: Traces | Clouds, shapes: Shapes) -> Tensor:
         weights, x = _deviations(shapes, state, problem) @ along, as_real(shapes.curve)
         x = x if change is None else torch.baddbmm(x, weights, change)
-        return weights.mT @ scores(block, x, shapes.hyper)
+        return weights.mT @ scores(block, x, shapes)
 
     return problem.sum_blocks(part, state.blocks) @ basis
 

@@ -20,7 +20,7 @@ import numpy as np
 from torchroth._util.files import atomic
 from torchroth.errors import TorchrothError
 
-FORMAT = 2
+FORMAT = 3
 
 
 class CheckpointError(TorchrothError):
@@ -38,7 +38,7 @@ class Part(NamedTuple):
 class CheckpointFiles:
     """Attributes:
     fingerprint: The input's digest and the settings, by the names that users know them by.
-    upgrade: Takes a fingerprint of format 1, and this one, to the first as it would be now.
+    upgrade: Takes an earlier format, its fingerprint and this one, to the first as it would be now.
     header: What `check` found.
     """
 
@@ -46,7 +46,7 @@ class CheckpointFiles:
         self,
         path: str | os.PathLike[str],
         fingerprint: dict[str, Any],
-        upgrade: Callable[[dict[str, Any], dict[str, Any]], dict[str, Any]] | None = None,
+        upgrade: Callable[[int, dict[str, Any], dict[str, Any]], dict[str, Any]] | None = None,
     ) -> None:
         self.path, self.log = Path(path), Path(f"{os.fspath(path)}.draws")
         self.fingerprint = json.loads(json.dumps(fingerprint, default=lambda x: x.item()))
@@ -60,8 +60,8 @@ class CheckpointFiles:
             return False
         header = self.header = self._open(whole=False)[0]
         saved = header["fingerprint"]
-        if header["format"] == 1 and self.upgrade:
-            saved = self.upgrade(saved, self.fingerprint)
+        if header["format"] < FORMAT and self.upgrade:
+            saved = self.upgrade(header["format"], saved, self.fingerprint)
         changes = [
             "the input has changed" if key == "input" else f"{key} was {saved.get(key)}, not {now}"
             for key, now in self.fingerprint.items()
@@ -103,9 +103,11 @@ class CheckpointFiles:
             (self._end, 0, 0) if afresh else (self._start, self._rows, self._checksum)
         )
         rows, checksum = rows + len(fresh), zlib.crc32(fresh.ravel().data, checksum)
+        # A run of format 2 goes on with the reading and alignment that it had, and must say so.
+        earlier = self.header if self.header.get("format") == 2 else {}
         header = {
-            "format": FORMAT,
-            "fingerprint": self.fingerprint,
+            "format": earlier.get("format", FORMAT),
+            "fingerprint": earlier.get("fingerprint", self.fingerprint),
             "sweeps": parts[0].sweeps,
             "start": start,
             "rows": rows,

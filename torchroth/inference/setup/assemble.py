@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from torchroth._util.linalg import pad_rows
-from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.clouds import on_curve
 from torchroth.inference.init.members import Member
+from torchroth.inference.init.placement import Placement
+from torchroth.inference.setup.own_frame import own_estimate
+from torchroth.model.block import Rivals
 from torchroth.model.clouds import Clouds, SymmetricClouds
 from torchroth.model.levels import Levels, highest_harmonic
 from torchroth.model.priors import Priors
@@ -61,14 +63,6 @@ def made_symmetric(block: Traces | Clouds, symmetry: Mapping[str, Any] | None) -
     )
 
 
-def aligned(member: Member, curve: np.ndarray) -> np.ndarray:
-    """A curve of the member's own frame, in the population's."""
-    log_scale, rotation, phase = member.pose
-    orders = harmonic_orders(len(curve) // 2).numpy()
-    moved = curve * np.exp(-log_scale - 1j * (rotation + orders * phase))
-    return moved.conj() if member.mirrored else moved
-
-
 def detail_of(member: Member) -> Detail:
     if member.trace is None:
         pilot = member.pilot
@@ -79,12 +73,19 @@ def detail_of(member: Member) -> Detail:
 
 
 def make_block(
-    members: list[Member], levels: Levels, priors: Priors, shared: int | None, design: Tensor | None
+    members: list[Member],
+    levels: Levels,
+    priors: Priors,
+    shared: int | None,
+    design: Tensor | None,
+    slot: int = 0,
 ) -> Traces | Clouds:
-    """`shared` is the population's number of harmonics, if there is one."""
+    """`shared` is the population's number of harmonics, if there is one. `slot` picks among the
+    members' placements."""
     device = levels.orders.device
+    placed = [(member, member.candidate(slot)) for member in members]
     if members[0].is_closed_trace:
-        each = zip(*(_trace_parts(member, levels.harmonics) for member in members))
+        each = zip(*(_trace_parts(*pair, levels.harmonics, shared) for pair in placed))
         prior, observed, spectra = (torch.tensor(np.array(part), device=device) for part in each)
         # A member's few own harmonics could not tell its vertices' noise from its finest level.
         prior[:, 1, 0] *= shared is None
@@ -92,9 +93,10 @@ def make_block(
         return Traces(
             levels, priors, held, prior, design, observed, levels.band_sums(spectra) / levels.sizes
         )
-    prior, t, *rows, tangents = zip(*(_cloud_parts(m, levels.harmonics, priors) for m in members))
+    each = zip(*(_cloud_parts(*pair, levels.harmonics, priors) for pair in placed))
+    errors, t, *rows, tangents = each
     padded = (pad_rows([row.T for row in part]).mT.contiguous().to(device) for part in rows)
-    error_prior = torch.tensor(np.array(prior), device=device)
+    error_prior = torch.tensor(np.array(errors), device=device)
     seen, present, slides = padded
     return Clouds(
         levels,
@@ -110,58 +112,90 @@ def make_block(
     )
 
 
-def _trace_parts(member: Member, harmonics: int) -> tuple[np.ndarray, ...]:
-    trace, log_scale = member.trace, member.pose[0]
+def with_rivals(block: Traces | Clouds, members: list[Member]) -> Traces | Clouds:
+    """A population's block, with its members' other placements if they have any."""
+    slots = range(max(len(member.placements) for member in members))
+    if len(slots) == 1:
+        return block
+    given = members, block.levels, block.priors, block.harmonics, block.design
+    blocks = (block, *(make_block(*given, slot) for slot in slots[1:]))
+    each = [[member.candidate(slot) for slot in slots] for member in members]
+    exists = np.array([[slot < len(member.placements) for slot in slots] for member in members])
+    log_prior = np.where(exists, [[one.log_prior for one in row] for row in each], -np.inf)
+    # The root flattens them, so that chains start further apart than the posterior is wide.
+    starts = exists * np.sqrt([[one.probability for one in row] for row in each])
+    estimates = [
+        [one.aligned(own_estimate(member), block.harmonics) for one in row]
+        for member, row in zip(members, each)
+    ]
+    shifts = np.array(estimates) - np.array(estimates)[:, :1]
+    parts = log_prior, starts / starts.sum(-1, keepdims=True), shifts
+    device = block.error_prior.device
+    return replace(block, rivals=Rivals(blocks, *(torch.tensor(x, device=device) for x in parts)))
+
+
+def _trace_parts(
+    member: Member, placement: Placement, harmonics: int, shared: int | None
+) -> tuple[np.ndarray, ...]:
+    """Only the shared harmonics are warped. The shape's own stay by arc length, along which its
+    errors are stationary."""
+    trace = member.trace
     assert trace is not None
+    log_scale = placement.pose[0]
     sizes, sds = np.array([trace.noise, trace.smooth_noise]).T
     spectra = trace.error_spectra(harmonics) * np.array([[1], [1], [math.exp(-2 * log_scale)]])
-    return (
-        np.array([np.log(sizes) - log_scale, sds]),
-        aligned(member, trace.coefficients(harmonics)),
-        spectra,
-    )
+    observed = placement.unposed(trace.coefficients(harmonics))
+    if placement.warp is not None and shared is not None:
+        observed[: 2 * shared + 1] = placement.aligned(own_estimate(member), shared)
+    return np.array([np.log(sizes) - log_scale, sds]), observed, spectra
 
 
-def _cloud_parts(member: Member, harmonics: int, priors: Priors) -> tuple[np.ndarray, ...]:
-    cloud, pilot, (log_scale, rotation, phase) = member.cloud, member.pilot, member.pose
-    detail, coarse = detail_of(member).mean.copy(), slice(2 * harmonics + 1)
+def _cloud_parts(
+    member: Member, placement: Placement, harmonics: int, priors: Priors
+) -> tuple[np.ndarray, ...]:
+    """Detail that the sampled harmonics cannot hold is fixed at the pilot fit's, and taken off."""
+    cloud = member.cloud
+    pilot = member.pilot
+    log_scale = placement.pose[0]
     if member.trace is None:
-        t, noise = pilot.t[pilot.inlier], priors.noise
-        detail[coarse] = 0
-        points, normals = (
-            cloud.points[pilot.inlier] - on_curve(detail, t),
-            cloud.normals[pilot.inlier],
-        )
+        own_t = pilot.t[pilot.inlier]
+        misses = cloud.points[pilot.inlier] - on_curve(pilot.curve, own_t)
+        normals = cloud.normals[pilot.inlier]
+        noise = priors.noise
         if cloud.noise:
-            noise = cloud.noise, 0.0 if cloud.noise_is_exact else (2 * len(t)) ** -0.5
+            noise = cloud.noise, 0.0 if cloud.noise_is_exact else (2 * len(own_t)) ** -0.5
     else:
         # So many independent points, with this noise, say what the trace does of each harmonic.
-        count, trace = 6 * harmonics + 6, member.trace
-        index = (np.arange(count) * len(trace.seen)) // count
-        t = 2 * math.pi * index[trace.seen[index]] / len(trace.seen)
-        points, normals = on_curve(trace.coefficients(harmonics), t), 0j * t
-        noise = math.sqrt(count * trace.wiener(harmonics)[1].mean()), 0.0
-    velocity = on_curve(pilot.curve, t, 1)
-    seen, present = [points], [np.ones(len(t))]
+        count = 6 * harmonics + 6
+        own_t = _seen_t(member.trace.seen, placement, count)
+        misses = normals = 0j * own_t
+        noise = math.sqrt(count * member.trace.wiener(harmonics)[1].mean()), 0.0
+    t = placement.population_t(own_t)
+    coarse = placement.aligned(own_estimate(member), harmonics)
+    velocity = on_curve(placement.aligned(pilot.curve, len(pilot.curve) // 2), t, 1)
+    seen = [on_curve(coarse, t) + placement.unposed_points(misses)]
+    present = [np.ones(len(t))]
     if cloud.normals.any():
-        error = np.angle((1j * normals / velocity) ** 2) / 2
-        seen.append(velocity * (1 + 1j * error) - on_curve(detail, t, 1))
+        error = np.angle((1j * normals / on_curve(pilot.curve, own_t, 1)) ** 2) / 2
+        seen.append(on_curve(coarse, t, 1) + 1j * placement.direction * error * velocity)
         present.append((normals != 0) & (np.abs(error) < WILD_ANGLE))
     start, width = member.gaps[0] if member.gaps else (0.0, 0.0)
-    way = (t - start - width / 2) % (2 * math.pi) / math.pi - 1
-    sd = pilot.noise if noise[1] else max(noise[0], priors.noise_floor * math.exp(log_scale))
-    slides = priors.gap_slide * width / sd * velocity * np.stack([0.5 + 0 * way, way])
-    values, sign = np.array(seen) * np.exp(-log_scale - 1j * rotation), 1 - 2 * member.mirrored
-    slides = slides * np.exp(-1j * rotation)
-    if member.mirrored:
-        values, slides = values.conj() * np.array([[1], [-1]])[: len(values)], slides.conj()
-    tangents = np.sign(velocity) * np.exp(-1j * rotation)
-    tangents = tangents.conj() if member.mirrored else tangents
+    way = (own_t - start - width / 2) % (2 * math.pi) / math.pi - 1
+    scale = math.exp(log_scale)
+    sd = pilot.noise if noise[1] else max(noise[0], priors.noise_floor * scale)
+    slides = priors.gap_slide * width * scale / sd * velocity * np.stack([0.5 + 0 * way, way])
     sizes, sds = np.array([noise, priors.angle_noise]).T
     sizes[1] *= pilot.speed  # an angle's error moves the hodograph in proportion to its length
     if not sds[0]:  # a known noise already holds the floor
-        sizes[0] = math.sqrt(
-            max(sizes[0] ** 2 - (priors.noise_floor * math.exp(log_scale)) ** 2, 1e-12)
-        )
+        sizes[0] = math.sqrt(max(sizes[0] ** 2 - (priors.noise_floor * scale) ** 2, 1e-12))
     prior = np.array([np.log(sizes) - log_scale, sds])
-    return prior, sign * (t + phase), values, np.array(present, float), slides, tangents
+    return prior, t, np.array(seen), np.array(present, float), slides, np.sign(velocity)
+
+
+def _seen_t(seen: np.ndarray, placement: Placement, count: int) -> np.ndarray:
+    """Of `count` nodes of a trace, evenly spaced in the population's t, those that were seen."""
+    index = np.arange(count) * len(seen) // count
+    if placement.warp is not None:
+        own_t = placement.own_t(2 * math.pi * np.arange(count) / count)
+        index = (own_t * len(seen) / (2 * math.pi)).round().astype(int) % len(seen)
+    return 2 * math.pi * index[seen[index]] / len(seen)

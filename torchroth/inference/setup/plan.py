@@ -21,17 +21,17 @@ from torchroth.inference.randomness import Random
 from torchroth.inference.runtime.processes import ProcessGroup
 from torchroth.inference.setup.assemble import (
     HELD_HARMONICS,
-    aligned,
     bucket,
     made_symmetric,
     make_block,
+    with_rivals,
 )
 from torchroth.inference.setup.frame import MOST_SHARED_DEGREE, Frame
 from torchroth.inference.setup.study import Study
 from torchroth.inference.state import MemberPrior, Problem, Shapes, State, map_tensors
 from torchroth.model.block import ERRORS
 from torchroth.model.clouds import Clouds
-from torchroth.model.levels import Levels, degrees_up_to, highest_harmonic, levels_of, resized
+from torchroth.model.levels import Levels, degrees_up_to, highest_harmonic, levels_of
 from torchroth.model.population import PopulationModel, tangent_space
 from torchroth.model.priors import Priors
 from torchroth.model.process import ProcessModel, ProcessMoments
@@ -79,6 +79,11 @@ class Plan:
         """The number of harmonics that a population's members share."""
         return None if self.frame is None else len(self.frame.reference) // 2
 
+    @property
+    def doubtful(self) -> int:
+        """The number of members whose placement the chains draw."""
+        return sum(len(member.placements) > 1 for member in self.members)
+
     def laid_out(self, device: torch.device, processes: int = 1) -> "Plan":
         """With degrees and buckets. Shapes are dealt in order of cost, so that shares are even."""
         members = [replace(m, degrees=_degrees(m, self.model, self.frame)) for m in self.members]
@@ -104,7 +109,7 @@ class Plan:
         block = make_block(members, levels, self.priors, self.shared, design)
         if classes is None:
             return made_symmetric(block, self.model.symmetry)
-        return replace(block, spread_class=classes)
+        return with_rivals(replace(block, spread_class=classes), members)
 
     def build(
         self,
@@ -123,9 +128,12 @@ class Plan:
             process, kind = ProcessModel(*given, keep, device, self.study.design), ProcessKernel
         elif frame is not None and self.study is not None and self.held is None:
             parts = frame.degrees, frame.reference, frame.central_variances, self.priors
-            population = PopulationModel(*parts, keep, device, self.study.design, frame.damping)
+            more = self.study.design, frame.damping, self.model.rotation == "keep"
+            population = PopulationModel(*parts, keep, device, *more, frame.orienting_degree)
         held = self.held and self.held.to(device)
-        problem = Problem(blocks, len(self.members), population, held, peers.total, process)
+        problem = Problem(
+            blocks, len(self.members), population, held, peers.total, process, self.doubtful
+        )
         seeds = np.random.SeedSequence(seed).generate_state(len(self.buckets) + 1).tolist()
         common = Random(seeds.pop(1), device)
         streams = (Random(n, device) for n, owner in zip(seeds, self.owners) if owner == peers.rank)
@@ -135,10 +143,14 @@ class Plan:
         return kernel, *map_tensors(lambda x: x.to(device), (start, self.recorder()))
 
     def _start(self, indices: list[int], block: Traces | Clouds) -> Shapes:
-        curves = (aligned(self.members[i], self.members[i].pilot.curve) for i in indices)
-        curve = torch.stack([resized(torch.from_numpy(z), block.harmonics) for z in curves])
+        members = [self.members[i] for i in indices]
+        curves = [
+            member.placement.aligned(member.pilot.curve, block.harmonics) for member in members
+        ]
+        hyper = torch.zeros(1, len(indices), block.dimension).double()
+        first = None if block.rivals is None else torch.zeros(1, len(indices), dtype=torch.long)
         moves = self.process and self.process.mean.expand(1, len(indices), -1)
-        return Shapes(curve[None], torch.zeros(1, len(indices), block.dimension).double(), moves)
+        return Shapes(torch.from_numpy(np.array([curves])), hyper, moves, first)
 
     def recorder(self) -> Recorder:
         held = [
@@ -151,12 +163,14 @@ class Plan:
             return Recorder(*sizes)
         classes = self.study.group_classes[[member.group for member in self.members]]
         shares = classes.bincount(minlength=self.study.design.spreads).double() / len(classes)
-        basis = tangent_space(frame.reference, self.priors, self.model.scale == "keep")[0]
+        kept = self.model.scale == "keep", self.model.rotation == "keep"
+        basis = tangent_space(frame.reference, self.priors, *kept)[0]
         rows = probe_rows(frame.reference), frame.patterns
         view = View(
             as_real(frame.reference), basis @ basis.T, *rows, shares, _asymmetry(frame, self.model)
         )
-        return Recorder(*sizes, view, 0 if self.process is None else len(self.process.mean))
+        deformations = 0 if self.process is None else len(self.process.mean)
+        return Recorder(*sizes, view, deformations, self.doubtful > 0)
 
 
 def _asymmetry(frame: Frame, model: Model) -> torch.Tensor | None:

@@ -1,7 +1,7 @@
 """From a batch of clouds to a `Plan`: pilot fits, alignment and design."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,23 +11,22 @@ from torchroth._util.linalg import as_real
 from torchroth.data.batch import NO_GROUP, Cloud, PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.inference.init.clusters import Clusters, find_clusters
-from torchroth.inference.init.members import Member, fill_from_population, lone_members
+from torchroth.inference.init.members import Member, lone_members
 from torchroth.inference.init.polygons import FEWEST_VERTICES
 from torchroth.inference.init.standardise import Standard, standardise
 from torchroth.inference.init.symmetry import lay_on_axes
 from torchroth.inference.runtime.processes import ProcessGroup
-from torchroth.inference.setup.assemble import aligned
-from torchroth.inference.setup.frame import make_frame
+from torchroth.inference.setup.frame import Frame, aligned_pilots, make_frame
 from torchroth.inference.setup.plan import Plan
 from torchroth.inference.setup.process import lay_on_process
 from torchroth.inference.setup.study import Pilots, make_study, plain_study
-from torchroth.model.levels import resized, with_centre
 from torchroth.model.process import ProcessMoments, process_about
 from torchroth.process.stored import load_process
 from torchroth.settings import Model
 
 ONE_GROUP = "all"
-UNSURE = 0.8  # the probability below which a shape's alignment is called ambiguous
+
+Aligner = Callable[[list[Member], Model], tuple[Frame, list[Member]]]
 
 
 def usable_clouds(batch: PointBatch) -> tuple[list[Cloud], list[Standard], dict[str, str]]:
@@ -51,6 +50,7 @@ def make_plan(
     device: torch.device,
     starts: Mapping[str, np.ndarray] | None = None,
     peers: ProcessGroup | None = None,
+    aligner: Aligner = make_frame,
 ) -> Plan:
     """`starts` are curves by name, in standardised frames, from which to start the pilot fits.
     Any `peers` share those fits. The first does the rest, so that all have the very same plan."""
@@ -68,12 +68,12 @@ def make_plan(
         capped = sum(
             len(s.points) > model.max_points and not m.trace for s, m in zip(standards, members)
         )
-        return _settled(plan, capped).laid_out(device, peers.size)
+        return _settled(plan, capped, aligner).laid_out(device, peers.size)
 
     return peers.lead(settled)
 
 
-def _settled(plan: Plan, capped: int) -> Plan:
+def _settled(plan: Plan, capped: int, aligner: Aligner) -> Plan:
     """From the lone pilot fits, of which `capped` were of thinned points."""
     clouds, members, model, priors = plan.clouds, plan.members, plan.model, plan.priors
     notices = []
@@ -88,7 +88,7 @@ def _settled(plan: Plan, capped: int) -> Plan:
     plan = replace(plan, members=members, notices=tuple(notices))
     given = None if priors.process is None else ProcessMoments.of(load_process(priors.process))
     if model.kind != "independent" and len(clouds) > 1:
-        plan = _as_population(plan, given, clusters)
+        plan = _as_population(plan, given, clusters, aligner)
     else:
         if clouds[0].covariates:
             plan = replace(plan, notices=(*notices, "Only a population fit uses covariates."))
@@ -96,10 +96,13 @@ def _settled(plan: Plan, capped: int) -> Plan:
             frame, members = lay_on_process(members, given, model)
             study = plain_study(len(members))
             plan = replace(plan, members=members, frame=frame, study=study, process=given)
+            plan = replace(plan, notices=plan.notices + frame.notices)
     return plan
 
 
-def _as_population(plan: Plan, process: ProcessMoments | None, clusters: Clusters | None) -> Plan:
+def _as_population(
+    plan: Plan, process: ProcessMoments | None, clusters: Clusters | None, aligner: Aligner
+) -> Plan:
     model, labels = plan.model, [cloud.group or NO_GROUP for cloud in plan.clouds]
     index = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     if clusters:
@@ -110,23 +113,17 @@ def _as_population(plan: Plan, process: ProcessMoments | None, clusters: Cluster
     if process is not None:
         frame, members = lay_on_process(members, process, model)
     else:
-        frame, members = make_frame(fill_from_population(members, model, plan.priors), model)
-    pilots = [torch.from_numpy(aligned(member, member.pilot.curve)) for member in members]
-    laid = torch.stack([with_centre(resized(z, len(frame.reference) // 2)[1:]) for z in pilots])
+        frame, members = aligner(members, model)
+    laid = aligned_pilots(members, len(frame.reference) // 2)
     if process is None and model.kind == "paper":
         process = ProcessMoments.of(process_about(laid, frame.degrees, plan.priors), rescale=False)
     log_sizes = np.log([m.cloud.size * np.linalg.norm(m.pilot.curve[1:]) for m in members])
     numbers, found = np.array([m.group for m in members]), Pilots(as_real(laid).numpy(), log_sizes)
     study = make_study(numbers, plan.clouds, found, plan.priors)
-    groups, notices = (ONE_GROUP,) if list(index) == [NO_GROUP] else tuple(index), study.notices
+    groups = (ONE_GROUP,) if list(index) == [NO_GROUP] else tuple(index)
+    notices = frame.notices + study.notices
     if NO_GROUP in groups:
         notices += (f"{labels.count(NO_GROUP)} shape(s) have no label and form '{NO_GROUP}'.",)
-    if (unsure := np.mean([member.certainty < UNSURE for member in members])) > 0.2:
-        notices += (
-            f"{unsure:.0%} of the shapes have no one clear orientation, as round, symmetric or "
-            "very mixed shapes do not. The central shape keeps only what all their plausible "
-            "alignments share, and their rotations are one choice among several.",
-        )
     parts = {"members": members, "groups": groups, "frame": frame, "study": study}
     return replace(plan, notices=plan.notices + notices, process=process, **parts)  # type: ignore[arg-type]
 

@@ -11,11 +11,12 @@ from torchroth.errors import TorchrothError
 from torchroth.inference.init.clouds import richest_degrees
 from torchroth.inference.init.members import Member, from_pilot
 from torchroth.inference.init.pilot_fit import Guess, refine
-from torchroth.inference.init.registration import register
+from torchroth.inference.init.placement import Placement
 from torchroth.inference.init.standardise import Standard, evenly
 from torchroth.inference.setup.frame import Frame
 from torchroth.model.process import ProcessMoments
 from torchroth.process.stored import load_process
+from torchroth.registration.clouds import fit_cloud
 from torchroth.settings import Model
 
 MODES = 24
@@ -42,7 +43,8 @@ def lay_on_process(
     each point takes its t from the process's best fit to its shape."""
     central, modes = given.central(), given.modes(MODES)
     clouds, mean = [_as_points(member) for member in members], central.numpy()
-    found = [register(cloud.points, mean, modes.numpy(), model.mirror) for cloud in clouds]
+    options = model.mirror, model.rotation == "keep"
+    found = [fit_cloud(cloud.points, mean, modes.numpy(), *options) for cloud in clouds]
     guesses = [
         Guess(c.points, r.t, richest_degrees(c), False, r.placed(r.curve), m.pilot.cluttered)
         for m, c, r in zip(members, clouds, found)
@@ -52,11 +54,14 @@ def lay_on_process(
         scale = given.radius / cloud.size if keep else abs(each.factor)
         pose = math.log(scale), float(np.angle(each.factor)), 0.0
         new = from_pilot(cloud, pilot, model.gaps)
-        laid.append(replace(new, group=member.group, pose=pose, mirrored=each.mirrored))
-    unit = math.exp(np.mean([m.pose[0] + math.log(m.cloud.size) for m in laid]))
+        laid.append(replace(new, group=member.group, placements=(Placement(pose, each.mirrored),)))
+    unit = math.exp(np.mean([m.placement.pose[0] + math.log(m.cloud.size) for m in laid]))
     patterns = as_real(modes.flip(0)[: model.rank or 3])
     reference = central * (torch.arange(len(central)) > 0)
-    return Frame(given.degrees, reference, reference.abs(), patterns, unit), laid
+    frame = Frame(given.degrees, reference, reference.abs(), patterns, unit)
+    marked = any(member.cloud.landmarks for member in members)
+    notices = ("Shapes are aligned to priors.process, and not by their landmarks.",) * marked
+    return replace(frame, correspondence="process", notices=notices), laid
 
 
 def _as_points(member: Member) -> Standard:

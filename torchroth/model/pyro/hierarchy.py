@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchroth._util.linalg import as_complex, as_real, times
+from torchroth.model.block import at_placement
 from torchroth.model.clouds import Clouds, SymmetricClouds
 from torchroth.model.population import PopulationModel
 from torchroth.model.traces import Traces
@@ -43,14 +44,20 @@ class Hierarchy:
             with pyro.plate(name + "shapes", len(block), dim=-1, device=str(self.zeros(()).device)):
                 hyper = self._standard(name + "hyper", block.dimension)
                 curve = self._curve(name, block, hyper, shared)
+                placement = self._placement(name, block)
                 if isinstance(block, Traces):
-                    self._trace(name, block, hyper, curve)
+                    self._trace(name, block, hyper, curve, placement)
                 elif isinstance(block, SymmetricClouds):
                     self._symmetric_cloud(name, block, hyper, curve)
                 elif block.design is None:
                     self._lone_cloud(name, block, hyper, curve)
                 else:
-                    self._member_cloud(name, block, hyper, curve)
+                    self._member_cloud(name, block, hyper, curve, placement)
+
+    def _placement(self, name: str, block: Traces | Clouds) -> Tensor | None:
+        if block.rivals is None:
+            return None
+        return pyro.sample(name + "placement", dist.Categorical(logits=block.rivals.log_prior))
 
     def _curve(self, name: str, block: Traces | Clouds, hyper: Tensor, shared: Any) -> Tensor:
         if isinstance(block, SymmetricClouds):
@@ -88,13 +95,25 @@ class Hierarchy:
         whole, spreads = model.basis @ precision @ model.basis.T, pad(spread, (1, 0), value=1.0)
         return model.curves(central), effects @ model.basis.T, (whole + whole.mT) / 2, spreads
 
-    def _trace(self, name: str, block: Traces, hyper: Tensor, curve: Tensor) -> None:
+    def _trace(
+        self,
+        name: str,
+        block: Traces,
+        hyper: Tensor,
+        curve: Tensor,
+        placement: Tensor | None = None,
+    ) -> None:
         """Harmonics past those that the chains hold are summed out."""
         levels, held = block.levels, curve.shape[-1]
         total = block.noise(hyper) + block.prior_variances(hyper)
         noise = levels.each(block.noise(hyper if block.design is None else 0 * hyper))
         variances = torch.cat([noise[..., :held], levels.each(total)[..., held:]], -1)
         mean = pad(curve, (0, variances.shape[-1] - held))
+        if block.rivals is not None and placement is not None:
+            # The data are as the first placement has them, and the others differ by known shifts.
+            data = torch.stack([each.observed for each in block.rivals.blocks], -2)
+            shifts = (data - data[..., :1, :])[..., :held]
+            mean = mean - pad(at_placement(shifts, placement, 1), (0, mean.shape[-1] - held))
         self._observe(name, _normal(mean, variances), as_real(block.observed))
         pyro.factor(name + "tied", block.tied * total.log() @ (levels.sizes * block.own))
 
@@ -123,13 +142,25 @@ class Hierarchy:
         matrix = block.information(hyper)[0] + torch.diag_embed(1 / prior)
         pyro.factor(name + "tied_curve", block.tied / 2 * (prior.log().sum(-1) + matrix.logdet()))
 
-    def _member_cloud(self, name: str, block: Clouds, hyper: Tensor, curve: Tensor) -> None:
+    def _member_cloud(
+        self,
+        name: str,
+        block: Clouds,
+        hyper: Tensor,
+        curve: Tensor,
+        placement: Tensor | None = None,
+    ) -> None:
         errors, (design, data, slides) = block.error_variances(hyper), block.member_rows()
+        shift = torch.zeros_like(data)
+        if block.rivals is not None and placement is not None:  # as for traces
+            designs, rows, _ = zip(*(each.member_rows() for each in block.rivals.blocks))
+            design = at_placement(torch.stack(designs, -4), placement, 3)
+            shift = at_placement(torch.stack(rows, -3) - data[..., None, :, :], placement, 2)
         variances = (
             errors[..., None].where(block.present.repeat_interleave(2, -1) > 0, 1.0).flatten(-2)
         )
         slides = pad(slides, (0, variances.shape[-1] - slides.shape[-1]))
-        mean = times(design, as_real(curve)[..., None, :]).flatten(-2)
+        mean = (times(design, as_real(curve)[..., None, :]) - shift).flatten(-2)
         normal = dist.LowRankMultivariateNormal(
             mean, slides.mT * errors[..., :1, None].sqrt(), variances
         )

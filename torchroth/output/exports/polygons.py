@@ -83,15 +83,18 @@ def geojson_text(outlines: Outlines, groups: Sequence[str] = ()) -> str:
 
 def tps_text(outlines: Outlines) -> str:
     """Each outline as plain landmarks, the form that geomorph, Momocs and ktch all read.
-
-    geomorph needs as many for every specimen, and a SCALE for all or none. ktch reads no exponent.
-    """
+    geomorph needs as many for every specimen."""
     count = max([_FEWEST_LANDMARKS, *(len(outline) for _, outline in outlines)])
+    return tps_specimens([(cloud, _with_points(outline, count)) for cloud, outline in outlines])
+
+
+def tps_specimens(outlines: Outlines) -> str:
+    """geomorph needs a SCALE for all or none, and ktch reads no exponent."""
     is_scaled = any(cloud.pixel_size != (1, 1) for cloud, _ in outlines)
     lines = []
     for cloud, outline in outlines:
-        lines.append(f"LM={count}")
-        points = _with_points(outline, count).tolist()
+        lines.append(f"LM={len(outline)}")
+        points = outline.tolist()
         lines.append("\r\n".join(f"{_plain(x)} {_plain(y)}" for x, y in points))
         lines.append(f"ID={' '.join(cloud.name.split())}")
         width, height = cloud.pixel_size

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 from torchroth._util.text import printable
 from torchroth.analysis.record import FitRecord
 from torchroth.geometry.polygons import resample
-from torchroth.geometry.procrustes import overlaps, radius
+from torchroth.geometry.procrustes import radius
 from torchroth.output.figures import drawing
 from torchroth.output.figures.drawing import AS_TYPED, BAND
+from torchroth.registration.polygons import overlaps
 
 MEMBERS = 8
 MOST_NUMBERED = 25

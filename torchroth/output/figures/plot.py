@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from torchroth._util.text import listing
 from torchroth.analysis.record import FitRecord
 from torchroth.errors import TorchrothError
+from torchroth.output.figures.correspondence import draw_correspondence
 from torchroth.output.figures.fits import draw_gallery, draw_overlay
 from torchroth.output.figures.levels import draw_levels
 from torchroth.output.figures.population import draw_aligned, draw_quantiles, draw_variation
@@ -16,6 +17,7 @@ from torchroth.output.tables import PopulationTables
 
 _OF_A_POPULATION = {
     "aligned": draw_aligned,
+    "correspondence": draw_correspondence,
     "quantiles": draw_quantiles,
     "variation": draw_variation,
 }

@@ -8,6 +8,7 @@ from torchroth._util.text import listing
 from torchroth.analysis.quality import RHAT_LIMIT
 from torchroth.analysis.record import FitRecord
 from torchroth.model.design import has_random_replicates
+from torchroth.output.report.alignment import aligned_in, alignment_sentences
 from torchroth.output.report.findings import Tables
 from torchroth.output.text import band_scope, covariate_label
 from torchroth.priors import Priors
@@ -51,13 +52,12 @@ def _model(result: FitRecord) -> Iterator[str]:
     if "population_run" in result.settings:
         yield "Each shape was fitted against a population fitted earlier, which was held fixed."
     elif result.population is not None:
-        pose = (
-            "position and rotation" if model["scale"] == "keep" else "position, rotation and size"
-        )
+        mirrors = ", allowing mirror images" * model["mirror"]
         yield (
-            f"Shapes were aligned in {pose}{', allowing mirror images' * model['mirror']}, and "
-            "modelled jointly as random deformations of a central shape."
+            f"Shapes were aligned in {aligned_in(result)}{mirrors}, and modelled jointly as "
+            "random deformations of a central shape."
         )
+        yield from alignment_sentences(result)
         yield from _design(result)
     elif posterior.sizes["shape"] > 1:
         yield "Shapes were fitted separately, with no alignment to one another."

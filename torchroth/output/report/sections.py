@@ -9,6 +9,7 @@ from torchroth.output.exports.polygons import safe_names
 from torchroth.output.figures.fits import draw_gallery, draw_overlay
 from torchroth.output.figures.population import draw_aligned, draw_quantiles, draw_variation
 from torchroth.output.figures.traces import draw_traces
+from torchroth.output.report.alignment import aligned_in, correspondence_section
 from torchroth.output.report.section import Section
 from torchroth.output.tables import PopulationTables
 from torchroth.output.text import band_name, repeatability
@@ -39,14 +40,14 @@ def overlay_section(result: FitRecord) -> Section:
 
 
 def population_sections(result: FitRecord, tables: PopulationTables) -> list[Section]:
-    size = "" if result.posterior.attrs["keep_scale"] else ", size"
     return [
         Section(
             "Central shape",
-            f"Shapes are aligned in position{size} and rotation. The band says how well the "
+            f"Shapes are aligned in {aligned_in(result)}. The band says how well the "
             "central shape is known, not how much shapes vary.",
             {"aligned.png": draw_aligned(Figure(), result, tables)},
         ),
+        correspondence_section(result, tables),
         Section(
             "Quantiles",
             "Along each normal of the central shape, a new aligned shape lies inside the p "

@@ -1,6 +1,7 @@
 """tpsDig files: outlines, and curves that join into a closed boundary."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import PureWindowsPath
 
@@ -17,6 +18,7 @@ from torchroth.readers.tables.numerals import MISSING, parse_numbers
 
 TPS_START = re.compile(r"^[ \t]*LM3?[ \t]*=", re.IGNORECASE | re.MULTILINE)
 Y_UP = "y runs up"  # marks an example whose y counts from the foot of its picture
+UNUSED_LANDMARKS = "has landmarks too. To align the outlines by them, give it as landmarks=."
 _MOST_CURVES = 200
 _FEWEST_OUTLINE_POINTS = 30
 
@@ -42,10 +44,11 @@ def read_tps(text: str, where: str, options: ReadOptions, notices: list[str]) ->
     clouds: list[Cloud] = []
     skipped: list[str] = []
     unscaled = []
+    has_both = False
     specimens = _specimens(text, where)
     for number, specimen in enumerate(specimens, 1):
         fields = specimen.fields
-        name = fields.get("ID") or PureWindowsPath(fields.get("IMAGE", "")).stem or str(number)
+        name = _name(specimen, number)
         try:
             scale = _scale(fields.get("SCALE") or "1")
             if _split_off_curve(specimen):
@@ -55,6 +58,7 @@ def read_tps(text: str, where: str, options: ReadOptions, notices: list[str]) ->
                 )
             is_bare = len(specimen.blocks) == 1 and options.kind == "auto"
             found = _clouds(specimen, name, options.kind, skipped)
+            has_both |= bool(found and len(specimen.blocks) > 1 and specimen.blocks[0].rows)
             if is_bare and found:
                 notices.append(
                     f"{where}: landmarks that walk round a closed boundary were read as outlines."
@@ -78,7 +82,28 @@ def read_tps(text: str, where: str, options: ReadOptions, notices: list[str]) ->
         and any(specimen.fields.get("SCALE") for specimen in specimens)
     ):
         notices.append(f"{where}: no SCALE for {listing(unscaled)}, whose measures stay in pixels.")
+    if has_both:
+        notices.append(f"{where}: {UNUSED_LANDMARKS}")
     return clouds
+
+
+def read_tps_landmarks(text: str, where: str) -> Iterator[tuple[str, str, float, float]]:
+    """Each one's specimen, number from 1, x and y. A missing one keeps its number from the next."""
+    limits.check_limit(text.count("\n"), limits.MAX_POINTS, "lines", where)
+    for number, specimen in enumerate(_specimens(text, where), 1):
+        try:
+            _split_off_curve(specimen)
+            points, usable = _rows(specimen.blocks[0])
+        except TorchrothError as error:
+            raise TorchrothError(f"{where}, {error}.") from None
+        for index in np.flatnonzero(usable):
+            x, y = points[index].tolist()
+            yield _name(specimen, number), str(index + 1), x, y
+
+
+def _name(specimen: _Specimen, number: int) -> str:
+    fields = specimen.fields
+    return fields.get("ID") or PureWindowsPath(fields.get("IMAGE", "")).stem or str(number)
 
 
 def _specimens(text: str, where: str) -> list[_Specimen]:
@@ -125,6 +150,12 @@ def _scale(text: str) -> float:
 
 
 def _points(block: _Block) -> np.ndarray:
+    points, usable = _rows(block)
+    return points[usable]
+
+
+def _rows(block: _Block) -> tuple[np.ndarray, np.ndarray]:
+    """Every row's point, and whether it is not marked as missing."""
     if (block.count.lstrip("0") or "0") != str(len(block.rows)):
         raise TorchrothError(
             f"line {block.line}: promises {quoted(block.count)} points but {len(block.rows)} follow"
@@ -139,7 +170,7 @@ def _points(block: _Block) -> np.ndarray:
             raise TorchrothError(f"line {line}: {quoted(row)} is not a pair of numbers")
     if block.section == "LM":
         usable &= (points != -1).any(axis=1)  # tpsDig's mark for a missing landmark
-    return points[usable]
+    return points, usable
 
 
 def _split_off_curve(specimen: _Specimen) -> bool:

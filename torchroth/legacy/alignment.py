@@ -1,9 +1,6 @@
-"""Each member's pose: the rotation, scale and start that lay it on a common reference.
-
-Plain Procrustes alignment invents a mean for round or symmetric shapes, by lining up their chance
-bulges. So the reference is estimated with every start summed over, by EM (as in multireference
-alignment; Sigworth 1998). A shape that then fits several starts gets one of them, chosen so that
-the aligned shapes have the mean that they would have over all.
+"""The poses that checkpoints of format 2 were sampled in. They do not hold them, so this must find
+the very same: a reference for each group by EM over starts, and then a start for each shape by
+herding. Nothing else uses it.
 """
 
 import math
@@ -25,19 +22,16 @@ GOLDEN = (5**0.5 - 1) / 2
 SHRINKAGE = 2.0
 PLAUSIBLE = 4.0  # log odds against the best start
 BALANCED = 24  # shapes whose choices offset one another
-UNRESOLVED = 0.3
 SAME_START = 0.3  # radians
 
 
 class Alignment(NamedTuple):
     """`pose` is `(shapes, 3)`: log scale, rotation and phase. `certainty` is the probability that
-    a shape's start is about right. `unresolved` is `(2K,)`: the variance of a mean that the doubt
-    about starts could hide."""
+    a shape's start is about right."""
 
     pose: Tensor
     mirrored: Tensor
     certainty: Tensor
-    unresolved: Tensor
 
 
 class Reference(NamedTuple):
@@ -55,20 +49,14 @@ def align_outlines(outlines: Tensor, groups: Tensor, mirror: bool) -> Alignment:
     )
     overall = _estimate(sides)
     pose, mirrored, certainty = (outlines.real.new_zeros(len(outlines), n) for n in (2, 1, 1))
-    doubt = outlines.real.new_zeros(outlines.shape[-1])
     for group in groups.unique():
         rows, reference = (groups == group).nonzero()[:, 0], overall
         if FEWEST_MEMBERS <= len(rows) < len(groups):
             reference = _laid_on(_estimate(sides[rows]), overall, mirror)
         for part in rows.split(100 * BALANCED):
-            *found, expected = _choose(sides[part], reference)
-            # Among turned copies, a mean shows only in fourth moments, and so at this slow rate.
-            ambiguous = (sides[part, 0].abs() ** 2 - expected.abs() ** 2) * (1 - certainty[part])
-            doubt += ambiguous.sum(0).clamp_min(0) * UNRESOLVED / len(rows) ** 0.25
+            found = _choose(sides[part], reference)
             pose[part], mirrored[part, 0], certainty[part, 0] = (x.double() for x in found)
-    return Alignment(
-        torch.cat([sizes.log(), pose], -1), mirrored[:, 0] > 0, certainty[:, 0], doubt / len(groups)
-    )
+    return Alignment(torch.cat([sizes.log(), pose], -1), mirrored[:, 0] > 0, certainty[:, 0])
 
 
 def _waves(sides: Tensor, count: int) -> Tensor:
@@ -166,4 +154,4 @@ def _choose(sides: Tensor, reference: Reference) -> tuple[Tensor, ...]:
     )
     certainty = (logs.flatten(1).softmax(-1).view_as(logs)[rows, side] * near).sum(-1)
     angles = torch.stack([-turning[rows, side, start].angle(), phase], -1) * (1 - 2 * side[:, None])
-    return angles, side, certainty, expected
+    return angles, side, certainty
