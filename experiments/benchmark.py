@@ -15,20 +15,21 @@ from torchroth.errors import TorchrothError
 from torchroth.experiments.benchmark_colony import colony, colony_files
 from torchroth.experiments.benchmark_masks import masks
 from torchroth.experiments.benchmark_mixing import mixing
+from torchroth.experiments.benchmark_registration import homology, registration
 from torchroth.experiments.benchmark_release import karcher, release
 from torchroth.experiments.benchmark_sizes import memory, scaling, traffic
 from torchroth.experiments.benchmark_threads import threads
 from torchroth.experiments.benchmark_tools import Figure, Setup
 from torchroth.experiments.tables import write_markdown
 
-PARTS = {
-    part.__name__: part
-    for part in (mixing, colony, scaling, traffic, memory, release, karcher, threads, masks)
-}
+_USUAL = mixing, colony, scaling, traffic, memory
+_ON_REQUEST = release, karcher, threads, masks, registration, homology
+PARTS = {part.__name__: part for part in (*_USUAL, *_ON_REQUEST)}
 SIZES = {
     **{"points": 30, "clouds": 2, "nuts_shapes": 1, "nuts_plate": 2, "memory_shapes": 2},
     **{"paper_seconds": 0, "nuts_seconds": 0, "scaling_shapes": 1, "scaling_sweeps": 6},
-    **{"thread_shapes": 2, "masks": 20, "rounds": 1},
+    **{"thread_shapes": 2, "masks": 20, "rounds": 1, "registration_shapes": 4},
+    **{"karcher_points": 0},
 }
 QUICK = {
     "experiment": SIZES,
@@ -79,8 +80,9 @@ def _checked_parts(settings: DictConfig) -> list[str]:
     for part in {"release", "karcher"} & set(parts):
         if settings.baseline is None:
             raise TorchrothError(f"The part '{part}' needs experiment.baseline=PATH/bin/python.")
-    if "karcher" in parts and not settings.tables:
-        raise TorchrothError("The part 'karcher' needs experiment.tables=[TABLE].")
+    for part in {"karcher", "homology"} & set(parts):
+        if not settings.tables:
+            raise TorchrothError(f"The part '{part}' needs experiment.tables=[TABLE].")
     if "colony" in parts:
         colony_files(settings.data)
     return parts

@@ -49,10 +49,10 @@ def memory(setup: Setup) -> Iterator[Figure]:
 def _peak_of_short_fit(setup: Setup) -> int:
     setup.fit(clouds(setup.sizes.memory_shapes, setup.sizes.points, setup.seed), warmup=1, draws=4)
     on_gpu = torch.cuda.max_memory_allocated(setup.device) if setup.device.type == "cuda" else 0
-    return max(on_gpu, _peak_resident_bytes())
+    return max(on_gpu, peak_resident_bytes())
 
 
-def _peak_resident_bytes() -> int:
+def peak_resident_bytes() -> int:
     if sys.platform == "linux":  # where getrusage also counts the parent's peak
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     import resource

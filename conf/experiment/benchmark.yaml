@@ -34,3 +34,9 @@ thread_shapes: 400
 
 # masks: the whole command on a tenth as many, and then on this many
 masks: 100000
+
+# registration: this many outlines, and then ten times as many
+registration_shapes: 100
+
+# homology: each NAME.csv of tables, judged by NAME_landmarks.csv
+karcher_points: 0 # if more, fdasrsf's Karcher mean is found too, at this many points

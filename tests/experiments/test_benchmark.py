@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from outlines import leaf
 from PIL import Image
 from skimage import filters
 
@@ -54,6 +55,19 @@ def test_bad_settings_are_refused_before_anything_is_timed(argument, message, tm
     with pytest.raises(SystemExit):
         benchmark(tmp_path, argument)
     assert message in capsys.readouterr().err
+
+
+def test_homology_is_judged_by_landmarks_that_registration_never_sees(tmp_path):
+    rng = np.random.default_rng(0)
+    shapes, tips = zip(*(leaf(rng) for _ in range(8)))
+    for name, each in (("leaves", shapes), ("leaves_landmarks", tips)):
+        rows = [{"shape": i, "x": p.real, "y": p.imag} for i, z in enumerate(each) for p in z]
+        pd.DataFrame(rows).to_csv(tmp_path / f"{name}.csv", index=False)
+    given = "experiment.parts=homology", f"experiment.tables=[{tmp_path / 'leaves.csv'}]"
+    values = benchmark(tmp_path, *given).set_index("figure")["value"]
+    elastic, rigid = values[values.index.str.startswith("landmark error")]
+    assert elastic < 0.04 < 0.1 < rigid
+    assert values["share turned wrongly: leaves, auto"] == 0
 
 
 def test_ess_counts_independent_draws_and_not_repeats():
