@@ -12,9 +12,9 @@ from torchroth.experiments.benchmark_nuts import Chain, run_nuts
 from torchroth.experiments.benchmark_tools import Figure, Setup, clouds, least_ess
 from torchroth.inference.diagnostics import ess
 from torchroth.inference.draws import Draws
+from torchroth.inference.problem import Problem
 from torchroth.inference.run import FIRST_DRAWS, advance, begin
 from torchroth.inference.setup.planning import make_plan
-from torchroth.inference.state import Problem
 
 LEAST_SWEEPS = 8
 

@@ -16,9 +16,11 @@ from torch import Tensor
 
 from torchroth._util.linalg import as_complex, as_real
 from torchroth.inference.draws import Draws
-from torchroth.inference.state import Problem
+from torchroth.inference.problem import Problem
 from torchroth.model.clouds import Clouds
+from torchroth.model.pyro.clouds import CloudSites
 from torchroth.model.pyro.hierarchy import Hierarchy
+from torchroth.model.pyro.lone import lone_sites
 
 LEAST_DRAWS = 8
 WARMUP = 40
@@ -40,7 +42,8 @@ class _Whitened:
     block-diagonal mass matrix, which Pyro has no way to give a plate."""
 
     def __init__(self, curves: Tensor, hyper: Tensor, block: Clouds) -> None:
-        self.model, self.width = Hierarchy([block]), 2 * curves.shape[-1]
+        self.model = Hierarchy(lone_sites, [CloudSites(block)])
+        self.width = 2 * curves.shape[-1]
         flat = torch.cat([as_real(curves), hyper], -1).double().transpose(0, 1)
         self.mean, self.calls = flat.mean(1), 0
         apart = flat - self.mean[:, None]

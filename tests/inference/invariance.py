@@ -11,10 +11,8 @@ from torchroth.inference.state import named_tensors
 
 
 def run(move, joint, seed=0):
-    state, kernel = joint.state, make_kernel(joint.problem, seed)
-    for _ in range(move.repeats):
-        state = move.apply(state, joint.tuning, kernel)
-    return state
+    kernel = make_kernel(joint.problem, [move.apply] * move.repeats, seed)
+    return kernel.sweep(joint.state, joint.tuning)[0]
 
 
 def worst_drift(joint, state):
@@ -53,7 +51,7 @@ def statistics(state, problem):
     found = log_densities(state, problem)
     found |= {"log joint": sum(found.values())} | named_tensors(state)
     if (population := state.population) is not None:
-        model, covariance = problem.population, torch.linalg.inv(population.precision)
+        model, covariance = problem.model, torch.linalg.inv(population.precision)
         orientation = model.orientation(population.central)
         scales = model.hyperparameters(population.hyper)[:2]
         both = (model.process_covariance(o, *scales) for o in (orientation, 0 * orientation))

@@ -12,9 +12,23 @@ import torch
 
 from torchroth import ShapeProcess
 from torchroth._util.linalg import as_complex, turn
-from torchroth.inference.pyro_sites import from_sites, hierarchy, to_sites
+from torchroth.inference.moves.deformations import with_levels
+from torchroth.inference.observations import observation_of
+from torchroth.inference.priors.lone import LonePrior
+from torchroth.inference.priors.population import PopulationPrior
+from torchroth.inference.priors.process import ProcessPrior
+from torchroth.inference.problem import Problem
+from torchroth.inference.pyro_sites import hierarchy, to_sites
 from torchroth.inference.setup.assemble import made_symmetric
-from torchroth.inference.state import Problem, Proposal, Shear, State, Tuning
+from torchroth.inference.state import (
+    PopulationState,
+    ProcessState,
+    Proposal,
+    Shapes,
+    Shear,
+    State,
+    Tuning,
+)
 from torchroth.model.block import Rivals
 from torchroth.model.clouds import Clouds
 from torchroth.model.design import Design
@@ -116,7 +130,8 @@ def blank_problem(case, device="cpu"):
             Clouds(*first, *(x.to(device) for x in data), spread_class=spread_class, tied=0.03)
         )
     if not case.groups:
-        return Problem(tuple(made_symmetric(block, case.symmetry) for block in blocks), count)
+        blocks = [made_symmetric(block, case.symmetry) for block in blocks]
+        return with_blocks(Problem((), count, LonePrior()), blocks)
     if case.process:
         bean = torch.tensor([[0, 0], [1, 0], [0, 0.3], [0.15, 0], [0, 0.05]]).double()
         given = ShapeProcess.around(
@@ -126,13 +141,18 @@ def blank_problem(case, device="cpu"):
         model = ProcessModel(
             ProcessMoments.of(given), priors, case.process == "learnt", False, device, layout
         )
-        return Problem(tuple(blocks), count, process=model)
+        return with_blocks(Problem((), count, ProcessPrior(model)), blocks)
     reference = torch.tensor([0, 1, 0.3j, 0.1, 0], dtype=torch.complex128)
     variances = torch.full((5,), 0.1, dtype=torch.float64)
     model = PopulationModel(SHARED, reference, variances, MILD, case.keep_scale, device, layout)
     if case.rivals:
         blocks = [_with_rivals(block, uniform) for block in blocks]
-    return Problem(tuple(blocks), count, model, doubtful=count * case.rivals)
+    doubtful = count if case.rivals else 0
+    return with_blocks(Problem((), count, PopulationPrior(model), doubtful=doubtful), blocks)
+
+
+def with_blocks(problem, blocks):
+    return replace(problem, observations=tuple(map(observation_of, blocks)))
 
 
 def _with_rivals(block, uniform):
@@ -169,9 +189,36 @@ def draw_joint(name, chains, seed=0):
     model = hierarchy(problem, generative=True)
     drawn = simulate(model, chains, torch.Generator().manual_seed(seed))
     blocks = [_with_data(block, drawn.sites[f"{i}.data"]) for i, block in enumerate(problem.blocks)]
-    problem = replace(problem, blocks=tuple(blocks))
-    state = from_sites(drawn.sites, problem)
+    problem = with_blocks(problem, blocks)
+    state = _state(drawn.sites, problem)
     return Joint(problem, state, _rough_tuning(state), drawn.log_weight.softmax(0))
+
+
+def _state(sites, problem):
+    """A chain for each draw, from sites whose batch axes are `(draws, shapes)`."""
+
+    def levels(name):
+        return [value for key, value in sites.items() if key.startswith(name + "_")]
+
+    blocks = []
+    for i in range(len(problem.blocks)):
+        shapes = Shapes(None, sites[f"{i}.hyper"], placement=sites.get(f"{i}.placement"))
+        if parts := levels(f"{i}.deformations"):
+            blocks.append(with_levels(shapes, parts, problem.model.cascade))
+        else:
+            blocks.append(replace(shapes, curve=as_complex(sites[f"{i}.curve"])))
+    state = State(tuple(blocks), None)
+    if "precision" in sites:
+        none = torch.zeros_like(sites["precision"][..., :0, :])
+        sites = {"effects": none, "spread": none[..., 0]} | sites
+        values = {field.name: sites[field.name][:, 0] for field in fields(PopulationState)}
+        return replace(state, population=PopulationState(**values))
+    if levels("mean"):
+        mean = torch.cat(levels("mean"), -1)
+        effects = torch.cat(levels("effects"), -1)[:, 0] if levels("effects") else mean[:, :0]
+        precisions = tuple(each[:, 0] for each in levels("precision"))
+        return replace(state, process=ProcessState(mean[:, 0], effects, precisions))
+    return state
 
 
 def _with_data(block, data):
@@ -218,4 +265,4 @@ def on_device(joint, name, device, chain=None):
         key = next(f.name for f in fields(block) if f.name in ("observed", "seen"))
         data = getattr(block, key)
         blocks.append(_holding(empty, (data if chain is None else data[chain]).to(device)))
-    return replace(blank, blocks=tuple(blocks))
+    return with_blocks(blank, blocks)

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
-
-import torch
 
 from torchroth.inference.kernel import Kernel
 from torchroth.inference.moments import member_moments
@@ -14,20 +13,30 @@ from torchroth.inference.moves.covariance import (
     draw_covariance,
     update_hyperparameters,
 )
-from torchroth.inference.moves.deformations import interweave_level, update_all_levels, update_level
+from torchroth.inference.moves.deformations import (
+    interweave_level,
+    update_all_levels,
+    update_level,
+    with_levels,
+)
 from torchroth.inference.moves.groups import interweave_effect, update_spreads
-from torchroth.inference.moves.independent import update_lone_clouds, update_lone_traces
-from torchroth.inference.moves.members import update_member_clouds, update_member_traces
 from torchroth.inference.moves.placements import update_placements
-from torchroth.inference.moves.process import draw_process, interweave_mean, trade_means
+from torchroth.inference.moves.population import update_population, update_population_members
+from torchroth.inference.moves.process import (
+    interweave_mean,
+    level_priors,
+    trade_means,
+    update_deformations,
+    update_process,
+)
+from torchroth.inference.moves.shapes import update_errors, update_lone
 from torchroth.inference.moves.shear import shear_members
-from torchroth.inference.process_kernel import ProcessKernel
+from torchroth.inference.problem import MoveInfo
 from torchroth.inference.randomness import Random
-from torchroth.inference.state import Shapes
 
 
 class Move(NamedTuple):
-    """`apply(state, tuning, kernel)` gives a state, in which the fields `changes` have moved.
+    """`apply(state, context)` gives a state and its acceptance. The fields `changes` move.
     `metropolis` says that it would be wrong if it accepted every proposal."""
 
     apply: Callable
@@ -37,76 +46,60 @@ class Move(NamedTuple):
     repeats: int = 3
 
 
-def make_kernel(problem, seed=0, device="cpu", **options):
-    kind = ProcessKernel if problem.process else Kernel
-    return kind(
-        problem,
-        (Random(2 * seed, device),) * len(problem.blocks),
-        Random(2 * seed + 1, device),
-        **options,
-    )
+def make_kernel(problem, moves=None, seed=0, device="cpu"):
+    streams = (Random(2 * seed, device),) * len(problem.blocks)
+    moves = moves or problem.prior.moves()
+    return Kernel(problem, moves, streams, Random(2 * seed + 1, device), steps=2)
 
 
-def last_block(move):
-    def apply(state, tuning, k):
-        prior = k.problem.member_prior(state.population)
-        given = state.blocks[-1], k.problem.blocks[-1], *[prior] * (prior is not None)
-        return replace(
-            state, blocks=(*state.blocks[:-1], move(*given, tuning.blocks[-1], 2, k.streams[-1])[0])
-        )
+def collapsed(step):
+    """A step with the covariance summed out is whole only once that has been drawn again."""
 
-    return apply
-
-
-def given_covariance(move):
-    return lambda state, tuning, k: move(state, k.problem, k.common)
-
-
-def collapsed(move):
-    """A move with the covariance summed out is whole only once that has been drawn again."""
-
-    def apply(state, tuning, k):
-        old, moments = state.population, member_moments(state, k.problem)
+    def apply(state, c):
+        old = state.population
+        moments = member_moments(state, c.problem)
         scatter = moments.scatter(old.central)
-        at = Collapsed.at(k.problem.population, old.central, old.hyper, scatter, moments.size)
-        state, at, moments = move(state, at, moments, tuning, k)
-        return replace(state, population=draw_covariance(old, at, moments, k.common))
+        at = Collapsed.at(c.problem.model, old.central, old.hyper, scatter, moments.size)
+        state, at, moments = step(state, at, moments, c)
+        return replace(state, population=draw_covariance(old, at, moments, c.common)), MoveInfo()
 
     return apply
 
 
 @collapsed
-def central(state, at, moments, tuning, k):
-    guide = Linearised.of(k.problem.population, at.hyper, moments)
-    return state, update_central(at, guide, k.problem.population, moments, k.common)[0], moments
+def central(state, at, moments, c):
+    guide = Linearised.of(c.problem.model, at.hyper, moments)
+    return state, update_central(at, guide, c.problem.model, moments, c.common)[0], moments
 
 
 @collapsed
-def scales(state, at, moments, tuning, k):
-    guide = Linearised.of(k.problem.population, at.hyper, moments)
-    given = at, guide, k.problem.population, moments, tuning.population
-    return state, update_hyperparameters(*given, 2, k.common)[0], moments
+def scales(state, at, moments, c):
+    guide = Linearised.of(c.problem.model, at.hyper, moments)
+    given = at, guide, c.problem.model, moments, c.tuning.population
+    return state, update_hyperparameters(*given, 2, c.common)[0], moments
 
 
 @collapsed
-def interweave(state, at, moments, tuning, k):
-    return interweave_central(state, at, k.problem, moments, k.common)[:3]
+def interweave(state, at, moments, c):
+    return interweave_central(state, at, c.problem, moments, c.common)[:3]
 
 
 @collapsed
-def placements(state, at, moments, tuning, k):
-    return update_placements(state, at, k.problem, moments, k.streams, k.common)[:3]
+def placements(state, at, moments, c):
+    return update_placements(state, at, c.problem, moments, c.streams, c.common)[:3]
 
 
-def of_levels(move):
-    """`move(parts, cascade, priors, information, random)` on the last block's deformations."""
+def of_levels(step):
+    """`step(parts, priors, information, random)` on the last block's deformations."""
 
-    def apply(state, tuning, k):
-        shapes, block, cascade = state.blocks[-1], k.problem.blocks[-1], k.model.cascade
-        given = cascade, k.level_priors(block, state.process), block.information(shapes.hyper)
-        parts = move(cascade.split(shapes.deformations), *given, k.streams[-1])[0]
-        moved = Shapes(cascade.curve(cascade.grow(parts)), shapes.hyper, torch.cat(parts, -1))
-        return replace(state, blocks=(*state.blocks[:-1], moved))
+    def apply(state, c):
+        shapes = state.blocks[-1]
+        seen = c.problem.observations[-1]
+        priors = level_priors(c.problem.model, state.process, seen.block)
+        parts = priors.cascade.split(shapes.deformations)
+        parts = step(parts, priors, seen.information(shapes), c.streams[-1])[0]
+        moved = with_levels(shapes, parts, priors.cascade)
+        return replace(state, blocks=(*state.blocks[:-1], moved)), MoveInfo()
 
     return apply
 
@@ -116,21 +109,16 @@ def level(index):
 
 
 def held_curve(index):
-    return of_levels(
-        lambda d, cascade, priors, _, random: interweave_level(d, index, cascade, priors, random)
-    )
+    return of_levels(lambda d, priors, _, random: interweave_level(d, index, priors, random))
 
 
-def shear(state, tuning, k):
-    return shear_members(state, tuning.shear, k.problem, k.common)[0]
+def sweep(interweave=True):
+    def apply(state, context):
+        for move in replace(context.problem.prior, interweave=interweave).moves():
+            state = move(state, context)[0]
+        return state, MoveInfo()
 
-
-def traded(index):
-    return lambda state, tuning, k: trade_means(state, index, k.problem, k.common)[0]
-
-
-def sweep(**options):
-    return lambda state, tuning, kernel: replace(kernel, **options).sweep(state, tuning)[0]
+    return apply
 
 
 JOINT = ("traced population", "mixed groups", "kept scale")
@@ -139,34 +127,37 @@ RIVALS = ("rival traces", "rival groups")
 PROCESSES = ("given process", "learnt process")
 LEARNT = ("loose means", "learnt process")
 MOVES = {
-    "lone traces": Move(last_block(update_lone_traces), "curve hyper", ("traces",)),
-    "lone clouds": Move(
-        last_block(update_lone_clouds), "curve hyper", ("clouds", "oriented", "symmetric")
-    ),
-    "member traces": Move(
-        last_block(update_member_traces), "curve hyper", (JOINT[0], "replicates")
-    ),
-    "member clouds": Move(last_block(update_member_clouds), "curve hyper", JOINT[1:]),
+    "lone traces": Move(update_lone, "curve hyper", ("traces",)),
+    "lone clouds": Move(update_lone, "curve hyper", ("clouds", "oriented", "symmetric")),
+    "member traces": Move(update_population_members, "curve hyper", (JOINT[0], "replicates")),
+    "member clouds": Move(update_population_members, "curve hyper", JOINT[1:]),
     "covariance": Move(collapsed(lambda *given: given[:3]), "precision effects", GROUPED, False),
-    "spreads": Move(given_covariance(update_spreads), "spread", GROUPED, False),
-    "effect": Move(given_covariance(interweave_effect), "effects curve", GROUPED, False),
+    "spreads": Move(update_spreads, "spread", GROUPED, False),
+    "effect": Move(interweave_effect, "effects curve", GROUPED, False),
     "scales": Move(scales, "hyper central", JOINT[:2]),
     "central": Move(central, "central", (*JOINT, "replicates"), repeats=10),
     "interweave": Move(interweave, "central curve", JOINT[::-1], repeats=8),
     "placements": Move(placements, "placement curve central", RIVALS, repeats=6),
-    "shear": Move(shear, "curve precision effects", GROUPED, repeats=4),
+    "shear": Move(shear_members, "curve precision effects", GROUPED, repeats=4),
     "first level": Move(level(0), "deformations", PROCESSES, repeats=6),
     "middle level": Move(level(1), "deformations", PROCESSES, repeats=6),
     "last level": Move(level(2), "deformations", PROCESSES, False),
     "all levels": Move(of_levels(update_all_levels), "deformations", PROCESSES),
     "first level, curve held": Move(held_curve(0), "deformations", PROCESSES[::-1], repeats=4),
     "middle level, curve held": Move(held_curve(1), "deformations", PROCESSES[1:]),
-    "process": Move(given_covariance(draw_process), "mean effects", PROCESSES[1:], False),
-    "mean": Move(given_covariance(interweave_mean), "mean deformations", PROCESSES[1:], False),
-    "first means": Move(traded(0), "mean deformations", LEARNT, repeats=20),
-    "middle means": Move(traded(1), "mean deformations", LEARNT, repeats=6),
+    "errors": Move(update_errors, "hyper", PROCESSES),
+    "process": Move(update_process, "mean effects", PROCESSES[1:], False),
+    "mean": Move(interweave_mean, "mean deformations", PROCESSES[1:], False),
+    "first means": Move(partial(trade_means, index=0), "mean deformations", LEARNT, repeats=20),
+    "middle means": Move(partial(trade_means, index=1), "mean deformations", LEARNT, repeats=6),
 }
 SWEEPS = {
+    "population": Move(
+        partial(update_population, interweave=True), "central", JOINT[:1], repeats=1
+    ),
+    "levels": Move(
+        partial(update_deformations, interweave=False), "deformations", PROCESSES[:1], repeats=1
+    ),
     "process sweep": Move(sweep(), "deformations hyper", PROCESSES, repeats=1),
     "default sweep": Move(sweep(), "curve central", GROUPED, repeats=2),
     "sweep with rivals": Move(sweep(), "placement curve", RIVALS[1:], repeats=2),

@@ -51,7 +51,7 @@ def test_sweeps_and_warm_up_stay_on_the_device(case):
     joint = draw_joint(case, 2)
     problem, width = on_device(joint, case, "meta", chain=0), joint.state.blocks[0].curve.shape[-1]
     rows = torch.zeros(2 * width, 2 * width, dtype=torch.float64, device="meta")
-    view = View(rows[0], rows, rows, rows[:3], rows[0, : problem.layout.spreads], rows)
+    view = View(rows[0], rows, rows, rows[:3], rows[0, : problem.prior.design.spreads], rows)
     recorder = Recorder(width // 2, 6, view, placements=problem.doubtful > 0)
     state, tuning = map_tensors(lambda x: x.to("meta"), (joint.state, joint.tuning))
     # Chunks are made once, before the first sweep, from values that meta lacks.
@@ -107,5 +107,5 @@ def test_moves_keep_the_joint_distribution_drawn_on_the_cpu(name, device):
     joint = draw_joint(move.cases[-1], 50 if device == "cpu" else 5000)
     problem = on_device(joint, move.cases[-1], device)
     state, tuning = map_tensors(lambda x: x.to(device), (joint.state, joint.tuning))
-    state = move.apply(state, tuning, make_kernel(problem, device=device))
+    state = make_kernel(problem, [move.apply], device=device).sweep(state, tuning)[0]
     assert worst_drift(joint, map_tensors(torch.Tensor.cpu, state))[0] < 5

@@ -4,12 +4,10 @@ import os
 from dataclasses import replace
 
 import pytest
-from inference import move_table
 from inference.invariance import run, share_moved, worst_drift
-from inference.joint import draw_joint
+from inference.joint import CASES, blank_problem, draw_joint, with_blocks
 from inference.move_table import MOVES, SWEEPS
 
-from torchroth.inference import kernel, process_kernel
 from torchroth.inference.randomness import Random
 
 CHAINS = int(os.environ.get("GEWEKE_CHAINS", 3000))
@@ -41,17 +39,17 @@ def test_move_fails_if_it_accepts_everything(name, monkeypatch):
 
 
 def test_the_table_has_every_move_that_the_kernel_uses():
-    names = vars(kernel) | vars(process_kernel)
-    parts = ("hyper_likelihood", "update_noise", "update_spectrum", "LevelPriors")  # of other moves
-    names = {k: v for k, v in names.items() if k not in parts}
-    used = [k for k, v in names.items() if ".moves." in getattr(v, "__module__", "")]
+    def function(move):
+        return getattr(move, "func", move)
+
+    used = {function(m) for case in CASES.values() for m in blank_problem(case).prior.moves()}
     assert len(used) > 7
-    assert [name for name in used if name not in vars(move_table)] == []
+    assert used <= {function(move.apply) for move in EVERY.values()}
 
 
 @pytest.mark.parametrize("name", ["lone traces", "lone clouds", "member clouds"])
 def test_move_fails_if_it_forgets_that_t_is_tied(name):
     joint = draw_joint(MOVES[name].cases[0], CHAINS)
     blocks = [replace(b, tied=0.5) for b in joint.problem.blocks]
-    wrong = replace(joint, problem=replace(joint.problem, blocks=tuple(blocks)))
+    wrong = replace(joint, problem=with_blocks(joint.problem, blocks))
     assert worst_drift(joint, run(MOVES[name], wrong))[0] > LIMIT

@@ -53,7 +53,7 @@ def test_the_linearised_orienting_matrices_give_nearly_the_true_gradient():
 
 def test_gradients_by_hand_are_autograds():
     joint = draw_joint("replicates", 4)
-    model, state, block = joint.problem.population, joint.state, joint.problem.blocks[0]
+    model, state, block = joint.problem.model, joint.state, joint.problem.blocks[0]
     moments = member_moments(state, joint.problem)
     shared, own = (x.hyper.clone().requires_grad_() for x in (state.population, state.blocks[0]))
     (hyper_likelihood(model, moments)(shared).sum() + block.log_marginal(own).sum()).backward()
@@ -90,7 +90,7 @@ def test_collapsed_densities_are_pyros_with_the_curve_summed_out(case):
 
 
 def test_members_keep_to_the_tangent_space_but_for_their_pose():
-    model = blank_problem(CASES["traced population"]).population
+    model = blank_problem(CASES["traced population"]).model
     assert model.dimension == 6
     assert (model.pose_precision @ model.basis).abs().max() < 1e-12
 

@@ -8,7 +8,8 @@ from torch.nn.functional import pad
 
 from torchroth._util.linalg import as_complex, cholesky
 from torchroth.errors import TorchrothError
-from torchroth.inference.kernel import Kernel, Snapshot, SweepInfo
+from torchroth.inference.kernel import Kernel
+from torchroth.inference.problem import MoveInfo, Snapshot
 from torchroth.inference.state import State
 from torchroth.model.levels import resized
 
@@ -53,7 +54,7 @@ class Recorder:
     def shape_bytes(self) -> int:
         return 16 * self.harmonics + 4 * self.deformations + SUMMARY_BYTES
 
-    def own(self, state: State, info: SweepInfo) -> dict[str, Tensor]:
+    def own(self, state: State, info: MoveInfo) -> dict[str, Tensor]:
         """`(chains, shapes, ...)` tensors."""
         each = {
             "curve": [resized(s.curve, self.harmonics).to(torch.complex64) for s in state.blocks],
@@ -74,11 +75,11 @@ class Recorder:
             ]
         return {f"shape.{name}": torch.cat(parts, 1) for name, parts in each.items() if parts}
 
-    def shared(self, state: State, info: SweepInfo, kernel: Kernel) -> dict[str, Tensor]:
+    def shared(self, state: State, info: MoveInfo, kernel: Kernel) -> dict[str, Tensor]:
         """`(chains, ...)` tensors."""
         kept: Draws = {}
-        snapshot = kernel.snapshot(state)
-        for name, step in info.population.items():
+        snapshot = kernel.problem.prior.snapshot(state)
+        for name, step in info.shared.items():
             kept |= {f"acceptance.{name}": step.acceptance.float(), f"failed.{name}": step.failed}
         return kept if snapshot is None else kept | self._population(snapshot, kernel)
 
@@ -95,7 +96,7 @@ class Recorder:
         noise = kernel.common.normal((len(root), NEW_MEMBERS, root.shape[1]))
         both = as_complex(torch.cat([noise, patterns], 1) @ root).to(torch.complex64)
         apart, effects = (snapshot.central - view.reference) @ view.projection, snapshot.effects
-        effects = effects[:, : kernel.problem.layout.fixed] @ view.projection
+        effects = effects[:, : kernel.problem.prior.design.fixed] @ view.projection
         more = dict(snapshot.more)
         if view.asymmetry is not None:
             mean, random = (view.reference + apart)[:, None] @ view.asymmetry, root @ view.asymmetry

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from torchroth._util.linalg import as_real, cholesky
+from torchroth.inference.observation import Observation
+from torchroth.inference.problem import Problem
 from torchroth.inference.randomness import Random
-from torchroth.inference.state import Problem, State
-from torchroth.model.block import Block
+from torchroth.inference.state import State
+from torchroth.model.population import PopulationModel
 
 
 class Moments(NamedTuple):
@@ -62,15 +64,15 @@ def moments_of(
     precision. `variances` are the effects'. Each block's `(chains, shapes)` of `counted` are zero
     for members to leave out."""
 
-    def products(block: Block, x: Tensor, weights: Tensor | None) -> Tensor:
-        assert block.design is not None
+    def products(seen: Observation, x: Tensor, weights: Tensor | None) -> Tensor:
+        block = seen.block
         design = block.design.expand(len(x), -1, -1)
         rows = torch.cat([design, torch.ones_like(x[..., :1]), x - origin[:, None]], -1)
         weighted = rows if spreads is None else rows / spreads[:, block.spread_class, None]
         return (weighted if weights is None else weighted * weights[..., None]).mT @ rows
 
     q = len(variances)
-    rest = problem.sum_blocks(products, values, counted or [None] * len(values))
+    rest = problem.sum(products, values, counted or [None] * len(values))
     factor, white = rest[:, :0, :0], rest[:, :0]
     if q:
         factor = cholesky(rest[:, :q, :q] + torch.diag(1 / variances))
@@ -78,16 +80,22 @@ def moments_of(
         rest = torch.baddbmm(rest[:, q:, q:], white.mT, white, alpha=-1)
     mean, slope = rest[:, :1, 1:] / rest[:, :1, :1], white[..., :1]
     residual = torch.baddbmm(rest[:, 1:, 1:], rest[:, 1:, :1], mean, alpha=-1)
-    first = problem.count - problem.layout.freedom, rest[:, 0, 0], origin + mean[:, 0], residual
+    first = (
+        problem.count - problem.prior.design.freedom,
+        rest[:, 0, 0],
+        origin + mean[:, 0],
+        residual,
+    )
     return Moments(*first, factor, white[..., 1:] - slope * mean, slope)
 
 
 def member_moments(
-    state: State, problem: Problem, counted: Sequence[Tensor] | None = None
+    state: State, problem: Problem[PopulationModel], counted: Sequence[Tensor] | None = None
 ) -> Moments:
     """In the population's coordinates."""
-    model, population = problem.population, state.population
-    assert model is not None and population is not None
+    model = problem.model
+    population = state.population
+    assert population is not None
     curves, origin = [as_real(s.curve) for s in state.blocks], model.curves(population.central)
     found = moments_of(curves, origin, problem, model.effect_variances, population.spreads, counted)
     mean, residual, white = (x @ model.basis for x in (found.mean, found.residual, found.white))

@@ -13,20 +13,14 @@ from torchroth._util.threads import in_parallel
 from torchroth.inference.diagnostics import diagnose, diagnose_batches
 from torchroth.inference.draws import Draws, Recorder
 from torchroth.inference.kernel import Kernel
-from torchroth.inference.metropolis import laplace
-from torchroth.inference.moves.shear import expand, find_shear
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Proposal, Shapes, State, Tuning, map_tensors
 from torchroth.inference.watch import MEAN, VARIANCE, Watch
-from torchroth.model.block import at_placement
-from torchroth.model.clouds import Clouds
-from torchroth.model.traces import Traces
+from torchroth.model.block import Block, at_placement
 from torchroth.settings import Sampler
 
 FIRST_DRAWS = 250  # of each chain, if the run decides its own length
 QUICK_WARMUP, QUICK_DRAWS = 10, 128
-SETTLING_SWEEPS, EXPANDED_SWEEPS = 8, 32
-LARGE = 8  # members for each dimension, from which a population needs `moves.shear`
 DISPERSION = 1.5  # of the chains' starts, in approximate posterior sds
 FEWEST_KEPT = 24  # of a shape's draws in all chains, whatever `sampler.memory_mb` says
 POPULATION_BYTES = 10_000  # of one draw, roughly
@@ -105,7 +99,7 @@ def begin(start: State, kernel: Kernel, recorder: Recorder, sampler: Sampler) ->
     """Find the hyperparameters' modes, and start the chains well apart about them."""
     keep_temporaries_mapped()
     state, tuning = _modes(start, kernel)
-    if kernel.problem.blocks[0].design is not None:
+    if kernel.problem.prior.settles:
         state, tuning = _settled(state, tuning, kernel)
     state = map_tensors(lambda x: x.repeat_interleave(sampler.chains, 0), state)
     if not kernel.hold:
@@ -124,9 +118,7 @@ def begin(start: State, kernel: Kernel, recorder: Recorder, sampler: Sampler) ->
     return Run(state, tuning, watch, Store(slots * stride), Store(slots), every)
 
 
-def _dispersed(
-    block: Traces | Clouds, shapes: Shapes, proposal: Proposal, random: Random
-) -> Shapes:
+def _dispersed(block: Block, shapes: Shapes, proposal: Proposal, random: Random) -> Shapes:
     """The chains also share out each shape's placements, by systematic sampling."""
     hyper = shapes.hyper + DISPERSION * times(proposal.root, random.normal(shapes.hyper.shape))
     if block.rivals is None or shapes.placement is None:
@@ -194,8 +186,8 @@ def has_converged(run: Run, kernel: Kernel) -> bool:
     def total(count: int) -> int:
         return int(problem.total(torch.tensor([count], device=problem.device)))
 
-    traces = total(sum(len(block) for block in problem.blocks if isinstance(block, Traces)))
-    goal = CLOSE_GOAL if traces > max(problem.count / 2, FEW_SHAPES) else LOOSE_GOAL
+    cheap = total(sum(len(seen.block) for seen in problem.observations if seen.cheap))
+    goal = CLOSE_GOAL if cheap > max(problem.count / 2, FEW_SHAPES) else LOOSE_GOAL
     goals = {"central_offset": goal, "boundary_variance": goal}
     goals |= {"effect_offset": LOOSE_GOAL, "level_mean": LOOSE_GOAL}
     poor = False
@@ -212,28 +204,17 @@ def has_converged(run: Run, kernel: Kernel) -> bool:
 
 
 def _settled(state: State, tuning: Tuning, kernel: Kernel) -> tuple[State, Tuning]:
-    """A pilot fit is smoother than a draw, and would make the fine levels look too small."""
-    problem, model = kernel.problem, kernel.problem.population
-    large = model is not None and kernel.interweave and problem.count >= LARGE * model.dimension
-    for number in range(SETTLING_SWEEPS + EXPANDED_SWEEPS * large):
-        state = kernel.sweep(
-            expand(state, problem) if number >= SETTLING_SWEEPS else state, tuning
-        )[0]
-    state, tuning = _modes(state, kernel)
-    return state, replace(tuning, shear=find_shear(state, problem) if large else None)
+    problem = kernel.problem
+    state = problem.prior.settle(state, problem, lambda state: kernel.sweep(state, tuning)[0])
+    state, found = _modes(state, kernel)
+    return state, replace(found, shear=problem.prior.shear(state, problem))
 
 
 def _modes(state: State, kernel: Kernel) -> tuple[State, Tuning]:
-    proposals = tuple(kernel.problem.each_block(_block_mode, state.blocks))
+    problem = kernel.problem
+    proposals = tuple(problem.each(lambda seen, shapes: seen.mode(shapes), state.blocks))
     blocks = tuple(
         replace(shapes, hyper=p.mean[None]) for shapes, p in zip(state.blocks, proposals)
     )
-    state, found = kernel.at_mode(replace(state, blocks=blocks))
+    state, found = problem.prior.at_mode(replace(state, blocks=blocks), problem, kernel.common)
     return state, Tuning(proposals, found)
-
-
-def _block_mode(block: Traces | Clouds, shapes: Shapes) -> Proposal:
-    if isinstance(block, Traces) or block.design is None:
-        return laplace(shapes.hyper[0], block.log_marginal)
-    squares = block.residual_squares(shapes.curve, shapes.placement)[0]
-    return laplace(shapes.hyper[0], lambda standard: block.log_errors(standard, squares))

@@ -1,23 +1,16 @@
-"""What the chains hold (`State`), what they are given (`Problem`), and what warm-up tunes."""
+"""What the chains hold (`State`), what warm-up tunes, and the priors that moves hand to shapes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, reduce
-from operator import add
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchroth._util.threads import in_parallel
-from torchroth.model.clouds import Clouds
-from torchroth.model.design import Design
+from torchroth.model.cascade import Cascade
 from torchroth.model.population import PopulationModel
-from torchroth.model.process import ProcessModel
-from torchroth.model.traces import Traces
 
-Value = TypeVar("Value")
 Record = TypeVar("Record", bound=Any)
 
 
@@ -37,6 +30,12 @@ class Shapes:
     hyper: Tensor
     deformations: Tensor | None = None
     placement: Tensor | None = None
+
+    @property
+    def held_deformations(self) -> Tensor:
+        """`deformations`, for a caller that knows there are some."""
+        assert self.deformations is not None
+        return self.deformations
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,15 @@ class PopulationState:
     def spreads(self) -> Tensor | None:
         """Of every class, or None if there is only one."""
         return pad(self.spread, (1, 0), value=1.0) if self.spread.shape[-1] else None
+
+    def member_prior(self, model: PopulationModel) -> "MemberPrior":
+        return MemberPrior(
+            central=model.curves(self.central),
+            effects=self.effects @ model.basis.T,
+            precision=model.basis @ self.precision @ model.basis.T,
+            pose_precision=model.pose_precision,
+            spreads=self.spreads,
+        )
 
 
 @dataclass(frozen=True)
@@ -132,59 +140,14 @@ class MemberPrior(NamedTuple):
         return torch.addcmul(self.pose_precision, each, 1 / self.spreads[:, classes, None, None])
 
 
-def _alone(part: Tensor) -> Tensor:
-    return part
+class LevelPriors(NamedTuple):
+    """For each level, `(chains, shapes, size)` means and a `(chains, size, size)` precision.
+    `centrals` are the means without the effects."""
 
-
-@dataclass(frozen=True)
-class Problem:
-    """The data and the model.
-
-    Attributes:
-        blocks: This process's shapes.
-        count: The number of shapes in all processes, over which `total` sums a tensor.
-        population: None if shapes are fitted alone, or against a population that is `held`.
-        process: The shapes' prior in place of either.
-        doubtful: The number of shapes in all processes that have rival placements.
-    """
-
-    blocks: tuple[Traces | Clouds, ...]
-    count: int
-    population: PopulationModel | None = None
-    held: MemberPrior | None = None
-    total: Callable[[Tensor], Tensor] = _alone
-    process: ProcessModel | None = None
-    doubtful: int = 0
-
-    @property
-    def device(self) -> torch.device:
-        return self.blocks[0].error_prior.device
-
-    def each_block(self, function: Callable[..., Value], *more: Iterable[Any]) -> list[Value]:
-        """`function` of each block and its item of `more`, in threads if on the CPU."""
-        mapped: Any = in_parallel if self.device.type == "cpu" else map
-        return list(mapped(function, self.blocks, *more))
-
-    def sum_blocks(self, function: Callable[..., Tensor], *more: Iterable[Any]) -> Tensor:
-        """The sum of `each_block` over all processes."""
-        return self.total(reduce(add, self.each_block(function, *more)))
-
-    @cached_property
-    def design(self) -> Tensor:
-        return torch.cat([block.design for block in self.blocks if block.design is not None])
-
-    @property
-    def layout(self) -> Design:
-        model = self.population or self.process
-        return model.design if model else Design()
-
-    def member_prior(self, state: PopulationState | None) -> MemberPrior | None:
-        model = self.population
-        if model is None or state is None:
-            return self.held
-        means = model.curves(state.central), state.effects @ model.basis.T
-        precision = model.basis @ state.precision @ model.basis.T
-        return MemberPrior(*means, precision, model.pose_precision, state.spreads)
+    cascade: Cascade
+    centrals: list[Tensor]
+    means: list[Tensor]
+    precisions: tuple[Tensor, ...]
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:

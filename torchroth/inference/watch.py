@@ -9,10 +9,10 @@ from torch import Tensor
 from torchroth._util.linalg import as_real
 from torchroth.geometry import harmonic_orders
 from torchroth.geometry.probes import PROBES, probe_normals, probe_waves
-from torchroth.inference.state import Problem, Shapes, State
+from torchroth.inference.observation import Observation
+from torchroth.inference.problem import Problem
+from torchroth.inference.state import Shapes, State
 from torchroth.model.block import at_placement
-from torchroth.model.clouds import Clouds
-from torchroth.model.traces import Traces
 
 MEAN, VARIANCE = "shape.watched", "shape.watched_variance"
 
@@ -45,7 +45,7 @@ class Watch:
 
     def add(self, state: State, problem: Problem) -> None:
         sums = self.sums.split([len(block) for block in problem.blocks], 2)
-        problem.each_block(_add, state.blocks, self.waves, self.normals, self.weights, sums)
+        problem.each(_add, state.blocks, self.waves, self.normals, self.weights, sums)
 
     def take(self) -> dict[str, Tensor]:
         """The moments of the batch that has just ended."""
@@ -58,20 +58,20 @@ class Watch:
 
 
 def _add(
-    block: Traces | Clouds,
+    seen: Observation,
     shapes: Shapes,
     waves: Tensor,
     normals: Tensor,
     weights: Tensor,
     sums: Tensor,
 ) -> None:
+    block = seen.block
     curve = shapes.curve
     if block.rivals is not None and shapes.placement is not None:
         # A change of placement leaves the shape's own outline where it was.
         curve = curve - at_placement(block.rivals.shifts, shapes.placement, 1)
     sizes = as_real(curve).square() @ weights
-    if isinstance(block, Traces):
-        sizes[..., 1] += block.fine_roughness(shapes.hyper)
+    sizes[..., 1] += seen.fine_roughness(shapes)
     values = torch.cat([(curve @ waves * normals).real, sizes], -1)
     sums[0].add_(values)
     sums[1].addcmul_(values, values)

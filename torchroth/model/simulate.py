@@ -1,6 +1,7 @@
 """Parameters and points drawn from the Pyro model's prior."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pyro
@@ -14,6 +15,9 @@ from torchroth.model.levels import Levels
 from torchroth.model.population import PopulationModel
 from torchroth.model.priors import Priors, log_moments
 from torchroth.model.pyro.hierarchy import Hierarchy
+from torchroth.model.pyro.lone import lone_sites
+from torchroth.model.pyro.population import population_sites
+from torchroth.model.pyro.traces import TraceSites
 from torchroth.model.traces import Traces
 from torchroth.settings import checked_degrees
 
@@ -41,7 +45,7 @@ def simulate(model: Hierarchy, count: int, generator: torch.Generator) -> PriorD
     """Run a generative model `count` times in one batch."""
     seed, device = (
         torch.randint(2**62, (), generator=generator, device=generator.device),
-        model.zeros(()).device,
+        model.zeros().device,
     )
     # Pyro draws only from torch's global stream, which is borrowed and handed back unchanged.
     with torch.random.fork_rng([device] if device.type == "cuda" else []):
@@ -96,7 +100,7 @@ def draw_prior(
     seen = geometry.fourier_curve(
         curves, geometry.inverse_arc_length(curves, lengths, fourier=True)
     )
-    noise = model.blocks[0].error_variances(sites["0.hyper"])[..., :1, None].sqrt()
+    noise = model.data[0].block.error_variances(sites["0.hyper"])[..., :1, None].sqrt()
     sites["0.point"] = seen + noise * torch.randn(seen.shape, **options)  # type: ignore[call-overload]
     t = geometry.parameter_grid(14 * curves.shape[-2], dtype=curves.dtype, device=device)
     unevenness = geometry.fourier_curve(curves, t, 1).norm(dim=-1).log().var(-1).sum(-1)
@@ -118,9 +122,8 @@ def _blank_model(
         levels, priors, levels.harmonics, errors, design, *data, spread_class=0 * one(shapes).long()
     )
     if not groups:
-        return Hierarchy([block], None, generative=True)
+        return Hierarchy(lone_sites, [TraceSites(block)], generative=True)
     variances = levels.each(block.prior_variances(0 * one(block.dimension))).cpu()
     circle = (levels.orders.cpu() == -1).to(torch.complex128)
-    return Hierarchy(
-        [block], PopulationModel(degrees, circle, variances, priors, False, device, layout), True
-    )
+    population = PopulationModel(degrees, circle, variances, priors, False, device, layout)
+    return Hierarchy(partial(population_sites, population), [TraceSites(block)], generative=True)

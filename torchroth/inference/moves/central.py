@@ -15,8 +15,9 @@ from torchroth.inference.metropolis import StepInfo
 from torchroth.inference.moments import Moments
 from torchroth.inference.moves.collapsed import Collapsed, Linearised
 from torchroth.inference.moves.groups import pooled_information
+from torchroth.inference.problem import Problem
 from torchroth.inference.randomness import Random
-from torchroth.inference.state import Problem, State
+from torchroth.inference.state import State
 from torchroth.model.population import PopulationModel
 
 # What a step keeps of the present deviation. Most overshoot a little, which offsets rejections,
@@ -52,12 +53,16 @@ def update_central(
 
 
 def interweave_central(
-    state: State, current: Collapsed, problem: Problem, moments: Moments, random: Random
+    state: State,
+    current: Collapsed,
+    problem: Problem[PopulationModel],
+    moments: Moments,
+    random: Random,
 ) -> tuple[State, Collapsed, Moments, StepInfo]:
     """Given the members' deviations from it (Yu and Meng 2011). Where the data cannot see a
     harmonic, members and central shape pin one another, and only move together."""
-    model, central = problem.population, current.central
-    assert model is not None
+    model = problem.model
+    central = current.central
     ones = tuple(torch.ones_like(shapes.hyper[..., 0]) for shapes in state.blocks)
     gradient, precision = pooled_information(state, problem, ones)
     score = gradient + times(precision, central)

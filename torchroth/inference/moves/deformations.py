@@ -5,29 +5,19 @@ with them linearised, and a Metropolis-Hastings step corrects for that.
 """
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchroth._util.linalg import as_real, cholesky, colour, half_log_det, times, whiten
-from torchroth.inference.metropolis import StepInfo, pick, walk
+from torchroth.inference.metropolis import StepInfo, pick
 from torchroth.inference.randomness import Random
-from torchroth.inference.state import Proposal
+from torchroth.inference.state import LevelPriors, Shapes
 from torchroth.model.cascade import Cascade
-from torchroth.model.clouds import Clouds
 
 LEAST_LOG_STEP = -2.0  # steps of random length serve where the linearisation is poor
-
-
-class LevelPriors(NamedTuple):
-    """For each level, `(chains, shapes, size)` means and a `(chains, size, size)` precision.
-    `centrals` are the means without the effects."""
-
-    centrals: list[Tensor]
-    means: list[Tensor]
-    precisions: tuple[Tensor, ...]
 
 
 class Local(NamedTuple):
@@ -51,13 +41,14 @@ class Local(NamedTuple):
 def update_level(
     deformations: list[Tensor],
     index: int,
-    cascade: Cascade,
     priors: LevelPriors,
     information: tuple[Tensor, Tensor],
     random: Random,
 ) -> tuple[list[Tensor], StepInfo]:
     """Given the other levels' deformations. `information` is the data's precision and score."""
-    (matrix, score), known = information, cascade.grow(deformations[:index])
+    cascade = priors.cascade
+    matrix, score = information
+    known = cascade.grow(deformations[:index])
 
     def local(value: Tensor) -> Local:
         levels = cascade.grow([*deformations[:index], value, *deformations[index + 1 :]], known)
@@ -72,11 +63,11 @@ def update_level(
 
 
 def interweave_level(
-    deformations: list[Tensor], index: int, cascade: Cascade, priors: LevelPriors, random: Random
+    deformations: list[Tensor], index: int, priors: LevelPriors, random: Random
 ) -> tuple[list[Tensor], StepInfo]:
     """Given the next level's control points, and so the curve. Close data pin a level while the
     others' deformations stay, but not how much of the shape it leaves to the next."""
-    following = compensation(deformations, index, cascade)
+    following = compensation(deformations, index, priors.cascade)
 
     def local(value: Tensor) -> Local:
         moves, jacobian = following(value)
@@ -106,14 +97,15 @@ def compensation(
 
 def update_all_levels(
     deformations: list[Tensor],
-    cascade: Cascade,
     priors: LevelPriors,
     information: tuple[Tensor, Tensor],
     random: Random,
 ) -> tuple[list[Tensor], StepInfo]:
     """Few points leave the levels free to trade with one another. Here all move at once, with the
     orienting matrices linearised about the central shape, so one factor serves both ways."""
-    (matrix, score), chains = information, len(deformations[0])
+    cascade = priors.cascade
+    matrix, score = information
+    chains = len(deformations[0])
     roots = [cholesky(precision).expand(chains, -1, -1) for precision in priors.precisions]
     central = cascade.grow([mean.expand(chains, -1) for mean in priors.centrals])
     slopes = [
@@ -149,12 +141,10 @@ def update_all_levels(
     return [pick(accepted, *pair) for pair in zip(moved, deformations)], StepInfo.of([log_ratio])
 
 
-def update_noise(
-    hyper: Tensor, curve: Tensor, block: Clouds, proposal: Proposal, steps: int, random: Random
-) -> tuple[Tensor, StepInfo]:
-    """A cloud's, given the curve that its deformations make."""
-    log_errors = partial(block.log_errors, squares=block.residual_squares(curve))
-    return walk(hyper, log_errors, proposal, steps, random)
+def with_levels(shapes: Shapes, deformations: list[Tensor], cascade: Cascade) -> Shapes:
+    """With these deformations, and the curves that they make."""
+    curve = cascade.curve(cascade.grow(deformations))
+    return replace(shapes, curve=curve, deformations=torch.cat(deformations, -1))
 
 
 def _steps(value: Tensor, random: Random) -> tuple[Tensor, Tensor]:

@@ -6,42 +6,43 @@ import torch
 from torch import Tensor
 
 from torchroth._util.linalg import as_complex, as_real, cholesky, colour, times, whiten
-from torchroth.inference.randomness import Random
-from torchroth.inference.state import Problem, Shapes, State
-from torchroth.model.clouds import Clouds
-from torchroth.model.traces import Traces
+from torchroth.inference.observation import Observation
+from torchroth.inference.problem import Context, MoveInfo, Problem
+from torchroth.inference.state import Shapes, State
+from torchroth.model.population import PopulationModel
 
 
-def update_spreads(state: State, problem: Problem, random: Random) -> State:
-    model, population = problem.population, state.population
-    assert model is not None and population is not None
-    members = problem.member_prior(population)
-    assert members is not None
+def update_spreads(state: State, context: Context[PopulationModel]) -> tuple[State, MoveInfo]:
+    model = context.problem.model
+    population = state.population
+    assert population is not None
+    members = population.member_prior(model)
 
-    def totals(block: Traces | Clouds, shapes: Shapes) -> Tensor:
-        assert block.design is not None and block.spread_class is not None
+    def totals(seen: Observation, shapes: Shapes) -> Tensor:
+        block = seen.block
         apart = as_real(shapes.curve) - members.central[:, None] - block.design @ members.effects
         squares = (apart @ members.precision * apart).sum(-1)
         both = torch.stack([torch.full_like(squares, model.dimension), squares])
-        sums = both.new_zeros(2, len(squares), problem.layout.spreads)
+        sums = both.new_zeros(2, len(squares), model.design.spreads)
         return sums.index_add_(-1, block.spread_class, both)
 
-    counts, squares = problem.sum_blocks(totals, state.blocks)[..., 1:]
+    counts, squares = context.problem.sum(totals, state.blocks)[..., 1:]
     prior = model.spread_prior
-    spread = 1 / random.gamma(prior.concentration + counts / 2, prior.rate + squares / 2)
-    return replace(state, population=replace(population, spread=spread))
+    spread = 1 / context.common.gamma(prior.concentration + counts / 2, prior.rate + squares / 2)
+    return replace(state, population=replace(population, spread=spread)), MoveInfo()
 
 
-def interweave_effect(state: State, problem: Problem, random: Random) -> State:
+def interweave_effect(state: State, context: Context[PopulationModel]) -> tuple[State, MoveInfo]:
     """One fixed effect, chosen at random, given the members' deviations from their means. It is
     to an effect what `interweave_central` is to the central shape."""
-    model, population = problem.population, state.population
-    assert model is not None and population is not None
+    problem = context.problem
+    model = problem.model
+    random = context.common
+    population = state.population
+    assert population is not None
     chains = len(population.central)
-    column = (random.uniform((chains,)) * problem.layout.fixed).long()
-    chosen = (
-        torch.arange(problem.layout.columns, device=column.device) == column[:, None]
-    ).double()
+    column = (random.uniform((chains,)) * model.design.fixed).long()
+    chosen = (torch.arange(model.design.columns, device=column.device) == column[:, None]).double()
     weights = (chosen @ problem.design.T).split([len(block) for block in problem.blocks], 1)
     gradient, precision = pooled_information(state, problem, weights)
     prior = population.precision / model.effect_variances[0]
@@ -54,34 +55,19 @@ def interweave_effect(state: State, problem: Problem, random: Random) -> State:
         for shapes, weight in zip(state.blocks, weights)
     )
     effects = population.effects + chosen[..., None] * shift[:, None]
-    return State(blocks, replace(population, effects=effects))
+    return State(blocks, replace(population, effects=effects)), MoveInfo()
 
 
 def pooled_information(
-    state: State, problem: Problem, weights: tuple[Tensor, ...]
+    state: State, problem: Problem[PopulationModel], weights: tuple[Tensor, ...]
 ) -> tuple[Tensor, Tensor]:
     """The log likelihood's gradient and precision, in a shift that each member takes by its
     weight. `weights` has `(chains, shapes)` for each block."""
-    assert problem.population is not None
-    both = problem.sum_blocks(_information, state.blocks, weights) @ problem.population.basis
-    return both[:, 0], problem.population.basis.T @ both[:, 1:]
 
+    def part(seen: Observation, shapes: Shapes, weight: Tensor) -> Tensor:
+        gradient = weight[:, None] @ seen.gradient(as_real(shapes.curve), shapes)
+        return torch.cat([gradient, seen.pooled_precision(shapes, weight)], 1)
 
-def scores(block: Traces | Clouds, x: Tensor, shapes: Shapes) -> Tensor:
-    """The gradient of each member's log likelihood, at the real curves `x`."""
-    if isinstance(block, Traces):
-        return (block.shared_data(shapes.placement) - x).mul_(block.shared_precision)
-    regression = block.placed_regression(shapes.placement)
-    misses = regression.score - regression.gram_times(x)
-    return (misses / block.error_variances(shapes.hyper)[..., None]).sum(-2)
-
-
-def _information(block: Traces | Clouds, shapes: Shapes, weight: Tensor) -> Tensor:
-    gradient = weight[:, None] @ scores(block, as_real(shapes.curve), shapes)
-    if isinstance(block, Traces):
-        return torch.cat([gradient, torch.diag_embed(weight**2 @ block.shared_precision)], 1)
-    precisions = weight[..., None] ** 2 / block.error_variances(shapes.hyper)
-    if shapes.placement is None:
-        return torch.cat([gradient, torch.tensordot(precisions, block.regression.gram, 2)], 1)
-    gram = block.placed_regression(shapes.placement).gram
-    return torch.cat([gradient, torch.einsum("cse,cseij->cij", precisions, gram)], 1)
+    basis = problem.model.basis
+    both = problem.sum(part, state.blocks, weights) @ basis
+    return both[:, 0], basis.T @ both[:, 1:]

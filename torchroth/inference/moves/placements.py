@@ -25,8 +25,9 @@ from torchroth._util.linalg import (
 from torchroth.inference.metropolis import StepInfo, pick
 from torchroth.inference.moments import Moments, member_moments
 from torchroth.inference.moves.collapsed import Collapsed
+from torchroth.inference.problem import Problem
 from torchroth.inference.randomness import Random
-from torchroth.inference.state import Problem, Shapes, State
+from torchroth.inference.state import Shapes, State
 from torchroth.model.block import rows_of
 from torchroth.model.clouds import Clouds
 from torchroth.model.population import PopulationModel
@@ -52,14 +53,13 @@ class Predictive(NamedTuple):
 def update_placements(
     state: State,
     current: Collapsed,
-    problem: Problem,
+    problem: Problem[PopulationModel],
     moments: Moments,
     streams: tuple[Random, ...],
     common: Random,
 ) -> tuple[State, Collapsed, Moments, StepInfo]:
-    assert problem.population is not None
     # More at once would interact, unless there are many members for each dimension.
-    at_once = 2 * problem.count // problem.population.dimension
+    at_once = 2 * problem.count // problem.model.dimension
     at_once = min(max(FEWEST_AT_ONCE, at_once), MOST_AT_ONCE)
     ratios = []
     for _ in range(min(-(-problem.doubtful // (SWEEPS_A_VISIT * at_once)), MOST_STEPS)):
@@ -72,7 +72,7 @@ def update_placements(
 def _step(
     state: State,
     current: Collapsed,
-    problem: Problem,
+    problem: Problem[PopulationModel],
     moments: Moments,
     at_once: int,
     streams: tuple[Random, ...],
@@ -80,8 +80,8 @@ def _step(
 ) -> tuple[State, Collapsed, Moments, Tensor]:
     """The central shape keeps its distance from the members' mean in standard deviations. It
     strays furthest in the direction of an odd member, and would otherwise hold that one there."""
-    model = problem.population
-    assert model is not None and state.population is not None
+    model = problem.model
+    assert state.population is not None
     rows = [
         _chosen_rows(block, shapes, at_once, problem, random)
         for block, shapes, random in zip(problem.blocks, state.blocks, streams)

@@ -1,4 +1,4 @@
-"""The means and covariances of a learnt process (paper, section 6)."""
+"""Shapes given a process, and the means and covariances of a learnt one (paper, section 6)."""
 
 from dataclasses import replace
 
@@ -11,16 +11,53 @@ from torchroth.inference.metropolis import StepInfo
 from torchroth.inference.moments import moments_of
 from torchroth.inference.moves.covariance import draw_wishart
 from torchroth.inference.moves.deformations import Local, compensation, draw_locally
+from torchroth.inference.observation import Observation
+from torchroth.inference.problem import Context, MoveInfo, Problem
 from torchroth.inference.randomness import Random
-from torchroth.inference.state import Problem, ProcessState, Shapes, State
+from torchroth.inference.state import LevelPriors, ProcessState, Shapes, State
+from torchroth.model.block import Block
+from torchroth.model.process import ProcessModel
 
 
-def draw_process(state: State, problem: Problem, random: Random) -> State:
+def level_priors(model: ProcessModel, process: ProcessState | None, block: Block) -> LevelPriors:
+    cascade = model.cascade
+    if process is None or block.design is None:
+        means = cascade.split(model.mean)
+        return LevelPriors(cascade, means, means, tuple(each[None] for each in model.precisions))
+    own = process.mean[:, None] + block.design @ process.effects
+    return LevelPriors(cascade, cascade.split(process.mean), cascade.split(own), process.precisions)
+
+
+def update_deformations(
+    state: State, context: Context[ProcessModel], interweave: bool
+) -> tuple[State, MoveInfo]:
+    """A level's acceptance is the mean over all shapes."""
+    problem = context.problem
+
+    def update(seen: Observation, shapes: Shapes, random: Random) -> tuple[Shapes, Tensor]:
+        priors = level_priors(problem.model, state.process, seen.block)
+        shapes, infos = seen.update_levels(shapes, priors, interweave, random)
+        return shapes, torch.stack([torch.stack(info).sum(-1) for info in infos])
+
+    blocks, sums = zip(*problem.each(update, state.blocks, context.streams))
+    totals = problem.total(torch.stack(sums).sum(0))
+    info = {
+        f"degree_{degree}": StepInfo(rate / problem.count, failed > 0)
+        for degree, (rate, failed) in zip(problem.model.cascade.degrees, totals)
+    }
+    return replace(state, blocks=blocks), MoveInfo(shared=info)
+
+
+def update_process(state: State, context: Context[ProcessModel]) -> tuple[State, MoveInfo]:
+    return draw_process(state, context.problem, context.common), MoveInfo()
+
+
+def draw_process(state: State, problem: Problem[ProcessModel], random: Random) -> State:
     """Normal-inverse-Wishart, for each level."""
-    model, levels = problem.process, []
-    assert model is not None
+    model = problem.model
+    levels = []
     split, chains = model.cascade.split, len(state.blocks[0].curve)
-    values = zip(*(split(s.deformations) for s in state.blocks if s.deformations is not None))
+    values = zip(*(split(s.held_deformations) for s in state.blocks))
     for x, prior, centre in zip(values, split(model.mean.expand(chains, -1)), model.covariances):
         moments = moments_of(x, prior, problem, model.effect_variances)
         weight = moments.weight[:, None] + model.mean_weight
@@ -42,17 +79,19 @@ def draw_process(state: State, problem: Problem, random: Random) -> State:
     return replace(state, process=process)
 
 
-def interweave_mean(state: State, problem: Problem, random: Random) -> State:
+def interweave_mean(state: State, context: Context[ProcessModel]) -> tuple[State, MoveInfo]:
     """The last level's mean, given the shapes' deviations from it (Yu and Meng 2011). Their curves
     are linear in it, so the draw is exact."""
-    model, process = problem.process, state.process
-    assert model is not None and process is not None
+    problem = context.problem
+    model = problem.model
+    random = context.common
+    process = state.process
+    assert process is not None
     cascade, size, parts, slopes = model.cascade, model.cascade.sizes[-1], [], []
-    for shapes, block in zip(state.blocks, problem.blocks):
-        assert shapes.deformations is not None
-        levels = cascade.grow(cascade.split(shapes.deformations))
+    for shapes, seen in zip(state.blocks, problem.observations):
+        levels = cascade.grow(cascade.split(shapes.held_deformations))
         slopes.append(slope := cascade.jacobian(levels, len(levels) - 1))
-        matrix, score = block.information(shapes.hyper)
+        matrix, score = seen.information(shapes)
         misses = score - times(matrix, as_real(shapes.curve))
         rows = torch.cat([misses[..., None], matrix @ slope.mT], -1).flatten(1, 2)
         parts.append(slope.mT.flatten(1, 2).mT @ rows)
@@ -65,22 +104,22 @@ def interweave_mean(state: State, problem: Problem, random: Random) -> State:
     shift = colour(factor, whiten(factor, gradient) + random.normal(gradient.shape))
     flat, blocks = pad(shift, (len(model.mean) - size, 0)), []
     for shapes, slope in zip(state.blocks, slopes):
-        assert shapes.deformations is not None
         curve = shapes.curve + as_complex((shift[:, None, None] @ slope)[:, :, 0])
-        blocks.append(Shapes(curve, shapes.hyper, shapes.deformations + flat[:, None]))
-    return State(tuple(blocks), None, replace(process, mean=process.mean + flat))
+        blocks.append(Shapes(curve, shapes.hyper, shapes.held_deformations + flat[:, None]))
+    return State(tuple(blocks), None, replace(process, mean=process.mean + flat)), MoveInfo()
 
 
-def trade_means(
-    state: State, index: int, problem: Problem, random: Random
-) -> tuple[State, StepInfo]:
+def trade_means(state: State, context: Context[ProcessModel], index: int) -> tuple[State, MoveInfo]:
     """One level's mean and every shape's deformations there shift together, while the next level
     makes up for it in each shape, and its mean is summed out and drawn again. No curve moves, so
     the means can trade places however closely the data pin their sum."""
-    model, process = problem.process, state.process
-    assert model is not None and process is not None
+    problem = context.problem
+    model = problem.model
+    random = context.common
+    process = state.process
+    assert process is not None
     cascade, weight = model.cascade, problem.count + model.mean_weight
-    flat = torch.cat([s.deformations for s in state.blocks if s.deformations is not None], 1)
+    flat = torch.cat([s.held_deformations for s in state.blocks], 1)
     parts, means, centres = map(cascade.split, (flat, process.mean, model.mean))
     expected = centres[index + 1] + problem.design @ cascade.split(process.effects)[index + 1]
     following, own = (
@@ -110,4 +149,5 @@ def trade_means(
     means[index : index + 2] = mean, centres[index + 1] + average + noise
     each = zip(state.blocks, torch.cat(parts, -1).split([len(b) for b in problem.blocks], 1))
     blocks = tuple(replace(shapes, deformations=moves) for shapes, moves in each)
-    return State(blocks, None, replace(process, mean=torch.cat(means, -1))), info
+    state = State(blocks, None, replace(process, mean=torch.cat(means, -1)))
+    return state, MoveInfo(shared={f"mean_{cascade.degrees[index]}": info})

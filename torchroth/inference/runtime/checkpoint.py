@@ -14,12 +14,12 @@ from torch import Tensor
 from torchroth._util.linalg import as_real
 from torchroth.errors import TorchrothError
 from torchroth.inference.kernel import Kernel
+from torchroth.inference.problem import Problem
 from torchroth.inference.run import Run
 from torchroth.inference.runtime.checkpoint_files import CheckpointFiles, Part
 from torchroth.inference.runtime.processes import ProcessGroup
 from torchroth.inference.runtime.signals import HELD, HeldSignals
-from torchroth.inference.state import Problem, map_tensors, named_tensors
-from torchroth.model.traces import Traces
+from torchroth.inference.state import map_tensors, named_tensors
 
 log = logging.getLogger(__name__)
 
@@ -154,11 +154,7 @@ def _rows(draws: dict[str, Tensor], start: int, stop: int) -> np.ndarray:
 def _landmarks(problem: Problem) -> np.ndarray:
     """Enough of the blocks to tell if pilot fits, which are made afresh, came out otherwise."""
     marks: list[np.ndarray] = []
-    for block in problem.blocks:
-        data = (
-            block.observed
-            if isinstance(block, Traces)
-            else block.regression.score[:, 0] / block.counts[:, :1]
-        )
-        marks += [np.array(block.levels.degrees), as_real(data[:, :5] + 0j).numpy(force=True)]
+    for seen in problem.observations:
+        marks.append(np.array(seen.block.levels.degrees))
+        marks.append(as_real(seen.checksum() + 0j).numpy(force=True))
     return np.concatenate(marks, axis=None)

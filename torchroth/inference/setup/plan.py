@@ -16,7 +16,12 @@ from torchroth.inference.init.members import Member
 from torchroth.inference.init.tracers import TracingError
 from torchroth.inference.init.traces import DEGREES
 from torchroth.inference.kernel import Kernel
-from torchroth.inference.process_kernel import ProcessKernel
+from torchroth.inference.observations import observation_of
+from torchroth.inference.priors.lone import LonePrior
+from torchroth.inference.priors.population import PopulationPrior
+from torchroth.inference.priors.process import ProcessPrior
+from torchroth.inference.priors.stored import StoredPrior
+from torchroth.inference.problem import Problem, ShapePrior
 from torchroth.inference.randomness import Random
 from torchroth.inference.runtime.processes import ProcessGroup
 from torchroth.inference.setup.assemble import (
@@ -28,7 +33,7 @@ from torchroth.inference.setup.assemble import (
 )
 from torchroth.inference.setup.frame import MOST_SHARED_DEGREE, Frame
 from torchroth.inference.setup.study import Study
-from torchroth.inference.state import MemberPrior, Problem, Shapes, State, map_tensors
+from torchroth.inference.state import MemberPrior, Shapes, State, map_tensors
 from torchroth.model.block import ERRORS
 from torchroth.model.clouds import Clouds
 from torchroth.model.levels import Levels, degrees_up_to, highest_harmonic, levels_of
@@ -119,28 +124,45 @@ class Plan:
         peers: ProcessGroup | None = None,
     ) -> tuple[Kernel, State, Recorder]:
         """The kernel for this process's shapes, their pilot fits as one chain, and what is kept."""
-        peers, frame, population = peers or ProcessGroup(), self.frame, None
+        peers = peers or ProcessGroup()
         own = [indices for indices, owner in zip(self.buckets, self.owners) if owner == peers.rank]
         blocks = tuple(self.block(indices, device) for indices in own)
-        process, kind, keep = None, Kernel, self.model.scale == "keep"
-        if self.process is not None and self.study is not None:
-            given = self.process, self.priors, bool(self.groups)
-            process, kind = ProcessModel(*given, keep, device, self.study.design), ProcessKernel
-        elif frame is not None and self.study is not None and self.held is None:
-            parts = frame.degrees, frame.reference, frame.central_variances, self.priors
-            more = self.study.design, frame.damping, self.model.rotation == "keep"
-            population = PopulationModel(*parts, keep, device, *more, frame.orienting_degree)
-        held = self.held and self.held.to(device)
-        problem = Problem(
-            blocks, len(self.members), population, held, peers.total, process, self.doubtful
-        )
+        prior = self._prior(device, interweave=sampler.kind != "paper")
+        observations = tuple(map(observation_of, blocks))
+        problem = Problem(observations, len(self.members), prior, peers.total, self.doubtful)
         seeds = np.random.SeedSequence(seed).generate_state(len(self.buckets) + 1).tolist()
         common = Random(seeds.pop(1), device)
         streams = (Random(n, device) for n, owner in zip(seeds, self.owners) if owner == peers.rank)
-        options = sampler.steps, sampler.kind != "paper", sampler.kind == "map"
-        kernel = kind(problem, tuple(streams), common, *options)
+        hold = sampler.kind == "map"
+        kernel = Kernel(problem, prior.moves(), tuple(streams), common, sampler.steps, hold)
         start = State(tuple(map(self._start, own, blocks)), None)
         return kernel, *map_tensors(lambda x: x.to(device), (start, self.recorder()))
+
+    def _prior(self, device: torch.device, interweave: bool) -> ShapePrior:
+        frame = self.frame
+        if frame is None or self.study is None:
+            return LonePrior()
+        if self.held is not None:
+            return StoredPrior(self.held.to(device))
+        keep_scale = self.model.scale == "keep"
+        design = self.study.design
+        if self.process is not None:
+            learnt = bool(self.groups)
+            process = ProcessModel(self.process, self.priors, learnt, keep_scale, device, design)
+            return ProcessPrior(process, interweave)
+        population = PopulationModel(
+            frame.degrees,
+            frame.reference,
+            frame.central_variances,
+            self.priors,
+            keep_scale,
+            device,
+            design,
+            frame.damping,
+            self.model.rotation == "keep",
+            frame.orienting_degree,
+        )
+        return PopulationPrior(population, interweave)
 
     def _start(self, indices: list[int], block: Traces | Clouds) -> Shapes:
         members = [self.members[i] for i in indices]

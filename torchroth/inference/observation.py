@@ -1,0 +1,82 @@
+"""What the kernel asks of a kind of observation. The kinds are in `observations`."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeVar
+
+from torch import Tensor
+
+from torchroth.inference.metropolis import StepInfo
+from torchroth.inference.randomness import Random
+from torchroth.inference.state import LevelPriors, MemberPrior, Proposal, Shapes
+from torchroth.model.block import Block
+from torchroth.model.pyro.hierarchy import DataSites
+
+Data = TypeVar("Data", bound=Block)
+
+
+@dataclass(frozen=True, eq=False)
+class Observation(ABC, Generic[Data]):
+    """A block of data, with its Pyro sites and the updates of its shapes under each sort of prior.
+
+    Updates make up to `steps` Metropolis steps on the hyperparameters, and return their acceptance.
+
+    Attributes:
+        target_acceptance: What warm-up tunes those steps to.
+        cheap: Whether draws cost so little that a population of these is run to a closer goal.
+    """
+
+    block: Data
+    target_acceptance: ClassVar[float]
+    cheap: ClassVar[bool] = False
+
+    @abstractmethod
+    def sites(self) -> DataSites: ...
+
+    @abstractmethod
+    def mode(self, shapes: Shapes) -> Proposal:
+        """The Gaussian at the mode of one chain's hyperparameters."""
+
+    @abstractmethod
+    def checksum(self) -> Tensor:
+        """`(shapes, few)` numbers that would differ if the data were laid out otherwise."""
+
+    @abstractmethod
+    def update_lone(
+        self, shapes: Shapes, proposal: Proposal, steps: int, random: Random
+    ) -> tuple[Shapes, StepInfo]:
+        """Curves and hyperparameters, where each shape has its own scales."""
+
+    @abstractmethod
+    def update_members(
+        self, shapes: Shapes, prior: MemberPrior, proposal: Proposal, steps: int, random: Random
+    ) -> tuple[Shapes, StepInfo]:
+        """Curves and hyperparameters, given a population."""
+
+    @abstractmethod
+    def update_levels(
+        self, shapes: Shapes, priors: LevelPriors, interweave: bool, random: Random
+    ) -> tuple[Shapes, list[StepInfo]]:
+        """Deformations, given a process. It returns each level's acceptance."""
+
+    @abstractmethod
+    def update_errors(
+        self, shapes: Shapes, proposal: Proposal, steps: int, random: Random
+    ) -> tuple[Shapes, StepInfo]:
+        """Hyperparameters, given the curves."""
+
+    @abstractmethod
+    def information(self, shapes: Shapes) -> tuple[Tensor, Tensor]:
+        """The precision that the data give each real curve, and their score."""
+
+    @abstractmethod
+    def gradient(self, curves: Tensor, shapes: Shapes) -> Tensor:
+        """Of each member's log likelihood, at these real curves."""
+
+    @abstractmethod
+    def pooled_precision(self, shapes: Shapes, weights: Tensor) -> Tensor:
+        """Of a shift that each member takes by its entry of `(chains, shapes)` weights."""
+
+    def fine_roughness(self, shapes: Shapes) -> Tensor | float:
+        """What harmonics that the chains do not hold add to the mean squared speed."""
+        return 0.0
