@@ -62,8 +62,8 @@ def test_values_reach_the_library():
 def test_a_path_needs_no_quoting(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / path).touch()
-    cfg = composed(path, f"centres={path}")
-    assert (cfg.input, cfg.centres) == (path, path)
+    cfg = composed(path, f"centres={path}", f"landmarks={path}")
+    assert (cfg.input, cfg.centres, cfg.landmarks) == (path, path, path)
 
 
 def test_a_shells_glob_becomes_a_list(tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ PATH_KEYS = (
     "centres",
     "labels",
     "examples",
+    "landmarks",
     "population",
     "experiment.data",
     "priors.process",
