@@ -31,7 +31,8 @@ channel: null
 page: null
 background: null
 columns:
-  { shape: null, x: null, y: null, group: null, angle: null, image: null, tracer: null, replicate: null }
+  { shape: null, x: null, y: null, group: null, angle: null, image: null, tracer: null, missing: null,
+    replicate: null }
 sheet: null
 encoding: null
 decimal: null

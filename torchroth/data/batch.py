@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 NO_GROUP = "(no group)"
+MARKED_BREAK = "has a marked break"  # the flag of a shape with rows in the column `missing`
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class Cloud:
         ordered: Whether the points walk along the boundary. If None, their order shows it.
         tracers: Who drew each tracing of this one object, if that is known.
         starts: The row of `points` at which each of those tracings starts.
-        breaks: The rows of a trace after which an arc is missing, as at a picture's border.
+        breaks: The rows of a trace after which an arc is missing, as at a picture's border or
+            a marked break. After a tracing's last row comes that tracing's first.
         attributes: Further values of the shape, by heading. They join `Result.shapes`.
         replicate: The dish, animal or picture that the shape came from.
         covariates: The numbers that the shape may depend on, by name; NaN where one is missing.

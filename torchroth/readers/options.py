@@ -8,7 +8,7 @@ from numbers import Real
 from torchroth.errors import TorchrothError
 
 KINDS = ("auto", "points", "polygons", "mask", "labels", "image")
-ROLES = ("shape", "x", "y", "group", "angle", "image", "tracer")
+ROLES = ("shape", "x", "y", "group", "angle", "image", "tracer", "missing")
 
 Columns = Mapping[str, str | int | Sequence[str | int]]
 

@@ -73,7 +73,7 @@ def read(
         page: The picture's page, slice or frame; or `all`, for a shape for each label and page.
         background: A mask's background: its value, `white` or `black`.
         columns: The heading or position of any of `x`, `y`, `shape`, `group`, `angle`, `image`,
-            `tracer`. `shape` may be a list of all the columns that name a shape.
+            `tracer`, `missing`. `shape` may be a list of all the columns that name a shape.
             `replicate` is a heading, or `image` for the picture that a shape came from.
         sheet: The name or position of a workbook's sheet.
         encoding: The encoding of text that has no byte-order mark.

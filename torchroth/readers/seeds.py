@@ -81,6 +81,7 @@ def _from_array(source: Any) -> list[Cloud]:
 
 def _from_table(source: Any, where: str, options: ReadOptions, notices: list[str]) -> list[Cloud]:
     table = find_table(dispatch.load_grid(source, where, options, notices), options, notices)
+    table.roles.pop("missing", None)  # a centre is no boundary, so this is carried as any column is
     for column in headings.possible_shape_columns(table.header):
         if len(set(zip(table.cells("image"), table.grid.column(column)))) == len(table.points):
             table.roles.setdefault("shape", column)

@@ -23,4 +23,5 @@ def join_tracings(tracings: Mapping[str, Cloud]) -> Cloud:
         flags=tuple(dict.fromkeys(flag for cloud in clouds for flag in cloud.flags)),
         tracers=tuple(tracings),
         starts=tuple(starts),
+        breaks=tuple(start + row for start, cloud in zip(starts, clouds) for row in cloud.breaks),
     )

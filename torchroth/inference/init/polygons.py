@@ -6,12 +6,13 @@ import numpy as np
 import shapely
 from scipy.spatial import cKDTree
 
-from torchroth.data.batch import Cloud
+from torchroth.data.batch import MARKED_BREAK, Cloud
 from torchroth.inference.init.standardise import Standard
 
 FEWEST_VERTICES = 12  # fewer shuffled points could make a simple polygon by chance
 ZIGZAG_LIMIT = 0.3  # noise over step: past this, neighbours change places and order says little
 SHORTEST_GAP = 0.3  # of the radius
+SHORTEST_BREAK = 0.05  # likewise, where it is marked: a narrow break may have taken a long tip
 STEP = 0.5  # of the radius: shuffled rows lie further apart
 LARGEST_PIXEL = 0.2  # of the radius: a polygon of larger steps is meant to be rectilinear
 MOST_JUMPS = 3  # a simple polygon with more has long straight edges
@@ -41,29 +42,34 @@ def traced_polygons(cloud: Cloud, standard: Standard, gaps: bool = True) -> list
     points = (cloud.points * cloud.pixel_size @ [1, 1j] - standard.centre) / standard.size
     unit = np.sqrt(np.prod(cloud.pixel_size)) / standard.size
     breaks, polygons = np.isin(np.arange(len(points)), cloud.breaks), []
+    is_marked = MARKED_BREAK in cloud.flags
     for rows in np.split(np.arange(len(points)), cloud.starts[1:]):
         rows = rows[points[rows] != np.roll(points[rows], -1)]
         if len(rows) < 3:
             continue
         on_pixels = cloud.pixel_centred and cloud.complete
-        pixel = unit * (on_pixels or _pixel(cloud.points[rows] @ [1, 1j]))
+        given = cloud.points[rows] @ [1, 1j]
+        pixel = unit * (on_pixels or _pixel(given, breaks[rows] & is_marked))
         polygon = Polygon(points[rows], breaks[rows], float(pixel))
         if not cloud.complete:
-            polygon = polygon._replace(
-                missing=polygon.missing | _jumps(polygon, cloud.points[rows])
-            )
-        if polygon.missing.sum() > MOST_JUMPS and not cloud.complete and _is_simple(polygon):
-            polygon = polygon._replace(missing=breaks[rows])
+            jumps = _jumps(polygon, given) & ~polygon.missing
+            if jumps.sum() <= MOST_JUMPS or not _is_simple(polygon):
+                polygon = polygon._replace(missing=polygon.missing | jumps)
         drawn = cloud.tracers and (_is_simple(polygon) or np.median(np.abs(polygon.edges)) < STEP)
         if not (cloud.complete or cloud.ordered or drawn or _is_walk(polygon)):
             return []
         polygon = polygon._replace(missing=polygon.missing & gaps)
-        polygons.append(_clockwise(_without_short_gaps(polygon)))
+        if not is_marked and _is_mostly_missing(polygon):
+            polygon = polygon._replace(missing=np.zeros_like(polygon.missing))
+        shortest = SHORTEST_BREAK if is_marked else SHORTEST_GAP
+        polygons.append(_clockwise(_without_short_gaps(polygon, shortest)))
     return polygons
 
 
 def is_mostly_cut(cloud: Cloud) -> bool:
     """Whether so much of the contour is a picture's border that the rest cannot be completed."""
+    if MARKED_BREAK in cloud.flags:
+        return False
     lengths = np.hypot(*((np.roll(cloud.points, -1, 0) - cloud.points) * cloud.pixel_size).T)
     return bool(lengths[list(cloud.breaks)].sum() > MOST_MISSING * lengths.sum())
 
@@ -107,10 +113,10 @@ def _on_lattice(steps: np.ndarray) -> np.ndarray:
     return np.minimum(np.minimum(x, y), np.abs(x - y)) < 0.01 * np.abs(steps)
 
 
-def _pixel(ring: np.ndarray) -> float:
-    """The size of a pixel, if nearly every step is along an axis or a diagonal."""
-    steps = np.roll(ring, -1) - ring
-    if len(ring) < 20 or _on_lattice(steps).mean() < 0.9:
+def _pixel(ring: np.ndarray, marked: np.ndarray) -> float:
+    """The size of a pixel, if nearly every step of the boundary is along an axis or a diagonal."""
+    steps = (np.roll(ring, -1) - ring)[~marked]
+    if len(steps) < 20 or _on_lattice(steps).mean() < 0.9:
         return 0.0
     sides = np.maximum(np.abs(steps.real), np.abs(steps.imag))
     straight = np.abs(steps) < 1.01 * sides
@@ -118,11 +124,11 @@ def _pixel(ring: np.ndarray) -> float:
     return pixel if pixel < LARGEST_PIXEL * ring.std() and (sides < 2.1 * pixel).mean() > 0.3 else 0
 
 
-def _jumps(polygon: Polygon, rows: np.ndarray) -> np.ndarray:
+def _jumps(polygon: Polygon, ring: np.ndarray) -> np.ndarray:
     """Steps far longer than those about them, unless they are a straight run of pixels."""
     lengths = np.abs(polygon.edges)
     beside = sum(np.roll(lengths, shift) for shift in (-2, -1, 1, 2)) / 4
-    runs = _on_lattice((np.roll(rows, -1, 0) - rows) @ [1, 1j]) & (polygon.pixel > 0)
+    runs = _on_lattice(np.roll(ring, -1) - ring) & (polygon.pixel > 0)
     return (lengths > 4 * beside) & (lengths > SHORTEST_GAP) & ~runs & (len(lengths) >= 20)
 
 
@@ -149,14 +155,20 @@ def _is_walk(polygon: Polygon) -> bool:
     )
 
 
-def _without_short_gaps(polygon: Polygon) -> Polygon:
-    """Each run of missing edges becomes one. A short one is as good as seen."""
+def _is_mostly_missing(polygon: Polygon) -> bool:
     lengths = np.abs(polygon.edges)
-    if lengths[polygon.missing].sum() > MOST_MISSING * lengths.sum():
-        return polygon._replace(missing=np.zeros_like(polygon.missing))
-    kept = ~(polygon.missing & np.roll(polygon.missing, 1))
-    joined = Polygon(polygon.vertices[kept], polygon.missing[kept], polygon.pixel)
-    return joined._replace(missing=joined.missing & (np.abs(joined.edges) > SHORTEST_GAP))
+    return bool(lengths[polygon.missing].sum() > MOST_MISSING * lengths.sum())
+
+
+def _without_short_gaps(polygon: Polygon, shortest: float) -> Polygon:
+    """Each run of missing edges becomes one. A short one is as good as seen."""
+    joined = _subset(polygon, ~(polygon.missing & np.roll(polygon.missing, 1)))
+    joined = _subset(joined, joined.edges != 0)  # a run may end where it began
+    return joined._replace(missing=joined.missing & (np.abs(joined.edges) > shortest))
+
+
+def _subset(polygon: Polygon, kept: np.ndarray) -> Polygon:
+    return Polygon(polygon.vertices[kept], polygon.missing[kept], polygon.pixel)
 
 
 def _clockwise(polygon: Polygon) -> Polygon:

@@ -7,11 +7,13 @@ import numpy as np
 
 from torchroth._util.text import listing
 from torchroth.data.batch import Cloud
+from torchroth.readers.breaks import as_remainder, walks_round, with_breaks
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.polygons import looks_traced, polygon_cloud
 from torchroth.readers.rows import row_cloud
 from torchroth.readers.tables import columns, headings, napari
 from torchroth.readers.tables.grid import Cells, divide
+from torchroth.readers.tables.marks import marked_rows
 from torchroth.readers.tables.merged import carry_names_down
 from torchroth.readers.tables.numerals import MISSING, decimal_mark, parse_numbers
 from torchroth.readers.tables.shapes import rows_by_shape
@@ -30,6 +32,9 @@ def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str
         )
     table = find_table(grid, options, notices)
     grid, faults = table.grid, table.faults()
+    if grid.wide:  # a row was a whole shape, so the column cannot mark a part of one
+        table.roles.pop("missing", None)
+    is_marked = marked_rows(table, faults)
     carry_names_down(table, notices)
     groups, tracers = table.role("group"), table.role("tracer")
     angles, is_kept = _angles(table, options, notices), np.ones(len(grid), bool)
@@ -41,7 +46,7 @@ def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str
     if alike := sorted(group for group in known if spellings[group.casefold()] > 1):
         notices.append(f"{grid.where}: groups {listing(alike)} differ only in letter case.")
     types = napari.type_column(table) if options.kind != "points" else None
-    for column in headings.possible_shape_columns(table.header) if types is not None else ():
+    for column in table.possible_shape_columns() if types is not None else ():
         table.roles.setdefault("shape", column)
     shapes = rows_by_shape(table, name, options, notices)
     kinds = None if types is None else table.labels(types)
@@ -61,6 +66,19 @@ def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str
         given = None if angles is None else angles[rows]
         return Cloud(shape, table.points[rows], angles=given, ordered=ordered)
 
+    def from_tracings(shape: str, tracings: list[np.ndarray]) -> list[Cloud]:
+        """Marked rows stay as breaks only if every tracing will be fitted as an outline."""
+        whole = [from_rows(shape, rows) for rows in tracings]
+        marks = [is_marked[rows] for rows in tracings]
+        if not any(each.any() for each in marks):
+            return whole
+        if all(walks_round(cloud, tracers is not None) for cloud in whole):
+            return list(map(with_breaks, whole, (table.points[rows] for rows in tracings), marks))
+        return [
+            as_remainder(from_rows(shape, rows[~marked]), int(marked.sum()))
+            for rows, marked in zip(tracings, marks)
+        ]
+
     clouds = []
     tilted = columns.tilted(table, shapes, notices)
     carried = columns.carried(table, shapes, options, notices)
@@ -79,10 +97,11 @@ def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str
         if problem:
             cloud = Cloud(shape or "(unnamed)", table.points[kept], problem=problem)
         elif tracers is not None and any(tracers[kept]):
-            tracings = divide(kept, tracers).items()
-            cloud = join_tracings({who or "(unnamed)": from_rows(shape, r) for who, r in tracings})
+            tracings = divide(kept, tracers)
+            drawn = from_tracings(shape, list(tracings.values()))
+            cloud = join_tracings({who or "(unnamed)": c for who, c in zip(tracings, drawn)})
         else:
-            cloud = from_rows(shape, kept)
+            (cloud,) = from_tracings(shape, [kept])
         flags = cloud.flags + (columns.TILTED,) * (shape in tilted)
         group = labels[0] if labels else None
         clouds.append(replace(cloud, group=group, flags=flags, attributes=attributes))

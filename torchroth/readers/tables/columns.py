@@ -21,7 +21,7 @@ def carried(
     table: Table, shapes: dict[str, np.ndarray], options: ReadOptions, notices: list[str]
 ) -> list[Attributes]:
     """Each shape's value in every column that holds one value a shape."""
-    taken = {table.roles.get(role) for role in ("x", "y", "angle", "tracer", "group")}
+    taken = {table.roles.get(role) for role in ("x", "y", "angle", "tracer", "group", "missing")}
     if "shape" in table.roles:  # needed for a join only where names are made of several columns
         own = table.labels(table.roles["shape"])
         if all(

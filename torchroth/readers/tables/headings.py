@@ -32,6 +32,7 @@ _HEADINGS = {
     "angle": ("angle", "angle(rad|radians|deg|degrees)"),
     "image": ("image", "image(id|name)|file|filename"),
     "tracer": ("tracer", "tracer(id|name)"),
+    "missing": ("missing",),
 }
 # These may name shapes, but may as well number the rows.
 _MAYBE_SHAPE = re.compile(

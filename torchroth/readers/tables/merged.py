@@ -17,11 +17,12 @@ def carry_names_down(table: Table, notices: list[str]) -> None:
     Any other value, such as a dose, may be missing for the next shape, and is not carried on.
     """
     roles = table.roles
-    naming = [roles["shape"]] if "shape" in roles else headings.possible_shape_columns(table.header)
+    naming = [roles["shape"]] if "shape" in roles else table.possible_shape_columns()
     grouping = [roles[role] for role in ("group", "image") if role in roles]
     grouping += headings.identifying_columns(table.header)
     unnamed: dict[int, int] = {}
-    for column in sorted({*range(len(table.header)), *naming} - {roles["x"], roles["y"]}):
+    taken = {roles.get(role) for role in ("x", "y", "missing")}
+    for column in sorted({*range(len(table.header)), *naming} - taken):
         if table.grid.row(0)[column : column + 1] in ([], [""]):
             continue
         texts, index = table.grid.distinct(column)

@@ -80,7 +80,7 @@ def _names(table: Table, notices: list[str]) -> list[np.ndarray]:
 def _adopt_shape_column(table: Table, notices: list[str]) -> None:
     """Let a heading such as `specimen` or `id` name the shapes, if its values recur."""
     merit = {}
-    for column in headings.possible_shape_columns(table.header):
+    for column in table.possible_shape_columns():
         texts, rows = table.grid.distinct(column)
         if column in table.carried_down:
             merit[column] = len(texts) - 1
@@ -103,7 +103,7 @@ def _split_by_columns(
     sure = [roles[role] for role in ("image", "group") if role in roles]
     sure += headings.identifying_columns(table.header)
     sure += headings.columns_named(options.replicate or "replicate", table.header)
-    taken = {roles.get(role) for role in ("shape", "x", "y", "angle", "tracer")}
+    taken = {roles.get(role) for role in ("shape", "x", "y", "angle", "tracer", "missing")}
     columns = [n for n in dict.fromkeys([*sure, *range(len(table.header))]) if n not in taken]
     tracers, unused = table.role("tracer"), {}
     for column in columns:

@@ -57,6 +57,10 @@ class Table:
         labels = self.labels(self.roles[role]) if role in self.roles else None
         return labels if labels is not None and any(labels) else None
 
+    def possible_shape_columns(self) -> list[int]:
+        columns = headings.possible_shape_columns(self.header)
+        return [column for column in columns if column != self.roles.get("missing")]
+
     def usable_points(self, rows: np.ndarray) -> np.ndarray:
         return self.points[rows[self.is_point[rows]]]
 
