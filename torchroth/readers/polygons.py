@@ -8,6 +8,7 @@ import shapely
 
 from torchroth.data.batch import Cloud
 from torchroth.data.rings import signed_area
+from torchroth.data.steps import skips_pixels
 from torchroth.limits import MAX_COORDINATE
 from torchroth.readers.seams import split_at_seams, without_overshoot
 
@@ -94,7 +95,7 @@ def unusable(name: str, problem: str) -> Cloud:
 def looks_traced(points: np.ndarray) -> bool:
     """Whether the rows walk all the way round a boundary, in order and without noise."""
     ring = _corners(points)
-    if len(ring) < 3:
+    if len(ring) < 3 or skips_pixels(ring @ [1, 1j]):
         return False
     steps = (ring - np.roll(ring, 1, axis=0)) @ [1, 1j]
     edges = np.sort(np.abs(steps))

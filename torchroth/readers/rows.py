@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 from torchroth.data.batch import Cloud
+from torchroth.data.steps import skips_pixels
 from torchroth.readers.loops import is_walk
 from torchroth.readers.polygons import HOLE, OVERSHOT, PIECES, polygon_cloud
 from torchroth.readers.seams import split_at_seams, without_overshoot
@@ -39,7 +40,9 @@ def row_cloud(name: str, points: np.ndarray, are_vertices: bool = False) -> Clou
     edges = (np.roll(ring, -1, axis=0) - ring) @ [1, 1j]
     lengths = np.abs(edges)
     is_long = lengths > _LONG_EDGE * (np.roll(lengths, 1) + np.roll(lengths, -1)) / 2
-    is_meant = are_vertices or (is_closed and (len(ring) < _MOST_CORNERS or is_long.any()))
+    # A contour of pixels still ends on its first when some of its rows have been taken out.
+    is_drawn_shut = is_closed and not skips_pixels(ring @ [1, 1j])
+    is_meant = are_vertices or (is_drawn_shut and (len(ring) < _MOST_CORNERS or is_long.any()))
     if is_meant or _are_straight_sides(edges, is_long):
         return replace(cloud, complete=_is_simple(ring) or (are_vertices and is_closed))
     return cloud

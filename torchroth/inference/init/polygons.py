@@ -7,14 +7,13 @@ import shapely
 from scipy.spatial import cKDTree
 
 from torchroth.data.batch import MARKED_BREAK, Cloud
+from torchroth.data.steps import SHORTEST_GAP, are_long, are_runs, pixel_of
 from torchroth.inference.init.standardise import Standard
 
 FEWEST_VERTICES = 12  # fewer shuffled points could make a simple polygon by chance
 ZIGZAG_LIMIT = 0.3  # noise over step: past this, neighbours change places and order says little
-SHORTEST_GAP = 0.3  # of the radius
-SHORTEST_BREAK = 0.05  # likewise, where it is marked: a narrow break may have taken a long tip
+SHORTEST_BREAK = 0.05  # of the radius, if marked: a narrow break may have taken a long tip
 STEP = 0.5  # of the radius: shuffled rows lie further apart
-LARGEST_PIXEL = 0.2  # of the radius: a polygon of larger steps is meant to be rectilinear
 MOST_JUMPS = 3  # a simple polygon with more has long straight edges
 MOST_MISSING = 0.6
 SHARP, BLUNT = 1.0, 0.5  # turns, in radians, that are always and that may be corners
@@ -49,12 +48,12 @@ def traced_polygons(cloud: Cloud, standard: Standard, gaps: bool = True) -> list
             continue
         on_pixels = cloud.pixel_centred and cloud.complete
         given = cloud.points[rows] @ [1, 1j]
-        pixel = unit * (on_pixels or _pixel(given, breaks[rows] & is_marked))
-        polygon = Polygon(points[rows], breaks[rows], float(pixel))
+        steps = np.roll(given, -1) - given
+        pixel = 1.0 if on_pixels else pixel_of(steps[~(breaks[rows] & is_marked)], given.std())
+        polygon = Polygon(points[rows], breaks[rows], float(unit * pixel))
         if not cloud.complete:
-            jumps = _jumps(polygon, given) & ~polygon.missing
-            if jumps.sum() <= MOST_JUMPS or not _is_simple(polygon):
-                polygon = polygon._replace(missing=polygon.missing | jumps)
+            jumps = _jumps(polygon, are_runs(steps, pixel))
+            polygon = polygon._replace(missing=polygon.missing | jumps)
         drawn = cloud.tracers and (_is_simple(polygon) or np.median(np.abs(polygon.edges)) < STEP)
         if not (cloud.complete or cloud.ordered or drawn or _is_walk(polygon)):
             return []
@@ -108,28 +107,10 @@ def zigzag(polygon: Polygon, usable: np.ndarray | None = None) -> tuple[float, i
     return (MAD_TO_SD * float(np.median(np.abs(misses))) if len(misses) else 0.0), len(misses)
 
 
-def _on_lattice(steps: np.ndarray) -> np.ndarray:
-    x, y = np.abs(steps.real), np.abs(steps.imag)
-    return np.minimum(np.minimum(x, y), np.abs(x - y)) < 0.01 * np.abs(steps)
-
-
-def _pixel(ring: np.ndarray, marked: np.ndarray) -> float:
-    """The size of a pixel, if nearly every step of the boundary is along an axis or a diagonal."""
-    steps = (np.roll(ring, -1) - ring)[~marked]
-    if len(steps) < 20 or _on_lattice(steps).mean() < 0.9:
-        return 0.0
-    sides = np.maximum(np.abs(steps.real), np.abs(steps.imag))
-    straight = np.abs(steps) < 1.01 * sides
-    pixel = float(np.quantile(sides[straight if straight.any() else slice(None)], 0.05))
-    return pixel if pixel < LARGEST_PIXEL * ring.std() and (sides < 2.1 * pixel).mean() > 0.3 else 0
-
-
-def _jumps(polygon: Polygon, ring: np.ndarray) -> np.ndarray:
-    """Steps far longer than those about them, unless they are a straight run of pixels."""
-    lengths = np.abs(polygon.edges)
-    beside = sum(np.roll(lengths, shift) for shift in (-2, -1, 1, 2)) / 4
-    runs = _on_lattice(np.roll(ring, -1) - ring) & (polygon.pixel > 0)
-    return (lengths > 4 * beside) & (lengths > SHORTEST_GAP) & ~runs & (len(lengths) >= 20)
+def _jumps(polygon: Polygon, runs: np.ndarray) -> np.ndarray:
+    """The long edges that are neither straight `runs` of pixels nor known to be missing."""
+    jumps = are_long(polygon.edges, 1.0) & ~runs & ~polygon.missing
+    return jumps & (jumps.sum() <= MOST_JUMPS or not _is_simple(polygon))
 
 
 def _is_simple(polygon: Polygon) -> bool:
@@ -138,7 +119,10 @@ def _is_simple(polygon: Polygon) -> bool:
 
 def _is_walk(polygon: Polygon) -> bool:
     z, lengths = polygon.vertices, np.abs(polygon.edges)
-    if len(z) < FEWEST_VERTICES or lengths[polygon.missing].sum() > 0.4 * lengths.sum():
+    if len(z) < FEWEST_VERTICES:
+        return False
+    # One gap may be of any width: a shape that is split lengthwise leaves nearly half.
+    if polygon.missing.sum() > 1 and lengths[polygon.missing].sum() > 0.4 * lengths.sum():
         return False
     if not polygon.pixel and zigzag(polygon)[0] > ZIGZAG_LIMIT * np.median(lengths):
         return False
