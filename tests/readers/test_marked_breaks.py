@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 
 import torchroth
 from torchroth import TorchrothError, read
@@ -109,6 +110,25 @@ def test_marked_rows_of_a_cloud_are_left_out(how):
     np.testing.assert_allclose(cloud.points, table[table.missing == 0][["x", "y"]])
     assert (cloud.complete, cloud.breaks, cloud.flags) == (False, (), (MARKED_BREAK,))
     assert cloud.angles is None or len(cloud.angles) == 60
+
+
+def test_a_toothed_outline_that_crosses_its_break_keeps_it():
+    t = np.linspace(0, 1.5 * np.pi, 240)
+    teeth = 30 + 1.5 * np.abs(np.arange(240) % 8 - 4)
+    arc = np.r_[teeth * np.exp(1j * t), np.linspace(-31j, 20 - 5j, 30)[1:], 21 - 8j, 22 - 25j]
+    z = np.r_[arc, np.linspace(arc[-1], arc[0], 12)[1:-1] - 25]
+    table = pd.DataFrame({"x": z.real, "y": z.imag, "missing": np.arange(len(z)) >= len(arc)})
+    (cloud,) = read(table).clouds
+    assert not shapely.LinearRing(cloud.points).is_simple
+    assert cloud.breaks == tuple(range(len(arc) - 1, len(z)))
+
+
+def test_noisy_rows_in_order_are_points_with_or_without_marks():
+    table = broken(rows=200)
+    table[["x", "y"]] += np.random.default_rng(0).normal(0, 0.4, (210, 2))
+    (cloud,) = read(table).clouds
+    assert len(cloud.points) == 200
+    assert gap_ends(cloud) == []
 
 
 @pytest.mark.parametrize("kind", ["auto", "polygons", "points"])

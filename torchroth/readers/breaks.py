@@ -6,33 +6,29 @@ import numpy as np
 import shapely
 
 from torchroth.data.batch import MARKED_BREAK, Cloud
-from torchroth.readers.loops import is_walk
+from torchroth.data.steps import pixel_of
+from torchroth.data.walks import FEWEST_VERTICES, follows_boundary
 
-_FEWEST_IN_TRACE = 12  # fewer shuffled rows could make a simple polygon by chance
-_MOST_TURNS_BACK = 0.1  # of the turns; noisy samples double back more often
 _LEAST_SEEN = 0.2  # of the length drawn; a straight break leaves at least half
 _FEWEST_SEEN_EDGES = 2
 _FEWEST_SEEN_POINTS = 5
 
 
-def walks_round(cloud: Cloud, is_drawn: bool) -> bool:
-    """Whether the rows, marked or not, follow an outline, so that their edges mean something.
+def walks_round(cloud: Cloud, is_marked: np.ndarray, is_drawn: bool) -> bool:
+    """Whether the rows follow an outline, so that their edges mean something.
 
-    A few rows are enough if it is known that the outline `is_drawn`.
+    Any simple polygon does if it is known that the outline `is_drawn`.
     """
     if cloud.complete or cloud.problem:
         return True
     if cloud.ordered is False or cloud.angles is not None:
         return False
-    ring = cloud.points[(cloud.points != np.roll(cloud.points, 1, axis=0)).any(axis=1)]
-    if len(ring) < (4 if is_drawn else _FEWEST_IN_TRACE):
-        return False
-    steps = (np.roll(ring, -1, axis=0) - ring) @ [1, 1j]
-    turns_back = np.sum(np.abs(np.angle(steps / np.roll(steps, 1))) > 0.51 * np.pi)
-    if shapely.linearrings(ring).is_simple:
-        # A broken point has three sharp corners, however few its rows.
-        return bool(turns_back <= 3 + _MOST_TURNS_BACK * len(ring))
-    return bool(is_walk(ring) and turns_back < _MOST_TURNS_BACK / 2 * len(ring))
+    ring = cloud.points @ [1, 1j]
+    if is_drawn and len(ring) > 3 and shapely.linearrings(cloud.points).is_simple:
+        return True
+    # A ragged break would hide a trace, and a straight one make noisy rows pass for one.
+    seen = ring[~is_marked] if len(ring) == len(is_marked) else ring
+    return _follows(seen) or (len(seen) < FEWEST_VERTICES and _follows(ring))
 
 
 def with_breaks(cloud: Cloud, rows: np.ndarray, is_marked: np.ndarray) -> Cloud:
@@ -72,6 +68,13 @@ def as_remainder(cloud: Cloud, marked: int) -> Cloud:
         total = marked + len(cloud.points)
         problem = f"too little boundary: {marked} of {total} rows are marked as missing"
     return replace(cloud, complete=False, flags=(*cloud.flags, MARKED_BREAK), problem=problem)
+
+
+def _follows(ring: np.ndarray) -> bool:
+    ring = ring[ring != np.roll(ring, -1)]
+    if not len(ring):
+        return False
+    return follows_boundary(ring, pixel_of(np.roll(ring, -1) - ring, ring.std()) > 0)
 
 
 def _edges(ring: np.ndarray) -> np.ndarray:

@@ -4,21 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-from scipy.spatial import cKDTree
 
 from torchroth.data.batch import MARKED_BREAK, Cloud
 from torchroth.data.steps import SHORTEST_GAP, are_long, are_runs, pixel_of
+from torchroth.data.walks import FEWEST_VERTICES, follows_boundary, zigzag
 from torchroth.inference.init.standardise import Standard
 
-FEWEST_VERTICES = 12  # fewer shuffled points could make a simple polygon by chance
-ZIGZAG_LIMIT = 0.3  # noise over step: past this, neighbours change places and order says little
 SHORTEST_BREAK = 0.05  # of the radius, if marked: a narrow break may have taken a long tip
 STEP = 0.5  # of the radius: shuffled rows lie further apart
 MOST_JUMPS = 3  # a simple polygon with more has long straight edges
 MOST_MISSING = 0.6
 SHARP, BLUNT = 1.0, 0.5  # turns, in radians, that are always and that may be corners
 SLIP_A_VERTEX = 0.0012  # of the radius
-MAD_TO_SD = 1.4826
 
 
 class Polygon(NamedTuple):
@@ -89,22 +86,8 @@ def corners(polygon: Polygon) -> np.ndarray:
 def slips(polygon: Polygon, usable: np.ndarray | None = None) -> tuple[float, int]:
     """As `zigzag`. But someone who clicks only a few times puts the clicks where the outline
     turns, so there a wide zigzag is shape."""
-    noise, count = zigzag(polygon, usable)
+    noise, count = zigzag(polygon.vertices, usable)
     return min(noise, SLIP_A_VERTEX * len(polygon.vertices)), count
-
-
-def zigzag(polygon: Polygon, usable: np.ndarray | None = None) -> tuple[float, int]:
-    """The vertices' noise, from how far each lies off the cubic through its four neighbours
-    (after Gasser, Sroka and Jennen-Steinmetz 1986), and the number of vertices that told."""
-    z, lengths = polygon.vertices, np.abs(polygon.edges)
-    before = np.roll(lengths, 1)
-    places = [-before - np.roll(lengths, 2), -before, lengths, lengths + np.roll(lengths, -1)]
-    weights = np.array([np.prod([b / (b - a) for b in places if b is not a], 0) for a in places])
-    neighbours = np.array([np.roll(z, shift) for shift in (2, 1, -1, -2)])
-    heading = np.exp(-1j * np.angle(neighbours[2] - neighbours[1]))
-    misses = ((z - (weights * neighbours).sum(0)) * heading).imag / np.sqrt(1 + (weights**2).sum(0))
-    misses = misses if usable is None else misses[usable]
-    return (MAD_TO_SD * float(np.median(np.abs(misses))) if len(misses) else 0.0), len(misses)
 
 
 def _jumps(polygon: Polygon, runs: np.ndarray) -> np.ndarray:
@@ -118,25 +101,12 @@ def _is_simple(polygon: Polygon) -> bool:
 
 
 def _is_walk(polygon: Polygon) -> bool:
-    z, lengths = polygon.vertices, np.abs(polygon.edges)
-    if len(z) < FEWEST_VERTICES:
-        return False
     # One gap may be of any width: a shape that is split lengthwise leaves nearly half.
-    if polygon.missing.sum() > 1 and lengths[polygon.missing].sum() > 0.4 * lengths.sum():
-        return False
-    if not polygon.pixel and zigzag(polygon)[0] > ZIGZAG_LIMIT * np.median(lengths):
-        return False
-    if _is_simple(polygon):
-        return True
-    xy = np.column_stack([z.real, z.imag])
-    # Lobes may overlap. But the rows about a point are still, nearly always, its nearest.
-    nearest = cKDTree(xy).query(xy, k=2)[0][:, 1]
-    adjacent = np.minimum(lengths, np.roll(lengths, 1)) <= 1.001 * nearest
-    # A resampled trace keeps its step, even along a slit narrower than that step.
-    even = np.abs(lengths / np.median(lengths) - 1) < 0.15
-    return polygon.missing.sum() <= 1 and bool(
-        polygon.pixel or max(adjacent.mean(), even.mean()) > 0.7
-    )
+    if polygon.missing.sum() > 1:
+        lengths = np.abs(polygon.edges)
+        if lengths[polygon.missing].sum() > 0.4 * lengths.sum() or not _is_simple(polygon):
+            return False
+    return follows_boundary(polygon.vertices, polygon.pixel > 0)
 
 
 def _is_mostly_missing(polygon: Polygon) -> bool:

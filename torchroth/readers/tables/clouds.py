@@ -72,7 +72,7 @@ def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str
         marks = [is_marked[rows] for rows in tracings]
         if not any(each.any() for each in marks):
             return whole
-        if all(walks_round(cloud, tracers is not None) for cloud in whole):
+        if all(walks_round(*pair, is_drawn=tracers is not None) for pair in zip(whole, marks)):
             return list(map(with_breaks, whole, (table.points[rows] for rows in tracings), marks))
         return [
             as_remainder(from_rows(shape, rows[~marked]), int(marked.sum()))
