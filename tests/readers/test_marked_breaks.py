@@ -156,6 +156,12 @@ def test_only_a_very_narrow_break_is_bridged_as_boundary(seen, count):
     assert len(gap_ends(cloud)[0]) == count
 
 
+def test_a_closely_drawn_break_makes_no_gap_of_the_step_beside_it():
+    rows = broken(0.97, rows=100).drop(index=[*range(1, 8), 9, 10, 12, 13])
+    (cloud,) = read(rows).clouds
+    np.testing.assert_allclose(gap_ends(cloud), [ends_of(rows)], atol=1e-9)
+
+
 def test_without_gaps_the_fragment_is_taken_as_drawn():
     (cloud,) = read(broken(bend=0.2)).clouds
     (polygon,) = traced_polygons(cloud, standardise(cloud), gaps=False)

@@ -92,7 +92,9 @@ def slips(polygon: Polygon, usable: np.ndarray | None = None) -> tuple[float, in
 
 def _jumps(polygon: Polygon, runs: np.ndarray) -> np.ndarray:
     """The long edges that are neither straight `runs` of pixels nor known to be missing."""
-    jumps = are_long(polygon.edges, 1.0) & ~runs & ~polygon.missing
+    seen = ~polygon.missing  # how closely a break was drawn says nothing of the steps beside it
+    jumps = np.zeros_like(seen)
+    jumps[seen] = are_long(polygon.edges[seen], 1.0) & ~runs[seen]
     return jumps & (jumps.sum() <= MOST_JUMPS or not _is_simple(polygon))
 
 
