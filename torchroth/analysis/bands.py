@@ -6,8 +6,8 @@ from scipy import special
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from torchroth.geometry import harmonic_orders
 from torchroth.geometry.polygons import even_places, interpolate, outward, pose_motions
+from torchroth.geometry.series import on_grid
 
 OUTLINE_POINTS = 204
 NODES = 240
@@ -16,15 +16,7 @@ LEVEL = 0.95
 
 def trace(curves: Tensor, count: int = NODES, derivative: int = 0) -> Tensor:
     """Complex `(..., 2K + 1)` coefficients as `(..., count)` points, evenly spaced in t."""
-    orders = harmonic_orders(curves.shape[-1] // 2)
-    if derivative:
-        curves = curves * (1j * orders) ** derivative
-    spectrum = curves.new_zeros((*curves.shape[:-1], count))
-    if count < len(orders):
-        return torch.fft.ifft(spectrum.index_add_(-1, orders % count, curves), norm="forward")
-    spectrum[..., : len(orders) // 2 + 1] = curves[..., ::2]
-    spectrum[..., count - len(orders) // 2 :] = curves[..., 1::2].flip(-1)
-    return torch.fft.ifft(spectrum, norm="forward")
+    return on_grid(curves, count, derivative)
 
 
 def points_at(curves: Tensor, t: Tensor) -> Tensor:

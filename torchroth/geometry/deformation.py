@@ -1,5 +1,8 @@
 """Moving control points in the curve's frame, x along it and y outward (paper, section 2.3)."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -7,6 +10,16 @@ from torchroth.errors import TorchrothError
 from torchroth.geometry.fourier import control_parameters, degree_of
 from torchroth.geometry.plane import direction, multiply, quarter_turn, unit
 from torchroth.geometry.roth import elevate, hodograph
+
+
+class Level(NamedTuple):
+    """Control points, which are `base` plus each deformation turned by its `tangent`. That is the
+    direction of `velocity`, the hodograph of the level before."""
+
+    control: Tensor
+    base: Tensor
+    velocity: Tensor
+    tangent: Tensor
 
 
 def orienting_matrices(control: Tensor, degree: int | None = None) -> Tensor:
@@ -35,8 +48,7 @@ def deform(control: Tensor, deformation: Tensor) -> Tensor:
 
     `deformation` is `(*batch, J, 2)` rows of (tangential, outward) moves of the control points.
     """
-    degree = degree_of(deformation)
-    return elevate(control, degree) + multiply(deformation, control_tangents(control, degree))
+    return next_level(control, deformation).control
 
 
 def inflate(deformation: Tensor) -> Tensor:
@@ -47,7 +59,29 @@ def inflate(deformation: Tensor) -> Tensor:
     """
     if degree_of(deformation) != 1:
         raise TorchrothError(f"The first level has 3 deformations, not {deformation.shape[-2]}.")
-    return multiply(deformation, circle_tangents(1, deformation.device).to(deformation.dtype))
+    return first_level(deformation).control
+
+
+def refine(control: Tensor, degree: int) -> tuple[Tensor, Tensor]:
+    """The same curve's control points at `degree`, and its velocity where each pulls hardest."""
+    return elevate(control, degree), _control_velocities(control, degree)
+
+
+def first_level(deformation: Tensor) -> Level:
+    tangent = circle_tangents(1, deformation.device).to(deformation.dtype)
+    control = multiply(deformation, tangent)
+    return Level(control, torch.zeros_like(control), tangent, tangent)
+
+
+def next_level(
+    control: Tensor,
+    deformation: Tensor,
+    refine: Callable[[Tensor, int], tuple[Tensor, Tensor]] = refine,
+) -> Level:
+    """`refine` is linear, so a caller that comes back often may apply its matrices instead."""
+    base, velocity = refine(control, degree_of(deformation))
+    tangent = unit(velocity)
+    return Level(base + multiply(deformation, tangent), base, velocity, tangent)
 
 
 def circle_tangents(degree: int, device: torch.device | None = None) -> Tensor:

@@ -68,9 +68,14 @@ def fourier_curve(coefficients: Tensor, t: Tensor, derivative: int = 0) -> Tenso
     for _ in range(derivative):
         constant, cosine, sine = torch.zeros_like(constant), rate * sine, -rate * cosine
     weights = torch.cat([constant.mT, cosine.mT, sine.mT], -1)
+    return exact_matmul(weights, waves(harmonics, t).to(weights.dtype)).mT.contiguous()
+
+
+def waves(harmonics: int, t: Tensor) -> Tensor:
+    """`(*batch, 2K + 1, T)` ones, then `cos kt` and then `sin kt` for `k = 1 ... K`."""
+    k = torch.arange(1, harmonics + 1, dtype=t.dtype, device=t.device)
     angles = k[:, None] * t[..., None, :]
-    waves = torch.cat([torch.ones_like(t)[..., None, :], angles.cos(), angles.sin()], -2)
-    return exact_matmul(weights, waves.to(weights.dtype)).mT.contiguous()
+    return torch.cat([torch.ones_like(t)[..., None, :], angles.cos(), angles.sin()], -2)
 
 
 def to_fourier(control: Tensor) -> Tensor:
@@ -131,6 +136,6 @@ def samples_to_fourier(points: Tensor, harmonics: int) -> Tensor:
 
 def _turn_and_sum(vectors: Tensor, angles: Tensor) -> Tensor:
     """Row k is the sum over j of `vectors[j]` turned by `angles[k, j]`."""
-    waves = torch.cat([angles.cos(), angles.sin()], -1).to(vectors.dtype)
+    turns = torch.cat([angles.cos(), angles.sin()], -1).to(vectors.dtype)
     both = torch.cat([vectors.mT, quarter_turn(vectors).mT], -1)
-    return exact_matmul(both, waves.mT).mT.contiguous()
+    return exact_matmul(both, turns.mT).mT.contiguous()

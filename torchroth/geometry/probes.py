@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import as_real, turn
+from torchroth._util.linalg import as_real
 from torchroth.geometry.fourier import harmonic_orders
+from torchroth.geometry.series import fourier_basis
 
 PROBES = 12  # places round the boundary at which convergence is checked
 
@@ -12,7 +13,7 @@ PROBES = 12  # places round the boundary at which convergence is checked
 def probe_waves(harmonics: int, device: torch.device | str = "cpu", count: int = PROBES) -> Tensor:
     """`(2K + 1, count)` what takes complex coefficients to the curve's points there."""
     t = 2 * torch.pi / count * torch.arange(count, device=device).double()
-    return turn(harmonic_orders(harmonics, device)[:, None] * t)
+    return fourier_basis(harmonics, t).T.contiguous()
 
 
 def probe_normals(curves: Tensor, count: int = PROBES) -> Tensor:

@@ -1,4 +1,4 @@
-"""The paper's recursion from deformations to a curve (section 2.5), and its linearisation.
+"""The levels of `geometry.deformation` as a fit holds them, and their linearisation.
 
 Deformations are flat: each level's `(tangential, outward)` pairs in turn. As complex numbers an
 orienting matrix is the unit tangent T, and a change of the curve turns it by `Im(dH / H)`. That is
@@ -6,58 +6,46 @@ section 7.1's approximation, taken about the present curve.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchroth import geometry
 from torchroth._util.linalg import as_complex, as_real
-from torchroth.geometry.deformation import circle_tangents
-from torchroth.geometry.fourier import control_parameters
+from torchroth.geometry import to_fourier
+from torchroth.geometry.deformation import Level, first_level, next_level, refine
 from torchroth.model.levels import highest_harmonic, resized
 
 
-class Level(NamedTuple):
-    """`control` is `base + tangent * deformation`. `velocity` is that of the level before."""
-
-    control: Tensor
-    base: Tensor
-    velocity: Tensor
-    tangent: Tensor
-
-
 class Cascade:
-    """Attributes:
-    sizes: The number of reals in each level's deformations.
-    fourier: `(J, 2K + 1)` what takes the last control points to the curve.
+    """Its levels are complex.
+
+    Attributes:
+        sizes: The number of reals in each level's deformations.
+        fourier: `(J, 2K + 1)` what takes the last control points to the curve.
     """
 
     def __init__(self, degrees: Sequence[int], device: torch.device | str = "cpu") -> None:
         self.degrees, self.harmonics = tuple(degrees), highest_harmonic(degrees[-1])
         self.sizes = [4 * degree + 2 for degree in degrees]
-        self._first = torch.view_as_complex(circle_tangents(1)).to(device)
         self._units = [as_complex(torch.eye(size).double()).to(device) for size in self.sizes]
         points = [torch.view_as_real(torch.eye(2 * n + 1).to(torch.complex128)) for n in degrees]
         self._elevations, self._slopes = [], []
         for control, degree in zip(points, degrees[1:]):
-            slopes = geometry.hodograph(control, control_parameters(degree))
-            self._elevations.append(_complex(geometry.elevate(control, degree), device))
+            elevation, slopes = refine(control, degree)
+            self._elevations.append(_complex(elevation, device))
             self._slopes.append(_complex(slopes, device))
-        self.fourier = resized(_complex(geometry.to_fourier(points[-1]), device), self.harmonics)
+        self.fourier = resized(_complex(to_fourier(points[-1]), device), self.harmonics)
 
     def split(self, flat: Tensor) -> list[Tensor]:
         return list(flat.split(self.sizes, -1))
 
     def level(self, index: int, before: Level | None, deformation: Tensor) -> Level:
+        pairs = deformation.unflatten(-1, (-1, 2))
         if before is None:
-            control = self._first * as_complex(deformation)
-            return Level(control, 0 * control, self._first, self._first)
-        base, velocity = (
-            before.control @ each[index - 1] for each in (self._elevations, self._slopes)
-        )
-        tangent = velocity.sgn()
-        return Level(base + tangent * as_complex(deformation), base, velocity, tangent)
+            found = first_level(pairs)
+        else:
+            found = next_level(torch.view_as_real(before.control), pairs, self._refine)
+        return Level(*(torch.view_as_complex(part.contiguous()) for part in found))
 
     def grow(self, deformations: Sequence[Tensor], known: Sequence[Level] = ()) -> list[Level]:
         """Every level. The first few may be `known` already."""
@@ -89,6 +77,12 @@ class Cascade:
         raised, angle = self._carried(change, after, index + 1)
         moved = raised + 1j * angle * (after.control - after.base)[..., None, :]
         return as_real(-after.tangent.conj()[..., None, :] * moved)
+
+    def _refine(self, control: Tensor, degree: int) -> tuple[Tensor, Tensor]:
+        index = self.degrees.index(degree) - 1
+        points = torch.view_as_complex(control)
+        base = torch.view_as_real(points @ self._elevations[index])
+        return base, torch.view_as_real(points @ self._slopes[index])
 
     def _carried(self, change: Tensor, level: Level, index: int) -> tuple[Tensor, Tensor]:
         angle = (change @ self._slopes[index - 1] * (1 / level.velocity[..., None, :])).imag
