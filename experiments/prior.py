@@ -16,8 +16,9 @@ from torchroth.errors import TorchrothError
 from torchroth.inference.randomness import Random
 from torchroth.inference.setup.process import with_process_read
 from torchroth.model.levels import degrees_up_to, levels_of
+from torchroth.model.noncentred import noncentred
 from torchroth.model.population import PopulationModel
-from torchroth.model.priors import level_scales, log_moments
+from torchroth.model.priors import level_scales, log_asymmetry, log_errors, log_moments
 from torchroth.model.symmetry import asymmetric_parts
 from torchroth.output.figures import drawing
 from torchroth.process.stored import load_process
@@ -57,9 +58,9 @@ def run(cfg: DictConfig, output: Path) -> None:
             drawing.draw_outlines(axes, torch.view_as_real(trace(own)).numpy(), drawing.CURVE, 0.9)
             drawing.as_outline_panel(axes, False)
     last.suptitle("Clouds of the first row, with noise from its prior", fontsize=10)
-    mean, sd = log_moments(model.priors.noise)
+    log_noise = noncentred(log_errors(*log_moments(model.priors.noise)))
     for axes, curve in zip(last.subplots(1, count, squeeze=False)[0], lone):
-        noise = np.hypot(float((mean + sd * random.normal(())).exp()), model.priors.noise_floor)
+        noise = np.hypot(float(log_noise(random.normal(())).exp()), model.priors.noise_floor)
         points = trace(curve, POINTS) + noise * curve[1:].norm() * random.complex_normal((POINTS,))
         axes.plot(points.real, points.imag, ".", ms=2.5, color=drawing.POINTS)
         drawing.as_outline_panel(axes, False)
@@ -70,14 +71,11 @@ def run(cfg: DictConfig, output: Path) -> None:
 def lone_curves(model: Model, count: int, random: Random) -> Tensor:
     """A fit ties t to arc length, which cannot be drawn from. Picking even draws stands in."""
     levels, size = levels_of(model.degrees or degrees_up_to(32)), (count, 1)
-    law, (mean, sd) = (
-        level_scales(model.priors, levels.degrees),
-        log_moments(model.priors.asymmetry),
-    )
-    scales = law.loc + random.normal((*size, len(levels))) @ law.scale_tril.T
+    log_scales = noncentred(level_scales(model.priors, levels.degrees))
+    scales = log_scales(random.normal((*size, len(levels))))
     sds = levels.each((2 * scales).exp() @ levels.spectra).sqrt().repeat_interleave(2, -1)
     if model.symmetry:
-        share = (mean + sd * random.normal((*size, 1))).exp()
+        share = noncentred(log_asymmetry(model.priors))(random.normal((*size, 1))).exp()
         sds = sds * share.where(asymmetric_parts(levels.harmonics, model.symmetry), 1.0)
     curves = as_complex(sds * random.normal((count, TRIES, sds.shape[-1])))
     velocity = trace(curves, derivative=1)
@@ -90,7 +88,7 @@ def lone_curves(model: Model, count: int, random: Random) -> Tensor:
 def _members(central: Tensor, model: Model, random: Random) -> Tensor:
     degrees = model.degrees or degrees_up_to(32)
     population = PopulationModel(degrees, central, 1 + central.abs(), model.priors)
-    scales = population.hyperparameters(random.normal(population.hyper_mean.shape))[:2]
+    scales = population.hyperparameters(random.normal((population.hyper_size,)))[:2]
     coordinates = as_real(central) @ population.basis
     covariance = population.process_covariance(population.orientation(coordinates), *scales)
     noise = random.normal((MEMBERS, population.dimension))

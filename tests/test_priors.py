@@ -4,6 +4,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from outlines import EGG, T, cloud, distance, outline, xy
@@ -15,6 +16,7 @@ from torchroth.experiments import simulation
 from torchroth.inference.pyro_sites import hierarchy, to_sites
 from torchroth.inference.run import begin
 from torchroth.inference.setup.planning import make_plan
+from torchroth.model import priors as declared
 from torchroth.model.priors import gap_heights
 from torchroth.model.process import ProcessMoments
 from torchroth.process import presets
@@ -69,6 +71,21 @@ def test_every_key_changes_the_log_density():
         assert abs(log_density(model, batch, usual[name][1])[0] - usual[name][0]) > 1e-6, key.name
     first, sites = log_density(Model("independent", priors={"process": "moon"}), batch)
     assert log_density(Model("independent", priors={"process": "star"}), batch, sites)[0] != first
+
+
+@pytest.mark.parametrize("kind", ["gibbs"])
+def test_a_priors_family_is_changed_in_one_place_for_pyro_and_the_fit(kind, monkeypatch):
+    """The noise is 0.02 radii, and the new family has no mass under 0.04."""
+    batch, model = torchroth.read(cloud(EGG, 0, count=60)), Model(degrees=(1, 4, 16))
+
+    def noise():
+        result = torchroth.fit(batch, model=model, sampler=replace(SHORT, kind=kind))
+        return (result.posterior["noise"] / result.posterior["size"]).values
+
+    (usual, sites), before = log_density(model, batch), noise()
+    monkeypatch.setattr(declared, "log_errors", lambda mean, sd: dist.Uniform(mean + 1, mean + 2))
+    assert log_density(model, batch, sites)[0] < usual - 10
+    assert np.median(before) < 0.025 and noise().min() > 0.04
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The fitted model against the paper's process, and the kernel's densities against Pyro's."""
 
+import pyro.distributions as dist
 import pytest
 import torch
 from inference.joint import CASES, blank_problem, draw_joint, log_densities
@@ -10,7 +11,9 @@ from torchroth.inference.moments import member_moments
 from torchroth.inference.moves.collapsed import Collapsed, Linearised
 from torchroth.inference.moves.covariance import hyper_likelihood
 from torchroth.inference.state import Shapes, State
+from torchroth.model import priors as declared
 from torchroth.model.levels import Levels, degrees_up_to
+from torchroth.model.noncentred import noncentred
 from torchroth.model.population import PopulationModel
 from torchroth.model.priors import Priors
 from torchroth.model.simulate import draw_prior
@@ -51,8 +54,25 @@ def test_the_linearised_orienting_matrices_give_nearly_the_true_gradient():
     assert (found - central.grad).norm() < 0.03 * central.grad.norm()
 
 
-def test_gradients_by_hand_are_autograds():
-    joint = draw_joint("replicates", 4)
+def laplace_scales(priors, degrees, device):
+    return dist.Laplace(-torch.arange(1, len(degrees) + 1).double(), 0.3)
+
+
+def test_a_family_without_a_shortcut_is_reached_through_its_quantiles():
+    law = dist.Gumbel(torch.tensor(1.0).double(), 0.5)
+    values = noncentred(law)(torch.randn(20_000, generator=generator()).double())
+    assert float(values.mean()) == pytest.approx(float(law.mean), abs=0.02)
+    assert float(values.std()) == pytest.approx(float(law.stddev), rel=0.03)
+
+
+@pytest.mark.parametrize("normal", [True, False])
+def test_gradients_by_hand_are_autograds(normal, monkeypatch):
+    if not normal:
+        monkeypatch.setattr(declared, "log_errors", dist.Laplace)
+        monkeypatch.setattr(declared, "log_strength", lambda priors: dist.Gumbel(5.0, 0.3))
+        monkeypatch.setattr(declared, "level_scales", laplace_scales)
+        monkeypatch.setattr(declared, "member_scales", laplace_scales)
+    joint = draw_joint.__wrapped__("replicates", 4)
     model, state, block = joint.problem.model, joint.state, joint.problem.blocks[0]
     moments = member_moments(state, joint.problem)
     shared, own = (x.hyper.clone().requires_grad_() for x in (state.population, state.blocks[0]))

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchroth.model import priors as declared
 from torchroth.model.levels import Levels
-from torchroth.model.priors import Priors, level_scales
+from torchroth.model.noncentred import Noncentred, noncentred
+from torchroth.model.priors import Priors
 
 ERRORS = 2
 
@@ -64,23 +67,31 @@ class Block:
 
     def error_variances(self, standard: Tensor) -> Tensor:
         """`(..., shapes, ERRORS)`."""
-        mean, sd = self.error_prior.unbind(-2)
-        return (2 * torch.addcmul(mean, sd, standard[..., :ERRORS])).exp()
+        return (2 * self.log_error_sizes(standard[..., :ERRORS])).exp()
 
     def prior_variances(self, standard: Tensor) -> Tensor:
         """`(..., shapes, bands)` of a lone shape's harmonics, per real part."""
-        return self.level_variances(standard) @ self.levels.spectra + self._scale_prior[2]
+        return self.level_variances(standard) @ self.levels.spectra + self.centre_variance
 
     def level_variances(self, standard: Tensor) -> Tensor:
-        mean, root, _ = self._scale_prior
-        return (2 * (mean + standard[..., ERRORS:] @ root.T)).exp()
+        return (2 * self.log_scales(standard[..., ERRORS:])).exp()
 
     @cached_property
-    def _scale_prior(self) -> tuple[Tensor, ...]:
-        centre = self.priors.centre_sd**2 * (torch.arange(len(self.levels.sizes)) == 0).double()
-        scales = level_scales(self.priors, self.levels.degrees)
-        parts = scales.loc, scales.scale_tril, centre
-        return tuple(part.to(self.error_prior.device) for part in parts)
+    def log_error_sizes(self) -> Noncentred:
+        return noncentred(declared.log_errors(*self.error_prior.unbind(-2)))
+
+    @cached_property
+    def log_scales(self) -> Noncentred:
+        device = self.error_prior.device
+        return noncentred(declared.level_scales(self.priors, self.levels.degrees, device))
+
+    @cached_property
+    def centre_variance(self) -> Tensor:
+        """`(bands,)`."""
+        return pad(
+            self.levels.sizes.new_full((1,), self.priors.centre_sd**2),
+            (0, len(self.levels.sizes) - 1),
+        )
 
 
 def rows_of(values: Tensor, rows: Tensor, trailing: int) -> Tensor:

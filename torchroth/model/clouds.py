@@ -11,9 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchroth._util.linalg import as_real, cholesky, half_log_det, real_matrix, times, turn, whiten
+from torchroth._util.linalg import as_real, cholesky, half_log_det, real_matrix, times, whiten
+from torchroth.geometry.series import fourier_basis
 from torchroth.model.block import ERRORS, Block, at_placement, rows_of
-from torchroth.model.priors import along_weight, log_moments
+from torchroth.model.noncentred import Noncentred, noncentred
+from torchroth.model.priors import along_weight, log_asymmetry
 
 
 class Regression(NamedTuple):
@@ -68,7 +70,7 @@ class Clouds(Block):
     @property
     def design_matrix(self) -> Tensor:
         """`(shapes, 1 or 2, points, 2K + 1)` what takes a curve to `seen`."""
-        waves = turn(self.t[..., None] * self.levels.orders)
+        waves = fourier_basis(self.levels.harmonics, self.t)
         rows = [waves, 1j * self.levels.orders * waves][: self.seen.shape[-2]]
         return torch.stack(rows, 1) * self.present[..., None]
 
@@ -181,11 +183,14 @@ class SymmetricClouds(Clouds):
     def regression(self) -> Regression:
         return self.real_regression()
 
+    @cached_property
+    def _log_asymmetry(self) -> Noncentred:
+        return noncentred(log_asymmetry(self.priors))
+
     def real_variances(self, standard: Tensor) -> Tensor:
         """`(..., shapes, 4K + 2)`."""
-        mean, sd = log_moments(self.priors.asymmetry)
         variances = self.levels.each(self.prior_variances(standard[..., :-1]))
-        share = (2 * (mean + sd * standard[..., -1:])).exp().where(self.asymmetric, 1.0)
+        share = (2 * self._log_asymmetry(standard[..., -1:])).exp().where(self.asymmetric, 1.0)
         return variances.repeat_interleave(2, -1) * share
 
     def marginal(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -16,10 +16,13 @@ from torch.nn.functional import pad
 
 from torchroth._util.linalg import as_complex, as_real, turn
 from torchroth.geometry.polygons import pose_motions
+from torchroth.geometry.series import fourier_basis
+from torchroth.model import priors as declared
 from torchroth.model.design import Design
 from torchroth.model.levels import gains, levels_of
 from torchroth.model.matrix_t import MatrixT
-from torchroth.model.priors import Priors, population_hyperparameters, spread
+from torchroth.model.noncentred import noncentred
+from torchroth.model.priors import Priors
 
 SLOW = 0.05  # where the central shape nearly stands still, deformations become isotropic
 # The orienting matrices follow the central shape at this degree's detail, and the reference in
@@ -83,13 +86,15 @@ class PopulationModel:
         lags = torch.arange(-2 * self.harmonics, 2 * self.harmonics + 1)
         self._least_tangential, self.design = priors.least_tangential, design or Design()
         self.effect_variances = self.design.variances(priors).to(device)
-        self.spread_prior = spread(priors, device)
+        self.spread_prior = declared.spread(priors, device)
         self.basis, self.origin = basis.to(device), origin.to(device)
         self.pose_precision = pose_precision.to(device)
         self.central_precision = ((basis.T * precision) @ basis).to(device)
         self.central_score = (-(precision * origin) @ basis).to(device)
-        hyper = population_hyperparameters(priors, self.degrees)
-        self.hyper_mean, self.hyper_root = hyper.loc.to(device), hyper.scale_tril.to(device)
+        self.hyper_size = 2 * len(self.degrees) + 1
+        self._log_normal = noncentred(declared.member_scales(priors, self.degrees, device))
+        self._log_share = noncentred(declared.log_tangential_share(priors))
+        self._log_strength = noncentred(declared.log_strength(priors))
         # In order of k, and with all real parts first, the covariance is made of Hankel blocks.
         natural = orders.argsort()
         amplitudes = levels.each(levels.spectra).sqrt()[:, natural]
@@ -100,7 +105,7 @@ class PopulationModel:
         followed = 1.0 if orienting_degree is None else gains(orienting_degree, self.harmonics)
         self._slopes = (1j * orders * followed)[None].to(device)
         self._fixed_velocity = (1j * orders * (1 - followed) * reference).to(device)
-        self._waves = turn(orders[:, None] * sites).to(device)
+        self._waves = fourier_basis(self.harmonics, sites).T.contiguous().to(device)
         self._transform = (turn(-sites[:, None] * lags) / len(sites)).to(device)
 
     @property
@@ -116,10 +121,10 @@ class PopulationModel:
 
     def hyperparameters(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The levels' normal and tangential variances, and the strength."""
-        values = (self.hyper_mean + standard @ self.hyper_root.T).exp()
-        normal, tangential = (values[..., :-1] ** 2).tensor_split(2, -1)
-        tangential = tangential + self._least_tangential * normal
-        return normal, tangential, values[..., -1] + LEAST_STRENGTH
+        scales, shares, strength = standard.split(len(self.degrees), -1)
+        normal = (2 * self._log_normal(scales)).exp()
+        tangential = normal * ((2 * self._log_share(shares)).exp() + self._least_tangential)
+        return normal, tangential, self._log_strength(strength[..., 0]).exp() + LEAST_STRENGTH
 
     def orientation(self, central: Tensor) -> Tensor:
         """`(..., 2, levels, 4K + 1)` all that the orienting matrices do to the covariance.
@@ -175,8 +180,13 @@ class PopulationModel:
         by_normal = normal * (even - odd + self._least_tangential * (even + odd))
         by_tangential = (tangential - self._least_tangential * normal) * (even + odd)
         by_strength = by.strength * (strength - LEAST_STRENGTH)
-        by_level = torch.cat([by_normal, by_tangential], -1) * strength[..., None]
-        return torch.cat([by_level, by_strength[..., None]], -1) @ self.hyper_root
+        scales, shares, last = standard.split(len(self.degrees), -1)
+        parts = [
+            self._log_normal.pull_back(scales, (by_normal + by_tangential) * strength[..., None]),
+            self._log_share.pull_back(shares, by_tangential * strength[..., None]),
+            self._log_strength.pull_back(last, by_strength[..., None]),
+        ]
+        return torch.cat(parts, -1)
 
     def _velocities(self, central: Tensor) -> Tensor:
         followed = as_complex(self.curves(central))[..., None, :] * self._slopes

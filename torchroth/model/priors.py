@@ -1,4 +1,8 @@
-"""The priors, declared once as Pyro distributions. The kernel reads their parameters."""
+"""The hyperparameters' priors, each declared once as a Pyro distribution.
+
+Those of logarithms reach the Pyro model and the kernel through `noncentred`, so any family with a
+quantile function may take a normal's place here.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,50 +17,52 @@ from torchroth.priors import Priors as Priors
 GAP_MODES = 3
 UNIT_EVENNESS = 40_000  # at which a point would say as much along the curve as across it
 
+Device = torch.device | str
+
+
+def log_errors(mean: Tensor, sd: Tensor) -> dist.Normal:
+    """Of the logs of each shape's errors' sizes. An sd of zero fixes one."""
+    return dist.Normal(mean, sd, validate_args=False)
+
+
+def log_asymmetry(priors: Priors) -> dist.Normal:
+    return dist.Normal(*log_moments(priors.asymmetry))
+
+
+def log_tangential_share(priors: Priors) -> dist.Normal:
+    return dist.Normal(*log_moments(priors.tangential_share))
+
+
+def log_strength(priors: Priors) -> dist.Normal:
+    return dist.Normal(*log_moments(priors.strength))
+
 
 @cache
-def log_normal(pair: tuple[float, float]) -> dist.LogNormal:
-    return dist.LogNormal(_number(math.log(pair[0])), _number(pair[1]))
-
-
-@cache
-def log_moments(pair: tuple[float, float]) -> tuple[float, float]:
-    """The mean and sd of a log-normal's log."""
-    return float(log_normal(pair).loc), float(log_normal(pair).scale)
-
-
-@cache
-def level_scales(priors: Priors, degrees: tuple[int, ...]) -> dist.MultivariateNormal:
+def level_scales(
+    priors: Priors, degrees: tuple[int, ...], device: Device = "cpu"
+) -> dist.MultivariateNormal:
     """Of the logs of how far a lone shape's levels move its curve."""
     mean, covariance = _power_law(priors, degrees)
-    first = log_normal(priors.first_scale)
-    mean[0], covariance[0], covariance[:, 0] = first.loc, 0, 0
-    covariance[0, 0] = first.scale**2
-    return dist.MultivariateNormal(mean, covariance)
+    mean[0], first_sd = log_moments(priors.first_scale)
+    covariance[0] = covariance[:, 0] = 0
+    covariance[0, 0] = first_sd**2
+    return _normal(mean, covariance, device)
 
 
 @cache
-def member_scales(priors: Priors, degrees: tuple[int, ...]) -> dist.MultivariateNormal:
+def member_scales(
+    priors: Priors, degrees: tuple[int, ...], device: Device = "cpu"
+) -> dist.MultivariateNormal:
     """Likewise of a population's normal deformations. All may be larger or smaller together."""
     mean, covariance = _power_law(priors, degrees)
     mean = mean + math.log(priors.variation_share)
-    return dist.MultivariateNormal(mean, covariance + priors.log_scale_drift**2)
+    return _normal(mean, covariance + priors.log_scale_drift**2, device)
 
 
-def population_hyperparameters(priors: Priors, degrees: tuple[int, ...]) -> dist.MultivariateNormal:
-    """Of the log normal scales, the log tangential scales, and the log strength."""
-    normal, share = member_scales(priors, degrees), log_normal(priors.tangential_share)
-    root, own = normal.scale_tril, share.scale * torch.eye(len(degrees))
-    scales = torch.cat([torch.cat([root, 0 * root], 1), torch.cat([root, own], 1)])
-    strength = log_normal(priors.strength)
-    mean = torch.cat([normal.loc, normal.loc + share.loc, strength.loc[None]])
-    return dist.MultivariateNormal(mean, scale_tril=torch.block_diag(scales, strength.scale))
-
-
-def spread(priors: Priors, device: torch.device | str) -> dist.Gamma:
-    """Of a class's precision, as a multiple of the population's."""
+def spread(priors: Priors, device: Device) -> dist.InverseGamma:
+    """Of a class's covariance, as a multiple of the population's. Its update is conjugate."""
     half = _number(priors.spread_freedom / 2).to(device)
-    return dist.Gamma(half, half, validate_args=False)
+    return dist.InverseGamma(half, half, validate_args=False)
 
 
 def gap_heights(
@@ -78,6 +84,16 @@ def along_weight(priors: Priors) -> float:
     """How much a member's point says along the curve, beside across it. Its place along the curve
     comes from the pilot fit, and is evidence only so far as t must run evenly."""
     return min(priors.evenness / UNIT_EVENNESS, 1) ** 0.5
+
+
+def log_moments(pair: tuple[float, float]) -> tuple[Tensor, Tensor]:
+    """The mean and sd of the log, from a pair of `Priors`."""
+    return _number(math.log(pair[0])), _number(pair[1])
+
+
+def _normal(mean: Tensor, covariance: Tensor, device: Device) -> dist.MultivariateNormal:
+    root = torch.linalg.cholesky(covariance).to(device)
+    return dist.MultivariateNormal(mean.to(device), scale_tril=root, validate_args=False)
 
 
 def _power_law(priors: Priors, degrees: Sequence[int]) -> tuple[Tensor, Tensor]:

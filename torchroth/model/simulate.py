@@ -112,7 +112,7 @@ def _blank_model(
 ) -> Hierarchy:
     levels, design = Levels(degrees, device), None
     one = levels.orders.new_ones
-    errors = one(shapes, 1, 2) * levels.orders.new_tensor(log_moments(priors.noise))[:, None]
+    errors = one(shapes, 1, 2) * torch.stack(log_moments(priors.noise)).to(device)[:, None]
     layout = Design(groups * (groups > 1))
     if groups:
         design = torch.eye(groups).double()[torch.arange(shapes) % groups, : layout.fixed]

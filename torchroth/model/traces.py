@@ -51,8 +51,10 @@ class Traces(Block):
         total = (scales.float() @ by_level).add_(fixed)
         total.addcmul_(sizes[..., :1], by_error[:, 0]).addcmul_(sizes[..., 1:], by_error[:, 1])
         slope = (power / total).sub_(freedom, alpha=2).div_(total)
-        errors = (slope[..., None, :] * by_error).sum(-1) * errors * self.error_prior[:, 1]
-        return torch.cat([errors, (slope @ by_level.T * scales) @ self._scale_prior[1]], -1)
+        errors = (slope[..., None, :] * by_error).sum(-1) * errors
+        errors = self.log_error_sizes.pull_back(standard[..., :ERRORS], errors)
+        scales = self.log_scales.pull_back(standard[..., ERRORS:], slope @ by_level.T * scales)
+        return torch.cat([errors, scales], -1)
 
     def fine_roughness(self, standard: Tensor) -> Tensor:
         """What the harmonics past those held add to the mean squared speed, on average."""
@@ -117,7 +119,7 @@ class Traces(Block):
     @cached_property
     def _single(self) -> tuple[Tensor, ...]:
         """What the gradient needs, in the bands that are the shape's own."""
-        fixed = self.error_spectra[:, ERRORS] + self._scale_prior[2]
+        fixed = self.error_spectra[:, ERRORS] + self.centre_variance
         parts = *self._sums, fixed, self.error_spectra[:, :ERRORS], self.levels.spectra
         first = 0 if self.design is None else self.harmonics + 1
         return tuple(part[..., first:].float() for part in parts)

@@ -58,7 +58,7 @@ class PopulationPrior(ShapePrior[PopulationModel]):
             central=zeros(1, model.dimension),
             effects=zeros(0),
             precision=zeros(0),
-            hyper=zeros(1, len(model.hyper_mean)),
+            hyper=zeros(1, model.hyper_size),
             spread=1 + zeros(1, self.design.spreads - 1),
         )
         moments = member_moments(replace(state, population=population), problem)

@@ -14,7 +14,7 @@ from torchroth.model.pyro.hierarchy import CurveSite, DataSites, standard_normal
 def population_sites(model: PopulationModel) -> CurveSite:
     design = model.design
     zeros = model.origin.new_zeros
-    hyper = standard_normal("hyper", zeros(len(model.hyper_mean)))
+    hyper = standard_normal("hyper", zeros(model.hyper_size))
     normal, tangential, strength = model.hyperparameters(hyper)
     mean = torch.linalg.solve(model.central_precision, model.central_score)
     central = pyro.sample(
@@ -28,8 +28,7 @@ def population_sites(model: PopulationModel) -> CurveSite:
         pyro.factor("restricted", -design.freedom / 2 * precision.logdet())
     spreads = None
     if design.spreads > 1:
-        prior = dist.InverseGamma(model.spread_prior.concentration, model.spread_prior.rate)
-        spread = pyro.sample("spread", prior.expand([design.spreads - 1]).to_event(1))
+        spread = pyro.sample("spread", model.spread_prior.expand([design.spreads - 1]).to_event(1))
         spreads = pad(spread, (1, 0), value=1.0)
     whole = model.basis @ precision @ model.basis.T
     curves = model.curves(central)
