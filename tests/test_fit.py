@@ -170,8 +170,22 @@ def test_a_bad_setting_names_its_cause(make, cause):
 
 @pytest.mark.parametrize("degrees", [(1,), (3, 9)])
 @pytest.mark.parametrize("kind", ["population", "independent"])
-def test_set_degrees_and_grid_are_used(kind, degrees):
+def test_set_degrees_are_used(kind, degrees):
     clouds = [cloud(EGG, seed, count=30) for seed in range(2)]
-    result = torchroth.fit(clouds, model=Model(kind, degrees, grid=48, gaps=0), sampler=TINY)
+    result = torchroth.fit(clouds, model=Model(kind, degrees, gaps=0), sampler=TINY)
     assert result.posterior["harmonic"].max() == {1: 1, 9: 6}[degrees[-1]]
     assert result.shapes.area.between(2.5, 4).all()
+
+
+def test_the_grid_is_where_the_papers_sweep_puts_the_points():
+    """Nodes 0.28 apart leave an error along the curve that passes for noise."""
+
+    def fitted(grid, kind):
+        model = Model(degrees=(1, 4, 16), grid=grid)
+        return torchroth.fit(cloud(EGG, 0), model=model, sampler=Sampler(kind, 1, 30, 20))
+
+    fine, coarse = (fitted(grid, "paper") for grid in (512, 24))
+    assert fine.shapes.noise[0] == pytest.approx(0.02, rel=0.25)
+    assert coarse.shapes.noise[0] > 1.4 * fine.shapes.noise[0]
+    assert "too coarse" in " ".join(coarse.notices) and "grid" not in " ".join(fine.notices)
+    assert "model.grid has no effect" in " ".join(fitted(24, "map").notices)

@@ -73,7 +73,7 @@ def test_every_key_changes_the_log_density():
     assert log_density(Model("independent", priors={"process": "star"}), batch, sites)[0] != first
 
 
-@pytest.mark.parametrize("kind", ["gibbs"])
+@pytest.mark.parametrize("kind", ["gibbs", "paper"])
 def test_a_priors_family_is_changed_in_one_place_for_pyro_and_the_fit(kind, monkeypatch):
     """The noise is 0.02 radii, and the new family has no mass under 0.04."""
     batch, model = torchroth.read(cloud(EGG, 0, count=60)), Model(degrees=(1, 4, 16))

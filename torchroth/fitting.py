@@ -107,6 +107,8 @@ def fit(
             batch = as_read_for_format_2(batch, digest) or batch
             aligner = make_frame_of_format_2
         plan = make_plan(batch, model, device, starts, everyone, aligner)
+        if not digest:  # no run of format 2 sampled t
+            plan = plan.for_sampler(sampler)
         notices = batch.notices + plan.notices + (STARTED_EARLIER,) * bool(starts)
         release_freed_memory()
         sampled, resuming = None, resuming and not starts

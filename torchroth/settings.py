@@ -8,7 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from torchroth.errors import TorchrothError
-from torchroth.limits import MAX_CLUSTERS, MAX_DEGREE, MAX_PROCESS_DEGREE
+from torchroth.limits import MAX_CLUSTERS, MAX_DEGREE, MAX_GRID, MAX_PROCESS_DEGREE
 from torchroth.priors import Priors
 
 BOUNDARIES = ("rising", "falling", "bright_ridge", "dark_ridge", "mixed")
@@ -22,7 +22,8 @@ class Model:
         kind: "population" fits the shapes jointly; "independent" fits each alone; "paper" is
             the population of the paper's section 6.
         degrees: The degree of each level, rising from 1. Chosen from the data if None.
-        grid: Has no effect, as t is continuous.
+        grid: The number of values that t can take under `sampler="paper"`. If None, each shape
+            has enough for its noise.
         noise: "per_shape", or "shared" for one value in the input's units.
         scale: "align" removes each shape's size; "keep" makes it part of shape.
         mirror: Whether mirror images are aligned with one another.
@@ -69,7 +70,7 @@ class Model:
         if self.clusters is not None:
             object.__setattr__(self, "clusters", _clusters(self.clusters, self.kind))
         if self.grid is not None:
-            _whole("model.grid", self.grid, 24, 16_384)
+            _whole("model.grid", self.grid, 24, MAX_GRID)
         if self.degrees is not None:
             object.__setattr__(self, "degrees", _model_degrees(self.degrees))
         object.__setattr__(self, "priors", Priors.of(self.priors))
@@ -92,9 +93,9 @@ class Sampler:
     """How to fit it.
 
     Attributes:
-        kind: "gibbs", the default kernel; "paper", which updates the central shape only given
-            the members, as the paper does; or "map", which holds each shape's noise and scales
-            at their mode, for approximate bands.
+        kind: "gibbs", the default kernel; "paper", the paper's own sweep, which also samples
+            each point's t; or "map", which holds each shape's noise and scales at their mode,
+            for approximate bands.
         chains, warmup, draws: The length of the run, for each chain. If `draws` is None, the run
             doubles in length until it has converged, or would pass `max_draws`.
         steps: Metropolis steps on each set of hyperparameters in a sweep.

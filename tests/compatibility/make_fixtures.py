@@ -141,6 +141,15 @@ SECOND = {
     "closed": (closed, {"model": SMALL, "finished": True, "stop": 35}),
     "paper": (polygons, {"model": {"kind": "paper", "degrees": [1, 3, 8]}, "finished": True}),
     "picture": FIRST["picture"],
+    "sweep": (
+        clouds,
+        {
+            "model": "independent",
+            "sampler": SHORT | {"kind": "paper"},
+            "finished": True,
+            "stop": 35,
+        },
+    ),
 }
 CASES = {"release1": FIRST, "release2": SECOND}
 

@@ -12,7 +12,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
 
 @pytest.mark.parametrize(
     "name",
-    cases("independent groups polygons blocks", "independent groups mirrored round closed paper"),
+    cases(
+        "independent groups polygons blocks", "independent groups mirrored round closed paper sweep"
+    ),
 )
 def test_a_finished_checkpoint_gives_its_own_draws(case):
     result, expected = call(case, "finished"), np.load(case / "expected.npz")
@@ -31,7 +33,7 @@ def test_a_finished_checkpoint_gives_its_own_draws(case):
         np.testing.assert_allclose(central["x"], expected["central.None/x"], atol=0.02)
 
 
-@pytest.mark.parametrize("name", cases("independent groups", "independent groups"))
+@pytest.mark.parametrize("name", cases("independent groups", "independent groups sweep"))
 def test_an_unfinished_checkpoint_is_finished(case):
     result, old = call(case, "unfinished"), torchroth.load(case / "result")
     assert (result.posterior.sizes["chain"], result.posterior.sizes["draw"]) == (2, 10)

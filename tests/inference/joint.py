@@ -14,11 +14,13 @@ from torchroth import ShapeProcess
 from torchroth._util.linalg import as_complex, turn
 from torchroth.inference.moves.deformations import with_levels
 from torchroth.inference.observations import observation_of
+from torchroth.inference.observations.grid import GridObservation
 from torchroth.inference.priors.lone import LonePrior
 from torchroth.inference.priors.population import PopulationPrior
 from torchroth.inference.priors.process import ProcessPrior
 from torchroth.inference.problem import Problem
 from torchroth.inference.pyro_sites import hierarchy, to_sites
+from torchroth.inference.retiming import Retiming
 from torchroth.inference.setup.assemble import made_symmetric
 from torchroth.inference.state import (
     PopulationState,
@@ -32,6 +34,7 @@ from torchroth.inference.state import (
 from torchroth.model.block import Rivals
 from torchroth.model.clouds import Clouds
 from torchroth.model.design import Design
+from torchroth.model.grid import GridClouds
 from torchroth.model.levels import Levels
 from torchroth.model.population import PopulationModel
 from torchroth.model.priors import Priors
@@ -57,7 +60,8 @@ SHARED, PROCESS = (1, 2), (1, 2, 3)
 
 @dataclass(frozen=True)
 class Case:
-    """`blocks` holds each one's kind and number of shapes. With no `groups`, they stand alone."""
+    """`blocks` holds each one's kind and number of shapes. With no `groups`, they stand alone.
+    With a `grid`, t is sampled."""
 
     blocks: tuple[tuple[str, int], ...]
     groups: int = 0
@@ -67,6 +71,7 @@ class Case:
     symmetry: dict | None = None
     mean_weight: float = 3.0
     rivals: bool = False
+    grid: int = 0
 
 
 CASES = {
@@ -83,6 +88,10 @@ CASES = {
     "kept scale": Case((("clouds", 2),), 1, keep_scale=True),
     "rival traces": Case((("traces", 4),), 1, rivals=True),
     "rival groups": Case((("traces", 3), ("oriented", 2)), 2, rivals=True),
+    "grid": Case((("clouds", 2),), grid=24),
+    "oriented grid": Case((("oriented", 2),), symmetry={"mirror": True, "radial": 1}, grid=24),
+    "grid groups": Case((("oriented", 3),), 2, grid=24),
+    "grid process": Case((("oriented", 3),), 1, process="learnt", grid=48),
 }
 
 
@@ -95,6 +104,27 @@ class Joint:
 
 
 def blank_problem(case, device="cpu"):
+    return _on_grid(_tied_problem(case, device), case)
+
+
+def _on_grid(problem, case, tangents=None):
+    """Of one block, whose first shape has a missing arc."""
+    if not case.grid:
+        return problem
+    (tied,) = problem.observations
+    block = tied.block
+    visible = block.t.new_ones(len(block), case.grid)
+    visible[0, 3:7] = 0
+    tangents = block.tangents if tangents is None else tangents.to(block.t.device)
+    grid = GridClouds(block, visible, tangents, 0.6 * visible[:, 0])
+    circles = (block.levels.orders == -1).expand(len(block), -1) + 0j
+    retiming = Retiming.of(grid, circles.to(torch.complex128), 0 * block.t.long())
+    seen = GridObservation(block, tied, grid, 7, retiming)
+    prior = replace(problem.prior, interweave=False)
+    return replace(problem, observations=(seen,), prior=prior)
+
+
+def _tied_problem(case, device):
     generator, blocks, count = torch.Generator().manual_seed(0), [], sum(n for _, n in case.blocks)
 
     def uniform(*shape):
@@ -112,7 +142,8 @@ def blank_problem(case, device="cpu"):
     designs, classes = (x.to(device).split([n for _, n in case.blocks]) for x in (rows, group))
     for (kind, size), design, spread_class in zip(case.blocks, designs, classes):
         prior = torch.stack([(0.15 + 0.1 * uniform(size, 2)).log(), 0.4 + 0 * uniform(size, 2)], 1)
-        prior[:, 0] -= 1.0 * bool(case.process)  # close data make the linearisation matter
+        if case.process and not case.grid:
+            prior[:, 0] -= 1.0  # close data make the linearisation matter
         shared = PROCESS if case.process else SHARED
         levels = Levels((1, 2, 4) if kind == "traces" else shared, device)
         first = levels, MILD, shared[-1], prior.to(device), design if case.groups else None
@@ -134,9 +165,8 @@ def blank_problem(case, device="cpu"):
         return with_blocks(Problem((), count, LonePrior()), blocks)
     if case.process:
         bean = torch.tensor([[0, 0], [1, 0], [0, 0.3], [0.15, 0], [0, 0.05]]).double()
-        given = ShapeProcess.around(
-            bean, PROCESS, [NormalTangential(0.9, sd) for sd in (0.7, 0.08, 0.15)]
-        )
+        sds = (0.7, 0.3, 0.9) if case.grid else (0.7, 0.08, 0.15)
+        given = ShapeProcess.around(bean, PROCESS, [NormalTangential(0.9, sd) for sd in sds])
         priors = replace(MILD, strength=30.0, mean_weight=case.mean_weight)
         model = ProcessModel(
             ProcessMoments.of(given), priors, case.process == "learnt", False, device, layout
@@ -185,11 +215,14 @@ def _holding(block, data):
 
 @cache
 def draw_joint(name, chains, seed=0):
-    problem = blank_problem(CASES[name])
+    case = CASES[name]
+    problem = blank_problem(case)
     model = hierarchy(problem, generative=True)
     drawn = simulate(model, chains, torch.Generator().manual_seed(seed))
-    blocks = [_with_data(block, drawn.sites[f"{i}.data"]) for i, block in enumerate(problem.blocks)]
-    problem = with_blocks(problem, blocks)
+    with_data = _with_points if case.grid else _with_data
+    blocks = [with_data(block, drawn.sites[f"{i}.data"]) for i, block in enumerate(problem.blocks)]
+    tangents = turn(drawn.sites["0.angle"] / 2) if "0.angle" in drawn.sites else None
+    problem = _on_grid(with_blocks(problem, blocks), case, tangents)
     state = _state(drawn.sites, problem)
     return Joint(problem, state, _rough_tuning(state), drawn.log_weight.softmax(0))
 
@@ -202,7 +235,8 @@ def _state(sites, problem):
 
     blocks = []
     for i in range(len(problem.blocks)):
-        shapes = Shapes(None, sites[f"{i}.hyper"], placement=sites.get(f"{i}.placement"))
+        own = {name: sites.get(f"{i}.{name}") for name in ("hyper", "placement", "node")}
+        shapes = Shapes(None, **own)
         if parts := levels(f"{i}.deformations"):
             blocks.append(with_levels(shapes, parts, problem.model.cascade))
         else:
@@ -219,6 +253,10 @@ def _state(sites, problem):
         precisions = tuple(each[:, 0] for each in levels("precision"))
         return replace(state, process=ProcessState(mean[:, 0], effects, precisions))
     return state
+
+
+def _with_points(block, data):
+    return replace(block, seen=as_complex(data)[..., None, :] * block.present)
 
 
 def _with_data(block, data):
@@ -265,4 +303,8 @@ def on_device(joint, name, device, chain=None):
         key = next(f.name for f in fields(block) if f.name in ("observed", "seen"))
         data = getattr(block, key)
         blocks.append(_holding(empty, (data if chain is None else data[chain]).to(device)))
-    return with_blocks(blank, blocks)
+    tangents = None
+    if CASES[name].grid:
+        tangents = joint.problem.observations[0].grid.tangents
+        tangents = tangents if chain is None or tangents.dim() == 2 else tangents[chain]
+    return _on_grid(with_blocks(blank, blocks), CASES[name], tangents)

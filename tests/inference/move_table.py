@@ -5,7 +5,9 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from torchroth.inference.kernel import Kernel
+import torch
+
+from torchroth.inference.kernel import Kernel, moves_of
 from torchroth.inference.moments import member_moments
 from torchroth.inference.moves.central import interweave_central, update_central
 from torchroth.inference.moves.collapsed import Collapsed, Linearised
@@ -14,11 +16,14 @@ from torchroth.inference.moves.covariance import (
     update_hyperparameters,
 )
 from torchroth.inference.moves.deformations import (
+    draw_level,
     interweave_level,
     update_all_levels,
     update_level,
     with_levels,
 )
+from torchroth.inference.moves.grid_curves import local_likelihood, update_curve, update_scales
+from torchroth.inference.moves.griddy import draw_anywhere, draw_in_windows
 from torchroth.inference.moves.groups import interweave_effect, update_spreads
 from torchroth.inference.moves.placements import update_placements
 from torchroth.inference.moves.population import update_population, update_population_members
@@ -29,7 +34,7 @@ from torchroth.inference.moves.process import (
     update_deformations,
     update_process,
 )
-from torchroth.inference.moves.shapes import update_errors, update_lone
+from torchroth.inference.moves.shapes import update_errors, update_lone, update_t
 from torchroth.inference.moves.shear import shear_members
 from torchroth.inference.problem import MoveInfo
 from torchroth.inference.randomness import Random
@@ -48,7 +53,7 @@ class Move(NamedTuple):
 
 def make_kernel(problem, moves=None, seed=0, device="cpu"):
     streams = (Random(2 * seed, device),) * len(problem.blocks)
-    moves = moves or problem.prior.moves()
+    moves = moves or moves_of(problem)
     return Kernel(problem, moves, streams, Random(2 * seed + 1, device), steps=2)
 
 
@@ -112,9 +117,54 @@ def held_curve(index):
     return of_levels(lambda d, priors, _, random: interweave_level(d, index, priors, random))
 
 
+def on_grid(step):
+    """`step(shapes, observation, state, context)` gives the one block's new shapes."""
+
+    def apply(state, c):
+        moved = step(state.blocks[0], c.problem.observations[0], state, c)
+        return replace(state, blocks=(moved,)), MoveInfo()
+
+    return apply
+
+
+@on_grid
+def t_in_windows(shapes, seen, state, c):
+    return replace(shapes, node=draw_in_windows(shapes, seen.grid, seen.window, c.streams[0]))
+
+
+@on_grid
+def t_anywhere(shapes, seen, state, c):
+    return replace(shapes, node=draw_anywhere(shapes, seen.grid, 3, c.streams[0]))
+
+
+@on_grid
+def grid_curve(shapes, seen, state, c):
+    variances = seen.sites().lone_variances(shapes.hyper)
+    prior = torch.zeros_like(variances), torch.diag_embed(1 / variances)
+    return update_curve(shapes, seen.grid, *prior, c.streams[0])[0]
+
+
+@on_grid
+def grid_scales(shapes, seen, state, c):
+    given = seen.grid, seen.sites().lone_variances, c.tuning.blocks[0]
+    return update_scales(shapes, *given, 2, c.streams[0])[0]
+
+
+def grid_level(index):
+    def step(shapes, seen, state, c):
+        priors = level_priors(c.problem.model, state.process, seen.block)
+        parts = priors.cascade.split(shapes.deformations)
+        likelihood = local_likelihood(shapes, seen.grid)
+        parts = draw_level(parts, index, priors, likelihood, c.streams[0])[0]
+        return with_levels(shapes, parts, priors.cascade)
+
+    return on_grid(step)
+
+
 def sweep(interweave=True):
     def apply(state, context):
-        for move in replace(context.problem.prior, interweave=interweave).moves():
+        prior = replace(context.problem.prior, interweave=interweave)
+        for move in moves_of(replace(context.problem, prior=prior)):
             state = move(state, context)[0]
         return state, MoveInfo()
 
@@ -126,6 +176,7 @@ GROUPED = ("mixed groups", "replicates")
 RIVALS = ("rival traces", "rival groups")
 PROCESSES = ("given process", "learnt process")
 LEARNT = ("loose means", "learnt process")
+GRIDS = ("grid", "oriented grid", "grid groups", "grid process")
 MOVES = {
     "lone traces": Move(update_lone, "curve hyper", ("traces",)),
     "lone clouds": Move(update_lone, "curve hyper", ("clouds", "oriented", "symmetric")),
@@ -150,8 +201,20 @@ MOVES = {
     "mean": Move(interweave_mean, "mean deformations", PROCESSES[1:], False),
     "first means": Move(partial(trade_means, index=0), "mean deformations", LEARNT, repeats=20),
     "middle means": Move(partial(trade_means, index=1), "mean deformations", LEARNT, repeats=6),
+    "t in windows": Move(t_in_windows, "node", GRIDS[:2], False),
+    "t anywhere": Move(t_anywhere, "node", GRIDS[:2], False),
+    "grid curve": Move(grid_curve, "curve", GRIDS[:2]),
+    "grid scales": Move(grid_scales, "curve hyper", GRIDS[:2], repeats=30),
+    "grid noise": Move(update_errors, "hyper", GRIDS[1::-1]),
+    "grid members": Move(update_population_members, "curve hyper", GRIDS[2:3]),
+    "grid first level": Move(grid_level(0), "deformations", GRIDS[3:]),
+    "grid middle level": Move(grid_level(1), "deformations", GRIDS[3:]),
+    # Its proposal is so nearly exact that the suite has too few chains to miss the correction.
+    "grid last level": Move(grid_level(2), "deformations", GRIDS[3:], False),
 }
 SWEEPS = {
+    "t": Move(update_t, "node", GRIDS[3:], repeats=1),
+    "paper's whole sweep": Move(sweep(interweave=False), "curve hyper node", GRIDS, repeats=2),
     "population": Move(
         partial(update_population, interweave=True), "central", JOINT[:1], repeats=1
     ),

@@ -1,5 +1,7 @@
 """CUDA readiness. The meta device computes nothing, but shows where tensors live and are read."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from inference.invariance import worst_drift
@@ -53,9 +55,10 @@ def test_sweeps_and_warm_up_stay_on_the_device(case):
     rows = torch.zeros(2 * width, 2 * width, dtype=torch.float64, device="meta")
     view = View(rows[0], rows, rows, rows[:3], rows[0, : problem.prior.design.spreads], rows)
     recorder = Recorder(width // 2, 6, view, placements=problem.doubtful > 0)
+    recorder = replace(recorder, slides=CASES[case].grid > 0)
     state, tuning = map_tensors(lambda x: x.to("meta"), (joint.state, joint.tuning))
     # Chunks are made once, before the first sweep, from values that meta lacks.
-    if state.population is not None:
+    if state.population is not None and not CASES[case].grid:
         block = joint.problem.blocks[0]
         chunks = members.Chunks(block.shared_precision, block.spread_class, torch.device("meta"))
         members.CHUNKS[problem.blocks[0]] = chunks
@@ -64,7 +67,8 @@ def test_sweeps_and_warm_up_stay_on_the_device(case):
     watched = Watch.of(state, 2, 2)
     with StaysOnDevice() as watch:
         state, info = kernel.sweep(state, tuning)
-        tuning, kept = kernel.tune(tuning, state, info, 0), recorder.own(state, info)
+        tuning = kernel.tune(tuning, state, info, 0)
+        kept = recorder.own(problem.recorded(state), info)
         watched.add(state, problem)
         kept |= recorder.shared(state, info, kernel) | watched.take()
     assert all(x.is_meta for x in [*named_tensors((state, tuning)).values(), *kept.values()])

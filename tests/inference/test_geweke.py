@@ -6,9 +6,11 @@ from dataclasses import replace
 import pytest
 from inference.invariance import run, share_moved, worst_drift
 from inference.joint import CASES, blank_problem, draw_joint, with_blocks
-from inference.move_table import MOVES, SWEEPS
+from inference.move_table import GRIDS, MOVES, SWEEPS
 
+from torchroth.inference.kernel import moves_of
 from torchroth.inference.randomness import Random
+from torchroth.model.grid import GridClouds
 
 CHAINS = int(os.environ.get("GEWEKE_CHAINS", 3000))
 # Over the few thousand statistics here, chance exceeds this in under one run in a hundred.
@@ -38,11 +40,23 @@ def test_move_fails_if_it_accepts_everything(name, monkeypatch):
     assert drift(MOVES[name], MOVES[name].cases[0]) > LIMIT
 
 
+@pytest.mark.parametrize(
+    "name",
+    [name for name in MOVES if set(MOVES[name].cases) <= set(GRIDS) and name != "grid noise"],
+)
+def test_move_fails_without_the_arc_length_prior(name, monkeypatch):
+    joint = draw_joint(MOVES[name].cases[0], CHAINS)
+    with monkeypatch.context() as patch:
+        patch.setattr(GridClouds, "node_weights", lambda grid, z: grid.visible.expand(z.shape))
+        state = run(MOVES[name], joint)
+    assert worst_drift(joint, state)[0] > LIMIT
+
+
 def test_the_table_has_every_move_that_the_kernel_uses():
     def function(move):
         return getattr(move, "func", move)
 
-    used = {function(m) for case in CASES.values() for m in blank_problem(case).prior.moves()}
+    used = {function(m) for case in CASES.values() for m in moves_of(blank_problem(case))}
     assert len(used) > 7
     assert used <= {function(move.apply) for move in EVERY.values()}
 

@@ -16,7 +16,7 @@ from torchroth.model.levels import Levels, degrees_up_to
 from torchroth.model.noncentred import noncentred
 from torchroth.model.population import PopulationModel
 from torchroth.model.priors import Priors
-from torchroth.model.simulate import draw_prior
+from torchroth.model.simulate import NODES, draw_prior
 
 BEAN = torch.tensor([0, 1, 0.2j, 0.1, 0.03, 0, 0], dtype=torch.complex128)
 
@@ -125,14 +125,23 @@ def test_levels_reach_harmonics_in_the_thousands_of_degrees():
 def test_prior_draws_follow_their_generator_alone(groups):
     before = torch.get_rng_state()
     first, again = (
-        draw_prior(
-            3, generator=generator(), shapes=4, points=9, groups=groups, priors=Priors(evenness=0)
-        )
-        for _ in range(2)
+        draw_prior(3, generator=generator(), shapes=4, points=9, groups=groups) for _ in range(2)
     )
     assert first.points().shape == (3, 4, 9, 2) and first.coefficients().shape == (3, 4, 17, 2)
     assert torch.equal(first.points(), again.points()) and not first.log_weight.any()
     assert torch.equal(before, torch.get_rng_state())
+
+
+def test_prior_draws_have_their_points_even_by_arc_length_and_with_the_fitted_noise():
+    priors = Priors(noise=(1e-5, 0.1), noise_floor=1e-3)
+    drawn = draw_prior(4, generator=generator(), points=1000, priors=priors)
+    t = drawn.sites["0.node"].double() * (2 * torch.pi / NODES)
+    curves = drawn.coefficients()
+    errors = drawn.points() - geometry.fourier_curve(curves, t)
+    assert float(errors.std()) == pytest.approx(1e-3, rel=0.05)
+    lengths = geometry.arc_length(curves, t, fourier=True)
+    shares = (lengths / geometry.perimeter(curves, fourier=True)[..., None] % 1).sort().values
+    assert (shares - torch.linspace(0, 1, 1000)).abs().max() < 0.06
 
 
 def test_bad_sizes_are_named():

@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 from torchroth._util.linalg import as_complex, cholesky
 from torchroth.errors import TorchrothError
 from torchroth.inference.kernel import Kernel
-from torchroth.inference.problem import MoveInfo, Snapshot
+from torchroth.inference.problem import MoveInfo, Problem, Snapshot
+from torchroth.inference.retiming import sample_t, warp_matrix
 from torchroth.inference.state import State
 from torchroth.model.levels import resized
 
@@ -42,13 +43,15 @@ class View:
 @dataclass(frozen=True)
 class Recorder:
     """The most harmonics, hyperparameters and deformations that a shape has in any process. Other
-    shapes are padded. `placements` says whether any has rivals."""
+    shapes are padded. `placements` says whether any has rivals, and `slides` whether any has its t
+    sampled."""
 
     harmonics: int
     hyperparameters: int
     view: View | None = None
     deformations: int = 0
     placements: bool = False
+    slides: bool = False
 
     @property
     def shape_bytes(self) -> int:
@@ -81,7 +84,11 @@ class Recorder:
         snapshot = kernel.problem.prior.snapshot(state)
         for name, step in info.shared.items():
             kept |= {f"acceptance.{name}": step.acceptance.float(), f"failed.{name}": step.failed}
-        return kept if snapshot is None else kept | self._population(snapshot, kernel)
+        if snapshot is None:
+            return kept
+        if self.slides:
+            snapshot = _retimed(snapshot, state, kernel.problem)
+        return kept | self._population(snapshot, kernel)
 
     def _population(self, snapshot: Snapshot, kernel: Kernel) -> dict[str, Tensor]:
         view = self.view
@@ -112,6 +119,18 @@ class Recorder:
             "boundary_variance": ((root @ view.probes.T) ** 2).sum(1),
             "spread": snapshot.spreads / typical,
         }
+
+
+def _retimed(snapshot: Snapshot, state: State, problem: Problem) -> Snapshot:
+    curve = state.blocks[0].curve
+    t = sample_t(curve)
+    none = t.new_zeros(len(curve), len(t))
+    drift = problem.sum(lambda seen, shapes: none + seen.drift(shapes), state.blocks)
+    matrix = warp_matrix(t + drift / problem.count, curve.shape[-1] // 2)
+    central = (snapshot.central[:, None] @ matrix)[:, 0]
+    return snapshot._replace(
+        central=central, effects=snapshot.effects @ matrix, root=snapshot.root @ matrix
+    )
 
 
 def agreed(shares: list[Draws]) -> Draws:

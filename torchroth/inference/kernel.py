@@ -3,10 +3,17 @@
 from dataclasses import dataclass, replace
 
 from torchroth.inference.metropolis import LEAPFROG_ACCEPTANCE, StepInfo, adapt, adapt_to_force
+from torchroth.inference.moves.shapes import update_t
 from torchroth.inference.observation import Observation
 from torchroth.inference.problem import Context, Move, MoveInfo, Problem
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Proposal, Shapes, State, Tuning
+
+
+def moves_of(problem: Problem) -> list[Move]:
+    """One sweep: the prior's moves, and then the points' t."""
+    moves = problem.prior.moves()
+    return [*moves, update_t] if any(seen.samples_t for seen in problem.observations) else moves
 
 
 @dataclass(frozen=True)

@@ -24,11 +24,13 @@ class Observation(ABC, Generic[Data]):
     Attributes:
         target_acceptance: What warm-up tunes those steps to.
         cheap: Whether draws cost so little that a population of these is run to a closer goal.
+        samples_t: Whether a sweep needs `update_t`.
     """
 
     block: Data
     target_acceptance: ClassVar[float]
     cheap: ClassVar[bool] = False
+    samples_t: ClassVar[bool] = False
 
     @abstractmethod
     def sites(self) -> DataSites: ...
@@ -65,17 +67,34 @@ class Observation(ABC, Generic[Data]):
     ) -> tuple[Shapes, StepInfo]:
         """Hyperparameters, given the curves."""
 
-    @abstractmethod
-    def information(self, shapes: Shapes) -> tuple[Tensor, Tensor]:
-        """The precision that the data give each real curve, and their score."""
+    def update_t(self, shapes: Shapes, random: Random) -> Shapes:
+        """Each point's t."""
+        return shapes
 
-    @abstractmethod
+    def information(self, shapes: Shapes) -> tuple[Tensor, Tensor]:
+        """The precision that the data give each real curve, and their score. Only a Gaussian
+        likelihood has this and the next two, and only interweaving moves ask for them."""
+        raise NotImplementedError
+
     def gradient(self, curves: Tensor, shapes: Shapes) -> Tensor:
         """Of each member's log likelihood, at these real curves."""
+        raise NotImplementedError
 
-    @abstractmethod
     def pooled_precision(self, shapes: Shapes, weights: Tensor) -> Tensor:
         """Of a shift that each member takes by its entry of `(chains, shapes)` weights."""
+        raise NotImplementedError
+
+    def simplified(self) -> "Observation":
+        """What the chains are started on, which must have a mode that is easily reached."""
+        return self
+
+    def recorded(self, shapes: Shapes) -> Shapes:
+        """The shapes as they are kept, with curves that can be compared at equal t."""
+        return shapes
+
+    def drift(self, shapes: Shapes) -> Tensor | float:
+        """`(chains, samples)` the sum over the shapes of `Retiming.drift`."""
+        return 0.0
 
     def fine_roughness(self, shapes: Shapes) -> Tensor | float:
         """What harmonics that the chains do not hold add to the mean squared speed."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import add
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -63,6 +63,13 @@ class Problem(Generic[Model]):
         """`function` of each observation and its item of `more`, in threads if on the CPU."""
         mapped: Any = in_parallel if self.device.type == "cpu" else map
         return list(mapped(function, self.observations, *more))
+
+    def simplified(self) -> "Problem[Model]":
+        return replace(self, observations=tuple(seen.simplified() for seen in self.observations))
+
+    def recorded(self, state: State) -> State:
+        pairs = zip(self.observations, state.blocks)
+        return replace(state, blocks=tuple(seen.recorded(shapes) for seen, shapes in pairs))
 
     def sum(self, function: Callable[..., Tensor], *more: Iterable[Any]) -> Tensor:
         """The sum of `each` over all processes."""

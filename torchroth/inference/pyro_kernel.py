@@ -48,7 +48,8 @@ class GibbsKernel(MCMCKernel):
         check_seed(seed)
         device = resolve_device(device)
         settings = model if isinstance(model, Model) else Model(model)
-        self._plan = plan = make_plan(read(source, device=device), settings, device)
+        plan = make_plan(read(source, device=device), settings, device).for_sampler(sampler)
+        self._plan = plan
         self._device, self._seed, self._chains = device, int(seed), 0
         self._sampler = replace(sampler, chains=1, draws=4)
         self._order = np.argsort(np.concatenate(plan.buckets))
@@ -87,7 +88,7 @@ class GibbsKernel(MCMCKernel):
 
     def _params(self) -> dict[str, Tensor]:
         state = self._run.state
-        each = map(self._physical, self._plan.buckets, state.blocks)
+        each = map(self._physical, self._plan.buckets, self._kernel.problem.recorded(state).blocks)
         curves = torch.cat(list(each))[self._order].to(self._device)
         sites = {name: value[0] for name, value in to_sites(state, self._kernel.problem).items()}
         return sites | {"curve": torch.view_as_real(curves)}

@@ -16,6 +16,6 @@ def to_sites(state: State, problem: Problem) -> dict[str, Tensor]:
     """Each latent site, with a first axis of chains."""
     sites = problem.prior.site_values(state)
     for index, shapes in enumerate(state.blocks):
-        own = {"hyper": shapes.hyper, "placement": shapes.placement}
+        own = {"hyper": shapes.hyper, "placement": shapes.placement, "node": shapes.node}
         sites |= {f"{index}.{name}": value for name, value in own.items() if value is not None}
     return sites

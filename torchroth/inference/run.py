@@ -98,9 +98,10 @@ def effective(sampler: Sampler) -> Sampler:
 def begin(start: State, kernel: Kernel, recorder: Recorder, sampler: Sampler) -> Run:
     """Find the hyperparameters' modes, and start the chains well apart about them."""
     keep_temporaries_mapped()
-    state, tuning = _modes(start, kernel)
+    simple = replace(kernel, problem=kernel.problem.simplified())
+    state, tuning = _modes(start, simple)
     if kernel.problem.prior.settles:
-        state, tuning = _settled(state, tuning, kernel)
+        state, tuning = _settled(state, tuning, simple)
     state = map_tensors(lambda x: x.repeat_interleave(sampler.chains, 0), state)
     if not kernel.hold:
         blocks = tuple(
@@ -154,9 +155,10 @@ def advance(run: Run, kernel: Kernel, recorder: Recorder, warmup: int) -> None:
     run.sweeps += 1
     if run.sweeps > warmup and (run.sweeps - warmup) % run.every == 0:
         run.shared.keep(recorder.shared(run.state, info, kernel))
-        run.watch.add(run.state, kernel.problem)
+        state = kernel.problem.recorded(run.state)
+        run.watch.add(state, kernel.problem)
         if run.shared.kept % run.stride == 0:
-            run.own.keep(recorder.own(run.state, info) | run.watch.take())
+            run.own.keep(recorder.own(state, info) | run.watch.take())
 
 
 def shape_diagnostics(run: Run) -> np.ndarray:

@@ -24,18 +24,25 @@ class Shapes:
         hyper: See `Block`.
         deformations: What the curve is made of, if the prior is a `ProcessModel`.
         placement: Which of the block's `rivals` each shape has, if there are any.
+        node: Each point's t as a node of the grid, if t is sampled.
     """
 
     curve: Tensor
     hyper: Tensor
     deformations: Tensor | None = None
     placement: Tensor | None = None
+    node: Tensor | None = None
 
     @property
     def held_deformations(self) -> Tensor:
         """`deformations`, for a caller that knows there are some."""
         assert self.deformations is not None
         return self.deformations
+
+    @property
+    def held_node(self) -> Tensor:
+        assert self.node is not None
+        return self.node
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,22 @@ import pyro
 import torch
 from torch import Tensor
 
-from torchroth import geometry
 from torchroth.errors import TorchrothError
+from torchroth.model.block import ERRORS
+from torchroth.model.clouds import Clouds
 from torchroth.model.design import Design
+from torchroth.model.grid import GridClouds
 from torchroth.model.levels import Levels
 from torchroth.model.population import PopulationModel
 from torchroth.model.priors import Priors, log_moments
+from torchroth.model.pyro.clouds import CloudSites
+from torchroth.model.pyro.grid import GridSites
 from torchroth.model.pyro.hierarchy import Hierarchy
 from torchroth.model.pyro.lone import lone_sites
 from torchroth.model.pyro.population import population_sites
-from torchroth.model.pyro.traces import TraceSites
-from torchroth.model.traces import Traces
 from torchroth.settings import checked_degrees
+
+NODES = 1024  # at which `draw_prior` may put a point
 
 
 @dataclass(frozen=True)
@@ -80,50 +84,42 @@ def draw_prior(
     """Draw `count` data sets, in standardised units and on the generator's device.
 
     With `groups=0` each shape stands alone. Otherwise they are a population, dealt to its groups
-    in turn. A fitted curve runs at even speed, which the weights favour. The default `evenness` is
-    so strong that one draw takes nearly all the weight; with `Priors(evenness=0)` they are equal.
+    in turn. Points are even by arc length, as `sampler="paper"` takes them. The other samplers fit
+    the same priors, with each point's t fixed beforehand. All draws have the same weight.
     """
     if min(count, shapes, points) < 1 or groups < 0:
         raise TorchrothError(
             "count, shapes and points must be 1 or more, and groups 0 or more, "
             f"not {count}, {shapes}, {points} and {groups}."
         )
-    priors, device = priors or Priors(), generator.device
-    model = _blank_model(shapes, checked_degrees(degrees), groups, priors, device)
-    sites = {k: v for k, v in simulate(model, count, generator).sites.items() if k != "0.data"}
-    curves, options = (
-        sites["0.curve"].unflatten(-1, (-1, 2)),
-        {"generator": generator, "device": device},
-    )
-    shares = torch.rand(count, shapes, points, dtype=curves.dtype, **options)  # type: ignore[call-overload]
-    lengths = shares * geometry.perimeter(curves, fourier=True)[..., None]
-    seen = geometry.fourier_curve(
-        curves, geometry.inverse_arc_length(curves, lengths, fourier=True)
-    )
-    noise = model.data[0].block.error_variances(sites["0.hyper"])[..., :1, None].sqrt()
-    sites["0.point"] = seen + noise * torch.randn(seen.shape, **options)  # type: ignore[call-overload]
-    t = geometry.parameter_grid(14 * curves.shape[-2], dtype=curves.dtype, device=device)
-    unevenness = geometry.fourier_curve(curves, t, 1).norm(dim=-1).log().var(-1).sum(-1)
-    return PriorDraws(sites, -priors.evenness / 2 * unevenness)
+    priors = priors or Priors()
+    levels = Levels(checked_degrees(degrees), generator.device)
+    drawn = simulate(_blank_model(shapes, points, levels, groups, priors), count, generator)
+    drawn.sites["0.point"] = drawn.sites.pop("0.data").unflatten(-1, (-1, 2))
+    return drawn
 
 
 def _blank_model(
-    shapes: int, degrees: tuple[int, ...], groups: int, priors: Priors, device: torch.device
+    shapes: int, points: int, levels: Levels, groups: int, priors: Priors
 ) -> Hierarchy:
-    levels, design = Levels(degrees, device), None
-    one = levels.orders.new_ones
-    errors = one(shapes, 1, 2) * torch.stack(log_moments(priors.noise)).to(device)[:, None]
-    layout = Design(groups * (groups > 1))
+    ones = levels.orders.new_ones
+    device = levels.orders.device
+    errors = ones(shapes, 1, ERRORS) * torch.stack(log_moments(priors.noise)).to(device)[:, None]
+    layout = Design(groups if groups > 1 else 0)
+    design = None
     if groups:
         design = torch.eye(groups).double()[torch.arange(shapes) % groups, : layout.fixed]
         design = (design - design.mean(0)).to(device)
-    data = 0j * one(shapes, len(levels.orders)), one(shapes, 3, len(levels.sizes))
-    block = Traces(
-        levels, priors, levels.harmonics, errors, design, *data, spread_class=0 * one(shapes).long()
-    )
+    present = ones(shapes, 1, points)
+    blank = torch.zeros_like(present, dtype=torch.complex128)
+    data = blank.real[:, 0], blank, present, blank, blank[:, 0]
+    classes = torch.zeros(shapes, dtype=torch.long, device=device)
+    block = Clouds(levels, priors, levels.harmonics, errors, design, *data, spread_class=classes)
+    grid = GridClouds(block, ones(shapes, NODES), block.tangents, ones(shapes))
+    sites = GridSites(block, grid, CloudSites(block))
     if not groups:
-        return Hierarchy(lone_sites, [TraceSites(block)], generative=True)
-    variances = levels.each(block.prior_variances(0 * one(block.dimension))).cpu()
+        return Hierarchy(lone_sites, [sites], generative=True)
+    variances = levels.each(block.prior_variances(errors.new_zeros(ERRORS + len(levels)))).cpu()
     circle = (levels.orders.cpu() == -1).to(torch.complex128)
-    population = PopulationModel(degrees, circle, variances, priors, False, device, layout)
-    return Hierarchy(partial(population_sites, population), [TraceSites(block)], generative=True)
+    population = PopulationModel(levels.degrees, circle, variances, priors, False, device, layout)
+    return Hierarchy(partial(population_sites, population), [sites], generative=True)

@@ -46,19 +46,34 @@ def update_level(
     random: Random,
 ) -> tuple[list[Tensor], StepInfo]:
     """Given the other levels' deformations. `information` is the data's precision and score."""
-    cascade = priors.cascade
     matrix, score = information
+
+    def likelihood(x: Tensor) -> Local:
+        slope = score - times(matrix, x)
+        return Local((x * (score + slope)).sum(-1) / 2, slope, matrix)
+
+    last = index == len(deformations) - 1  # the curve is linear in it, so the proposal is exact
+    return draw_level(deformations, index, priors, likelihood, random, last)
+
+
+def draw_level(
+    deformations: list[Tensor],
+    index: int,
+    priors: LevelPriors,
+    likelihood: Callable[[Tensor], Local],
+    random: Random,
+    exact: bool = False,
+) -> tuple[list[Tensor], StepInfo]:
+    """As `update_level`, for any `likelihood` of the real curve."""
+    cascade = priors.cascade
     known = cascade.grow(deformations[:index])
 
     def local(value: Tensor) -> Local:
         levels = cascade.grow([*deformations[:index], value, *deformations[index + 1 :]], known)
-        x = as_real(cascade.curve(levels))
-        slope = score - times(matrix, x)
-        data = Local((x * (score + slope)).sum(-1) / 2, slope, matrix)
+        data = likelihood(as_real(cascade.curve(levels)))
         return _prior(value, priors, index).plus(data, cascade.jacobian(levels, index))
 
-    last = index == len(deformations) - 1  # the curve is linear in it, so the proposal is exact
-    value, info = draw_locally(deformations[index], local, random, last)
+    value, info = draw_locally(deformations[index], local, random, exact)
     return [*deformations[:index], value, *deformations[index + 1 :]], info
 
 

@@ -30,5 +30,12 @@ def update_members(state: State, context: Context, prior: MemberPrior) -> tuple[
     )
 
 
+def update_t(state: State, context: Context) -> tuple[State, MoveInfo]:
+    blocks = context.problem.each(
+        lambda seen, *given: seen.update_t(*given), state.blocks, context.streams
+    )
+    return replace(state, blocks=tuple(blocks)), MoveInfo()
+
+
 def update_errors(state: State, context: Context) -> tuple[State, MoveInfo]:
     return update_blocks(state, context, lambda seen, *given: seen.update_errors(*given))

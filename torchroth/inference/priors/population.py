@@ -41,7 +41,7 @@ class PopulationPrior(ShapePrior[PopulationModel]):
             moves.append(update_spreads)
         if self.design.fixed and self.interweave:
             moves.append(interweave_effect)
-        return [*moves, shear_members]
+        return [*moves, shear_members] if self.interweave else moves
 
     @property
     def design(self) -> Design:

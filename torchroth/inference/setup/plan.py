@@ -15,7 +15,8 @@ from torchroth.inference.init.clouds import needed_degree
 from torchroth.inference.init.members import Member
 from torchroth.inference.init.tracers import TracingError
 from torchroth.inference.init.traces import DEGREES
-from torchroth.inference.kernel import Kernel
+from torchroth.inference.kernel import Kernel, moves_of
+from torchroth.inference.observation import Observation
 from torchroth.inference.observations import observation_of
 from torchroth.inference.priors.lone import LonePrior
 from torchroth.inference.priors.population import PopulationPrior
@@ -32,6 +33,7 @@ from torchroth.inference.setup.assemble import (
     with_rivals,
 )
 from torchroth.inference.setup.frame import MOST_SHARED_DEGREE, Frame
+from torchroth.inference.setup.grids import grid_notices, grid_size, with_sampled_t
 from torchroth.inference.setup.study import Study
 from torchroth.inference.state import MemberPrior, Shapes, State, map_tensors
 from torchroth.model.block import ERRORS
@@ -56,6 +58,7 @@ class Plan:
     memberships: `(members, groups)` probabilities, where the groups are clusters.
     buckets: Indices into `members`, a list for each block.
     owners: The process that holds each bucket, in rising order.
+    grids: The number of nodes on which each member's t is sampled, or 0. Empty if none is.
     """
 
     clouds: list[Cloud]
@@ -73,6 +76,7 @@ class Plan:
     memberships: np.ndarray | None = None
     buckets: tuple[list[int], ...] = ()
     owners: tuple[int, ...] = ()
+    grids: tuple[int, ...] = ()
 
     @property
     def processes(self) -> int:
@@ -104,6 +108,22 @@ class Plan:
         )
         return replace(self, members=members, buckets=buckets, owners=owners)
 
+    def for_sampler(self, sampler: Sampler) -> "Plan":
+        """A plan that is laid out, with the grids on which that sampler draws t."""
+        if sampler.kind != "paper":
+            idle = ("model.grid has no effect unless sampler=paper.",) if self.model.grid else ()
+            return replace(self, notices=self.notices + idle)
+        grids = tuple(grid_size(member, self.model) for member in self.members)
+        owners, buckets = zip(
+            *(
+                (owner, [i for i in indices if grids[i] == size])
+                for indices, owner in zip(self.buckets, self.owners)
+                for size in sorted({grids[i] for i in indices})
+            )
+        )
+        notices = self.notices + grid_notices(self.members, grids)
+        return replace(self, buckets=buckets, owners=owners, grids=grids, notices=notices)
+
     def block(self, indices: list[int], device: torch.device) -> Traces | Clouds:
         members, design, classes = [self.members[i] for i in indices], None, None
         if self.study is not None:
@@ -126,17 +146,24 @@ class Plan:
         """The kernel for this process's shapes, their pilot fits as one chain, and what is kept."""
         peers = peers or ProcessGroup()
         own = [indices for indices, owner in zip(self.buckets, self.owners) if owner == peers.rank]
-        blocks = tuple(self.block(indices, device) for indices in own)
+        observations, starts = zip(*(self._observed(indices, device) for indices in own))
         prior = self._prior(device, interweave=sampler.kind != "paper")
-        observations = tuple(map(observation_of, blocks))
         problem = Problem(observations, len(self.members), prior, peers.total, self.doubtful)
         seeds = np.random.SeedSequence(seed).generate_state(len(self.buckets) + 1).tolist()
         common = Random(seeds.pop(1), device)
         streams = (Random(n, device) for n, owner in zip(seeds, self.owners) if owner == peers.rank)
         hold = sampler.kind == "map"
-        kernel = Kernel(problem, prior.moves(), tuple(streams), common, sampler.steps, hold)
-        start = State(tuple(map(self._start, own, blocks)), None)
+        kernel = Kernel(problem, moves_of(problem), tuple(streams), common, sampler.steps, hold)
+        start = State(starts, None)
         return kernel, *map_tensors(lambda x: x.to(device), (start, self.recorder()))
+
+    def _observed(self, indices: list[int], device: torch.device) -> tuple[Observation, Shapes]:
+        block = self.block(indices, device)
+        seen = observation_of(block)
+        start = self._start(indices, block)
+        if not self.grids or not (size := self.grids[indices[0]]):
+            return seen, start
+        return with_sampled_t(seen, start, [self.members[i] for i in indices], size)
 
     def _prior(self, device: torch.device, interweave: bool) -> ShapePrior:
         frame = self.frame
@@ -192,7 +219,7 @@ class Plan:
             as_real(frame.reference), basis @ basis.T, *rows, shares, _asymmetry(frame, self.model)
         )
         deformations = 0 if self.process is None else len(self.process.mean)
-        return Recorder(*sizes, view, deformations, self.doubtful > 0)
+        return Recorder(*sizes, view, deformations, self.doubtful > 0, any(self.grids))
 
 
 def _asymmetry(frame: Frame, model: Model) -> torch.Tensor | None:

@@ -17,6 +17,7 @@ from torchroth._util.linalg import as_real
 from torchroth.model.block import Block
 
 Data = TypeVar("Data", bound=Block)
+Observed = tuple[dist.TorchDistribution, Tensor]
 
 
 class Latent(NamedTuple):
@@ -35,8 +36,12 @@ class DataSites(ABC, Generic[Data]):
     block: Data
 
     @abstractmethod
-    def likelihood(self, latent: Latent) -> tuple[dist.TorchDistribution, Tensor]:
+    def likelihood(self, latent: Latent) -> Observed:
         """The data's distribution, and their value. It may add sites and factors of its own."""
+
+    def observed(self, latent: Latent) -> dict[str, Observed]:
+        """Every observed site, by name."""
+        return {"data": self.likelihood(latent)}
 
     def lone_variances(self, hyper: Tensor) -> Tensor:
         """`(..., shapes, 4K + 2)` of a real curve that stands alone."""
@@ -77,8 +82,9 @@ class Hierarchy:
                 if block.rivals is not None:
                     choice = dist.Categorical(logits=block.rivals.log_prior)
                     placement = pyro.sample(prefix + "placement", choice)
-                law, value = sites.likelihood(Latent(prefix, hyper, curve, placement))
-                pyro.sample(prefix + "data", law, obs=None if self.generative else value)
+                observed = sites.observed(Latent(prefix, hyper, curve, placement))
+                for name, (law, value) in observed.items():
+                    pyro.sample(prefix + name, law, obs=None if self.generative else value)
 
 
 def standard_normal(name: str, zeros: Tensor) -> Tensor:
