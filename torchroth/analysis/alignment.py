@@ -9,11 +9,14 @@ from torch import Tensor
 
 from torchroth._util.linalg import turn
 from torchroth.analysis.bands import OUTLINE_POINTS, points_at
+from torchroth.geometry import harmonic_orders
 from torchroth.geometry.procrustes import centred
 from torchroth.inference.init.members import Member
 from torchroth.inference.setup.plan import Plan
 from torchroth.model.pose import reflect
 from torchroth.registration.placements import wrapped
+
+ROUND = 0.1  # in radii: on a reference that is closer to a circle, a slide is hardly defined
 
 
 def with_frequencies(members: list[Member], chosen: Tensor) -> list[Member]:
@@ -55,8 +58,21 @@ def pose_draws(
         radii = torch.view_as_real(outlines).square().sum((-2, -1)).sqrt().double()
         scale = scale * radii / radii.mean(0)
     found = {"scale": scale, "rotation": rotation.rad2deg().float(), "mirrored": mirrored}
-    found["phase"] = phase.rad2deg().float()
+    slide = _slides(outlines, chosen, plan.frame.reference[1:].to(torch.complex64))
+    found["phase"] = (phase + slide * (1 - 2 * mirrored)).rad2deg().float()
     return found | ({"placement": chosen.to(torch.int8)} if plan.doubtful else {})
+
+
+def _slides(outlines: Tensor, chosen: Tensor, reference: Tensor) -> Tensor:
+    """How much further on each draw best starts than the mean of those at its placement.
+
+    Sliding the first harmonic only turns the shape, so that is left to the rotation.
+    """
+    change = 1j * (harmonic_orders(len(reference) // 2)[1:] + 1) * reference
+    slides = (outlines @ change.conj()).real / (change.norm() ** 2 + ROUND**2)
+    slots = torch.nn.functional.one_hot(chosen).float()
+    means = (slots * slides[..., None]).sum(0) / slots.sum(0).clamp_min(1)
+    return slides - (slots * means).sum(-1)
 
 
 def aligned_outlines(
@@ -81,5 +97,12 @@ def aligned_outlines(
         "phase": poses[:, 2].rad2deg().numpy(),
         "aligned": torch.view_as_real(points).float().numpy(),
         "matched_t": own_t.float().numpy(),
-        "alignment_probability": np.array([placement.probability for placement in placements]),
+        "alignment_probability": np.array(list(map(_probability, members))),
     }
+
+
+def _probability(member: Member) -> float:
+    """A fragment's doubt is in which way up it lies. Its bands carry that in how much is lost."""
+    if not member.has_extents:
+        return member.placement.probability
+    return sum(one.probability for one in member.placements if one.is_like(member.placement))

@@ -10,6 +10,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchroth.analysis.bands import OUTLINE_POINTS, interval, student_interval, trace
+from torchroth.analysis.regions import region_band
 from torchroth.data.batch import Cloud
 from torchroth.geometry.polygons import outward
 from torchroth.inference.init.members import Member
@@ -17,6 +18,8 @@ from torchroth.inference.init.traces import Trace
 
 POINTS_A_WAVE = 6  # of the finest harmonic
 BAND_DRAWS = 800
+REGION_DRAWS = 500
+REGION_NODES = 100  # at least, and under twice as many
 GAUSSIAN_DRAWS = 128
 NORMAL_95 = 1.96
 UNCROSSING_ROUNDS = 12
@@ -32,14 +35,19 @@ def outline_points(harmonics: int) -> int:
 
 
 def outlines_and_bands(
-    curves: Tensor, members: list[Member], aspects: Tensor, few_draws: bool
+    curves: Tensor, chosen: Tensor, members: list[Member], aspects: Tensor, few_draws: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """From `(draws, shapes, 2K + 1)` of one kind: `(shapes, points)` complex points, and the band
     along their normals, after y is stretched by `aspects`.
 
-    As t is arc length in every draw, points of equal t correspond.
+    Unless a shape's extents are drawn, t is arc length in every draw, and points of equal t
+    correspond.
     """
     mean, count, aspects = curves.mean(0), outline_points(curves.shape[-1] // 2), aspects[:, None]
+    if members[0].has_extents:
+        each = zip(curves.unbind(1), chosen.T, members, aspects.flatten().tolist())
+        outlines, low, high = map(torch.stack, zip(*(_from_regions(*own) for own in each)))
+        return outlines, low, high
     outlines = trace(mean.to(torch.complex128), count)
     rings = shapely.linearrings(torch.view_as_real(outlines).nan_to_num().numpy())
     for i in np.flatnonzero(~shapely.is_simple(rings)):
@@ -59,8 +67,43 @@ def outlines_and_bands(
     return outlines, -reach, reach
 
 
+def _from_regions(
+    curves: Tensor, chosen: Tensor, member: Member, aspect: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The outline is the mean of the draws that are the likeliest way up. The band is of all."""
+    alike = torch.tensor([one.is_like(member.placement) for one in member.placements])[chosen]
+    mean = (curves[alike] if alike.any() else curves).mean(0)
+    count = outline_points(len(mean) // 2)
+    outline = trace(mean.to(torch.complex128), count)
+    if not curves.isfinite().all():
+        return outline, outline.real * torch.nan, outline.real * torch.nan
+    if member.trace is not None:
+        outline = torch.from_numpy(_uncrossed(outline.numpy(), member.trace))
+    polygons = trace(curves[:: -(-len(curves) // REGION_DRAWS)], count)
+    polygons = torch.complex(polygons.real, polygons.imag * aspect)
+    outline = torch.complex(outline.real, outline.imag * aspect)
+    nodes = torch.arange(count)
+    if member.trace is None:
+        return outline, *region_band(polygons[:, _thinned(nodes)], outline, nodes)
+
+    # Where a trace was seen its draws do correspond, and hold too much detail for rays.
+    band = torch.stack(interval(((polygons - outline) * outward(outline).conj()).real))
+    hidden = torch.from_numpy(member.in_gap(nodes.numpy() * (2 * np.pi / count)))
+    rays = _thinned(nodes[hidden])
+    ends = nodes[~hidden & (hidden.roll(1) | hidden.roll(-1))]
+    corners = torch.cat([rays, ends, _thinned(nodes[~hidden])]).unique()
+    band[:, rays] = torch.stack(region_band(polygons[:, corners], outline, rays))
+    known = torch.cat([rays, nodes[~hidden]])
+    low, high = (np.interp(nodes, known, end[known], period=count) for end in band)
+    return outline, torch.from_numpy(low), torch.from_numpy(high)
+
+
+def _thinned(nodes: Tensor) -> Tensor:
+    return nodes[:: max(1, len(nodes) // REGION_NODES)]
+
+
 def outside_picture(outline: np.ndarray, cloud: Cloud, member: Member) -> np.ndarray:
-    """An arc that the border hides cannot run through what the picture shows of the object."""
+    """An arc that a border or a break hides cannot run through what is shown of the object."""
     t, rows = np.arange(len(outline)) * (2 * np.pi / len(outline)), np.array(cloud.breaks)
     inside = member.in_gap(t) & shapely.contains_xy(shapely.Polygon(cloud.points), outline)
     ends = np.stack([cloud.points[rows], cloud.points[(rows + 1) % len(cloud.points)]], 1)

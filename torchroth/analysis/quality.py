@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import shapely
+from torch import Tensor
 
+from torchroth.analysis.bands import interval
 from torchroth.inference.init.members import Member
 
 RHAT_LIMIT = 1.05
@@ -14,7 +16,8 @@ MISSED_SHARE = 0.02
 CROSSED_SHARE = 0.03  # of the area: a trace along pixels touches itself wherever it is thin
 NOISE_LIMIT = 0.2
 CLUTTER_LIMIT = 0.45
-MOSTLY_GUESSED = "mostly cut off by the border: over half of the outline is a guess"
+LEAST_SEEN = 0.5
+WIDEST_AREAS = 2.0  # the ratio of the ends of an interval
 MOSTLY_CUT = "mostly cut off by the border: the measures are of the part in the picture"
 
 
@@ -41,6 +44,16 @@ def status(outline: np.ndarray, member: Member, noise: float) -> str:
     if (outliers := outlier_share(member)) > CLUTTER_LIMIT:
         reasons.append(f"no clear outline: {outliers:.0%} of the points are outliers")
     return "; ".join(reasons) or "ok"
+
+
+def guessed(seen_shares: Tensor, areas: Tensor) -> str:
+    """The status of a completion, from its draws."""
+    if seen_shares.median() < LEAST_SEEN:
+        return "mostly a guess: under half of the outline was seen"
+    low, high = interval(areas)
+    if high > WIDEST_AREAS * low:
+        return "mostly a guess: what was seen leaves the area open by a factor of two or more"
+    return "ok"
 
 
 def doubtful_placements(shapes: pd.DataFrame) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from torchroth.analysis.completion import whole_curves, whole_harmonics
 from torchroth.analysis.landmarks import found_landmarks
 from torchroth.analysis.measures import MEASURES, measure, solidity
 from torchroth.analysis.outline import outline_points, outlines_and_bands, outside_picture
+from torchroth.analysis.regions import uncrossed_band
 from torchroth.data.batch import Cloud
 from torchroth.data.rings import signed_area
 from torchroth.geometry.probes import probe_normals, probe_waves
@@ -163,7 +164,7 @@ def _batch(
             draws["observed_share"][:, i] = _observed_share(curves[:, i], member)
             if member.trace:
                 noise[:, i] = member.pilot.noise
-            if cloud.breaks:  # an object holds at least what the picture shows of it
+            if _shows_region(cloud):  # an object holds at least what is shown of it
                 seen = abs(signed_area(cloud.points)) * math.prod(cloud.pixel_size)
                 draws["area"][:, i].clamp_min_(seen)
     draws["noise"] = noise * sizes
@@ -180,7 +181,7 @@ def _batch(
         draws["asymmetry"] = asymmetry(draws["curve"], symmetry)
 
     widths, heights = torch.tensor([cloud.pixel_size for cloud in clouds], dtype=torch.float64).T
-    outlines, low, high = outlines_and_bands(curves, members, widths / heights, few)
+    outlines, low, high = outlines_and_bands(curves, chosen, members, widths / heights, few)
     table = (
         torch.stack([outlines.real, outlines.imag, low, high], -1) * (sizes / widths)[:, None, None]
     )
@@ -188,21 +189,30 @@ def _batch(
     physical = torch.complex(outlines.real, outlines.imag * (heights / widths)[:, None]).numpy()
     statuses = list(map(quality.status, physical, members, noise.mean(0).tolist()))
     for i, (cloud, member) in enumerate(zip(clouds, members)):
-        if cloud.breaks:
-            share = float(draws["observed_share"][:, i].median())
-            statuses[i] = _at_border(table[i].numpy(), cloud, member, share, plan) or statuses[i]
+        if member.gaps:
+            _mend_gaps(table[i], cloud, member, plan)
+            guess = quality.guessed(draws["observed_share"][:, i], draws["area"][:, i])
+            statuses[i] = guess if statuses[i] == "ok" else statuses[i]
+        elif cloud.breaks and plan.model.gaps and is_mostly_cut(cloud):
+            statuses[i] = quality.MOSTLY_CUT
     some = curves[torch.linspace(0, len(curves) - 1, HULL_DRAWS).long()].nan_to_num()
     hulls = solidity(trace(some, max(96, 2 * curves.shape[-1])))
     values |= {"solidity": hulls.double().numpy().T, "status": np.array(statuses, object)}
     return draws, table.numpy(), values
 
 
-def _at_border(table: np.ndarray, cloud: Cloud, member: Member, seen: float, plan: Plan) -> str:
-    """Mends the outline of an object that a picture's border cuts, and gives any status."""
-    if member.gaps:
-        table[:, :2] = outside_picture(table[:, :2], cloud, member)
-        return quality.MOSTLY_GUESSED * (seen < 0.5)
-    return quality.MOSTLY_CUT * bool(plan.model.gaps and is_mostly_cut(cloud))
+def _shows_region(cloud: Cloud) -> bool:
+    """Whether its rows close round a part of the object. Several tracings agree on no one part."""
+    return bool(cloud.breaks) and len(cloud.tracers) < 2
+
+
+def _mend_gaps(table: Tensor, cloud: Cloud, member: Member, plan: Plan) -> None:
+    """In place, on rows of `x, y, lo, hi`."""
+    if _shows_region(cloud):
+        table[:, :2] = torch.from_numpy(outside_picture(table[:, :2].numpy(), cloud, member))
+    if plan.widen_gaps is None:
+        x, y, low, high = table.T
+        table[:, 2], table[:, 3] = uncrossed_band(torch.complex(x, y), low, high)
 
 
 def _observed_share(curves: Tensor, member: Member) -> Tensor:

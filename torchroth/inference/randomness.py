@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import torch
-from pyro.distributions import MultivariateStudentT
 from torch import Tensor
 
 
@@ -36,11 +35,6 @@ class Random:
     def categorical(self, logits: Tensor) -> Tensor:
         """An index into the last axis, by the Gumbel-max trick."""
         return (logits - self.uniform(logits.shape).log().neg().log()).argmax(-1)
-
-    def student(self, law: MultivariateStudentT, count: int) -> Tensor:
-        half = (law.df / 2).expand(count, 1)
-        normal = self.normal((count, len(law.loc))) @ law.scale_tril.T
-        return law.loc + normal * self.gamma(half, half).rsqrt()
 
     def accept(self, log_ratio: Tensor) -> Tensor:
         """The Metropolis-Hastings decision. A ratio that is NaN rejects."""

@@ -1,15 +1,20 @@
-"""The frame of a checkpoint of format 2, so that its chains can be taken up as they were."""
+"""The plan of a checkpoint of format 2, so that its chains can be taken up as they were."""
 
 from dataclasses import replace
 
 import torch
 
 from torchroth._util.linalg import turn
+from torchroth.data.batch import PointBatch
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.members import Member, follow_templates
 from torchroth.inference.init.placement import Placement
+from torchroth.inference.runtime.processes import ProcessGroup
 from torchroth.inference.setup.frame import DEGREES, Frame, frame_of
+from torchroth.inference.setup.plan import Plan
+from torchroth.inference.setup.planning import make_plan
 from torchroth.legacy.alignment import align_outlines
+from torchroth.legacy.completion import widen_gaps
 from torchroth.legacy.templates import match_templates
 from torchroth.model.levels import highest_harmonic, resized, with_centre
 from torchroth.model.pose import align, pose_factors
@@ -21,6 +26,13 @@ ALIGNED_EARLIER = (
     "length, and with the groups in view. Central shapes and differences of groups may be wrong. "
     "Delete it to fit afresh."
 )
+
+
+def plan_of_format_2(
+    batch: PointBatch, model: Model, device: torch.device, peers: ProcessGroup
+) -> Plan:
+    plan = make_plan(batch, model, device, None, peers, make_frame, extents="none")
+    return replace(plan, widen_gaps=widen_gaps)
 
 
 def make_frame(members: list[Member], model: Model) -> tuple[Frame, list[Member]]:

@@ -47,10 +47,12 @@ class Clouds(Block):
     """Attributes:
     t: `(shapes, points)`.
     seen: `(shapes, 1 or 2, points)` the positions, then any velocities.
-    present: Like `seen`: 1 for a datum, and 0 for padding or an outlier.
+    present: Like `seen`: 1 for a datum, and 0 for padding or an outlier. A rival placement's
+        are weights, which put its residuals in the units of the first.
     tangents: `(shapes, points)` the pilot fit's unit tangents.
-    slides: `(shapes, 2, points)` how the positions move if a member's t should start elsewhere,
-        or if its gap is longer. Each takes a normal coefficient with the noise's sd.
+    slides: `(shapes, 0 or 2, points)` how the positions move if a member's t should start
+        elsewhere, or if its gap is longer, where its placements do not say. Each takes a normal
+        coefficient with the noise's sd.
     """
 
     t: Tensor
@@ -99,15 +101,18 @@ class Clouds(Block):
         each = zip(zip(*(block.regression for block in self.rivals.blocks)), (-4, -3, -2))
         return Regression(*(torch.stack(parts, axis) for parts, axis in each))
 
-    def marginal(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def marginal(
+        self, standard: Tensor, placement: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """For lone shapes: the log density with the curve summed out, the factor of the curve's
         conditional precision, and its whitened mean. `Traces.log_marginal` explains `tied`."""
         errors, prior = self.error_variances(standard), self.prior_variances(standard)
-        matrix, score = self.information(standard)
+        regression = self.placed_regression(placement)
+        matrix, score = regression.information(1 / errors)
         matrix.diagonal(dim1=-2, dim2=-1).add_(self.levels.each(1 / prior))
         factor = cholesky(matrix, overwrite=True)
         white = whiten(factor, score)
-        misfit = (self.regression.squares / errors).sum(-1) - (as_real(white) ** 2).sum(-1)
+        misfit = (regression.squares / errors).sum(-1) - (as_real(white) ** 2).sum(-1)
         log_det = (self.counts * errors.log()).sum(-1) + prior.log() @ self.levels.sizes
         log_det = log_det + 2 * half_log_det(factor)
         return -misfit / 2 - (1 - self.tied) * log_det, factor, white
@@ -193,12 +198,15 @@ class SymmetricClouds(Clouds):
         share = (2 * self._log_asymmetry(standard[..., -1:])).exp().where(self.asymmetric, 1.0)
         return variances.repeat_interleave(2, -1) * share
 
-    def marginal(self, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def marginal(
+        self, standard: Tensor, placement: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         errors, prior = self.error_variances(standard), self.real_variances(standard)
-        matrix, score = self.information(standard)
+        regression = self.placed_regression(placement)
+        matrix, score = regression.information(1 / errors)
         matrix.diagonal(dim1=-2, dim2=-1).add_(1 / prior)
         factor = cholesky(matrix, overwrite=True)
         white = whiten(factor, score)
-        misfit = (self.regression.squares / errors).sum(-1) - (white**2).sum(-1)
+        misfit = (regression.squares / errors).sum(-1) - (white**2).sum(-1)
         log_det = (self.counts * errors.log()).sum(-1) + prior.log().sum(-1) / 2
         return -misfit / 2 - (1 - self.tied) * (log_det + half_log_det(factor)), factor, white

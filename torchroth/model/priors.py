@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchroth.priors import Priors as Priors
 
-GAP_MODES = 3
 UNIT_EVENNESS = 40_000  # at which a point would say as much along the curve as across it
 
 Device = torch.device | str
@@ -63,21 +62,6 @@ def spread(priors: Priors, device: Device) -> dist.InverseGamma:
     """Of a class's covariance, as a multiple of the population's. Its update is conjugate."""
     half = _number(priors.spread_freedom / 2).to(device)
     return dist.InverseGamma(half, half, validate_args=False)
-
-
-def gap_heights(
-    priors: Priors, informed: bool
-) -> tuple[dist.MultivariateStudentT, dist.MultivariateStudentT]:
-    """Of what a gap may hide, as shares of its length: lobes of `GAP_MODES` widths, and how much
-    further out it runs if it turns right round. They are lower if other evidence is `informed`."""
-    feature = priors.member_gap_feature if informed else priors.gap_feature
-    tip = priors.member_gap_tip if informed else priors.gap_tip
-    lobes = (feature + 1e-12) / torch.arange(1, GAP_MODES + 1).double()
-    lean = _number(0 if informed else priors.gap_lean * tip)[None]
-    return (
-        dist.MultivariateStudentT(priors.gap_freedom, 0 * lobes, lobes.diag()),
-        dist.MultivariateStudentT(priors.gap_freedom, lean, _number(tip + 1e-12)[None, None]),
-    )
 
 
 def along_weight(priors: Priors) -> float:

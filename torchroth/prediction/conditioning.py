@@ -15,6 +15,7 @@ from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.arcs import pilot_outlines
 from torchroth.inference.init.members import Member, follow_templates
 from torchroth.inference.init.templates import HARMONICS, Seen
+from torchroth.inference.setup.fragments import MemberDensity, with_fragment_placements
 from torchroth.inference.setup.frame import Frame, placed_pilots, with_placements
 from torchroth.inference.setup.landmarks import NO_LANDMARKS, GivenLandmarks, given_landmarks
 from torchroth.inference.setup.plan import Plan
@@ -58,16 +59,23 @@ def join_population(
         notices += given.notices
     reference = means.mean(0)
     pose = tangent_space(reference, lone.priors, model.scale == "keep", model.rotation == "keep")[1]
-    covariance = covariance + lone.priors.pose_sd**2 * pose @ pose.T
-    precision = torch.linalg.inv(covariance)[None]
     spreads = None
     if "group_spread" in posterior:
         spreads = torch.tensor(posterior["group_spread"].values).flatten(0, 1).mean(0)[None] ** 2
-    centres = 0 * as_real(reference)[None], as_real(means)[None]
-    held = MemberPrior(*centres, precision, 0 * precision[0], spreads)
     degrees = tuple(map(int, posterior["degree"].values))
     frame = Frame(degrees, reference, reference.abs(), pose.T, posterior.attrs["unit"])
     frame = replace(frame, landmarks=landmarks and landmarks._replace(used=used), notices=notices)
+    frame = replace(frame, rotation=posterior.attrs.get("frame_rotation", 0.0))
+    for group in np.unique(groups):
+        rows = np.flatnonzero(groups == group)
+        spread = 1 if spreads is None else spreads[0, group]
+        density = MemberDensity(means[group], spread * covariance)
+        placed = with_fragment_placements([members[i] for i in rows], density, frame, model)
+        for index, member in zip(rows, placed):
+            members[index] = member
+    precision = MemberDensity(reference, covariance).precision(frame, model)[None]
+    centres = 0 * as_real(reference)[None], as_real(means)[None]
+    held = MemberPrior(*centres, precision, 0 * precision[0], spreads)
     study = held_study(groups, len(means))
     labels = tuple(map(str, posterior["group"].values))
     plan = replace(lone, members=members, groups=labels, frame=frame, study=study, held=held)

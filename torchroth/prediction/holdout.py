@@ -45,7 +45,7 @@ def rough_plan(batch: PointBatch, model: Model) -> Plan:
     """Each shape's rough fit, made with no help from a population."""
     priors = replace(model.priors, process=None)
     lone = replace(model, kind="independent", degrees=None, clusters=None, priors=priors)
-    return make_plan(batch, lone, torch.device("cpu"))
+    return make_plan(batch, lone, torch.device("cpu"), extents="none")
 
 
 def spread_over_groups(groups: Tensor, most: int) -> Tensor:

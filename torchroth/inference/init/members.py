@@ -31,6 +31,7 @@ class Member:
     gaps: The start and width in t of each missing arc, widest first.
     degrees: Of the levels that are sampled for it.
     placements: The distinct ways in which it may lie on a population's frame, likeliest first.
+    has_extents: Whether those differ in the length of its empty stretches, or in its points' order.
     """
 
     cloud: Standard
@@ -41,6 +42,7 @@ class Member:
     degrees: tuple[int, ...] = ()
     group: int = 0
     placements: tuple[Placement, ...] = (Placement(),)
+    has_extents: bool = False
 
     @property
     def placement(self) -> Placement:
@@ -55,10 +57,16 @@ class Member:
         return self.trace is not None and not self.gaps
 
     @property
-    def kind(self) -> tuple[bool, tuple[int, ...], bool, bool]:
+    def kind(self) -> tuple[bool, tuple[int, ...], bool, bool, bool]:
         """Shapes of one kind can share a block."""
         oriented = bool(self.cloud.normals.any())
-        return self.is_closed_trace, self.degrees, oriented, len(self.placements) > 1
+        return (
+            self.is_closed_trace,
+            self.degrees,
+            oriented,
+            len(self.placements) > 1,
+            self.has_extents,
+        )
 
     def in_gap(self, t: np.ndarray) -> np.ndarray:
         """For a shape that has gaps."""
@@ -98,7 +106,7 @@ def lone_members(
             continue
         trace = _with_stated_noise(trace, standard.noise / math.sqrt(len(tracings[i])))
         members.append(
-            _from_trace(standard, trace, broken.get((i, 0)) if len(tracings[i]) == 1 else None)
+            from_trace(standard, trace, broken.get((i, 0)) if len(tracings[i]) == 1 else None)
         )
     return members, error
 
@@ -132,7 +140,7 @@ def follow_templates(
                 k: getattr(old.trace, k) for k in ("noise", "smooth_noise", "reach", "bias_sd")
             }
             trace = replace(trace_of(_closed(old.polygon, pilot), priors), **errors)
-            new = _from_trace(old.cloud, trace, old.polygon)
+            new = from_trace(old.cloud, trace, old.polygon)
         members[i] = replace(new, group=old.group)
     return members
 
@@ -163,7 +171,7 @@ def from_pilot(cloud: Standard, pilot: PilotFit, most_gaps: int) -> Member:
     return Member(cloud, pilot, gaps=() if cloud.complete else tuple(empty_arcs(pilot, most_gaps)))
 
 
-def _from_trace(cloud: Standard, trace: Trace, polygon: Polygon | None) -> Member:
+def from_trace(cloud: Standard, trace: Trace, polygon: Polygon | None) -> Member:
     count, step = len(trace.path), 2 * math.pi / len(trace.path)
     gaps: list[tuple[float, float]] = []
     if not trace.seen.all():

@@ -30,7 +30,7 @@ def candidate_orders(points: np.ndarray, ordered: bool | None) -> list[Order]:
     adjacent = np.minimum(steps[1:], steps[:-1]) <= neighbours[1:-1, 1] * 1.001
     followed = adjacent.mean() > 0.8 or _evenly_paced(points)
     if ordered or (ordered is None and len(points) >= 12 and followed and _few_jumps(steps)):
-        return [_parametrise(points, rows, traced=True)]
+        return [parametrised(points, rows, traced=True)]
 
     # Sorting makes the tours independent of the order of the rows.
     sample = np.argsort(points)
@@ -41,10 +41,10 @@ def candidate_orders(points: np.ndarray, ordered: bool | None) -> list[Order]:
     subsets = [by_crowding[: max(5, round(share * len(sample)))] for share in KEPT_SHARES]
     orders = [kept[tour] for kept in subsets for tour in _short_tours(points[kept])]
     orders.append(subsets[1][np.argsort(np.angle(points[subsets[1]] - points[subsets[1]].mean()))])
-    found = [_parametrise(points, order, traced=False) for order in orders]
+    found = [parametrised(points, order, traced=False) for order in orders]
     nearly = np.median(steps) < 2 * np.median(neighbours[:, -1])
     if ordered is None and nearly and len(points) >= 12:
-        found.append(_parametrise(points, rows, traced=True, smooth=True))
+        found.append(parametrised(points, rows, traced=True, smooth=True))
     return found
 
 
@@ -60,7 +60,7 @@ def _few_jumps(steps: np.ndarray) -> bool:
     return bool(steps[steps > 0.7].sum() < 0.35 * steps.sum() and (steps > 0.7).sum() <= 1)
 
 
-def _parametrise(
+def parametrised(
     points: np.ndarray, index: np.ndarray, traced: bool, smooth: bool = False
 ) -> Order:
     path = points[index]

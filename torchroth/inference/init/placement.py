@@ -9,6 +9,9 @@ from torchroth.geometry import harmonic_orders
 
 TABLE = 1024  # values of a curve, between which a warp interpolates
 SAMPLES = 256
+WARP_NODES = 512  # of a broken shape's warp, which has a kink at each end of a gap
+MOST_EXTENTS = 12  # placements of one broken or sparse shape
+SAME_TURN = 0.4  # radians
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +22,7 @@ class Placement:
         arc length. None if points match by arc length.
     log_prior: Beside the shape's other placements.
     probability: Given the template, which knows nothing of groups.
+    reordered: Each inlier's own t, if this placement takes them in another order than the pilot.
     """
 
     pose: tuple[float, float, float] = (0.0, 0.0, 0.0)
@@ -26,11 +30,17 @@ class Placement:
     warp: np.ndarray | None = None
     log_prior: float = 0.0
     probability: float = 1.0
+    reordered: np.ndarray | None = None
 
     @property
     def direction(self) -> int:
         """A mirror image runs through the population's t backwards."""
         return -1 if self.mirrored else 1
+
+    def is_like(self, other: "Placement") -> bool:
+        """Whether they put the shape the same way up, and so differ only in how much is lost."""
+        turn = math.remainder(self.pose[1] - other.pose[1], 2 * math.pi)
+        return self.mirrored == other.mirrored and abs(turn) < SAME_TURN
 
     def own_t(self, t: np.ndarray) -> np.ndarray:
         return self.direction * self._warped(t) - self.pose[2]

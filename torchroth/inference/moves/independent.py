@@ -9,6 +9,7 @@ from torchroth._util.linalg import as_complex, as_real, colour
 from torchroth.inference.metropolis import StepInfo, leapfrog, pick, propose
 from torchroth.inference.randomness import Random
 from torchroth.inference.state import Proposal, Shapes
+from torchroth.model.block import Rivals, at_placement
 from torchroth.model.clouds import Clouds
 from torchroth.model.traces import Traces
 
@@ -31,34 +32,47 @@ def update_lone_traces(
 
 def update_clouds(
     shapes: Shapes,
-    marginal: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]],
+    rivals: Rivals | None,
+    marginal: Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor, Tensor]],
     proposal: Proposal,
     steps: int,
     random: Random,
 ) -> tuple[Shapes, StepInfo]:
-    """`marginal` is as `Clouds.marginal`. A step costs a factorisation, so at most one is made."""
+    """`marginal` is as `Clouds.marginal`. A step costs a factorisation, so at most one is made on
+    the placement, by an independence proposal, and one on the hyperparameters."""
     noise = random.complex_normal(shapes.curve.shape)
 
-    def drawn(hyper: Tensor) -> tuple[Tensor, Tensor]:
-        log_density, factor, white = marginal(hyper)
+    def drawn(hyper: Tensor, placement: Tensor | None) -> tuple[Tensor, Tensor]:
+        log_density, factor, white = marginal(hyper, placement)
         if white.is_complex():
             return log_density, colour(factor, white + noise)
         return log_density, as_complex(colour(factor, white + as_real(noise)))
 
-    current, curve = drawn(shapes.hyper)
+    placement = shapes.placement
+    current, curve = drawn(shapes.hyper, placement)
+    if rivals is not None and placement is not None:
+        logits = rivals.starts.log()
+        rival = random.categorical(logits.expand(len(placement), -1, -1))
+        proposed, other = drawn(shapes.hyper, rival)
+        surplus = rivals.log_prior - logits
+        log_ratio = at_placement(surplus, rival, 0) - at_placement(surplus, placement, 0)
+        accepted = random.accept(log_ratio + proposed - current)
+        placement = rival.where(accepted, placement)
+        current = proposed.where(accepted, current)
+        curve = pick(accepted, other, curve)
+    shapes = replace(shapes, curve=curve, placement=placement)
     if not steps:
-        return replace(shapes, curve=curve), StepInfo.of([0 * current])
+        return shapes, StepInfo.of([0 * current])
     moved, log_ratio = propose(shapes.hyper, proposal, random)
-    proposed, other = drawn(moved)
+    proposed, other = drawn(moved, placement)
     log_ratio = log_ratio + proposed - current
     accepted = random.accept(log_ratio)
     hyper = pick(accepted, moved, shapes.hyper)
-    return replace(shapes, curve=pick(accepted, other, curve), hyper=hyper), StepInfo.of(
-        [log_ratio]
-    )
+    curve = pick(accepted, other, curve)
+    return replace(shapes, curve=curve, hyper=hyper), StepInfo.of([log_ratio])
 
 
 def update_lone_clouds(
     shapes: Shapes, block: Clouds, proposal: Proposal, steps: int, random: Random
 ) -> tuple[Shapes, StepInfo]:
-    return update_clouds(shapes, block.marginal, proposal, steps, random)
+    return update_clouds(shapes, block.rivals, block.marginal, proposal, steps, random)

@@ -30,16 +30,16 @@ def update_member_clouds(
 ) -> tuple[Shapes, StepInfo]:
     """The noise moves with the curve summed out, as one that follows every point would pin it."""
     precision, score = prior.precisions(block.spread_class), _prior_score(block, prior)
-    regression = block.placed_regression(shapes.placement)
 
-    def marginal(hyper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def marginal(hyper: Tensor, placement: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        regression = block.placed_regression(placement)
         matrix, own = regression.information(1 / block.error_variances(hyper), precision)
         factor = cholesky(matrix, overwrite=True)
         white = whiten(factor, own + score)
         fit = (white**2).sum(-1) / 2 - half_log_det(factor)
         return block.log_errors(hyper, regression.squares) + fit, factor, white
 
-    return update_clouds(shapes, marginal, proposal, steps, random)
+    return update_clouds(shapes, block.rivals, marginal, proposal, steps, random)
 
 
 def update_member_traces(

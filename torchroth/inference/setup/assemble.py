@@ -14,6 +14,14 @@ from torchroth.inference.init.clouds import on_curve
 from torchroth.inference.init.members import Member
 from torchroth.inference.init.placement import Placement
 from torchroth.inference.setup.own_frame import own_estimate
+from torchroth.inference.setup.points import (
+    WILD_ANGLE,
+    angle_errors,
+    cloud_noise,
+    error_prior,
+    own_points,
+    placed_points,
+)
 from torchroth.model.block import Rivals
 from torchroth.model.clouds import Clouds, SymmetricClouds
 from torchroth.model.levels import Levels, highest_harmonic
@@ -25,7 +33,6 @@ HELD_HARMONICS = 24  # of a lone trace; finer ones are drawn only for its summar
 BLOCK_SHAPES = {"cpu": (1024, 32), "cuda": (200_000, 8192)}  # the most traces, and clouds
 FEWEST_SHARED = 256  # traces in a block that is worth a thread, of which there may be `BLOCKS`
 BLOCKS = 8
-WILD_ANGLE = 0.8  # radians
 
 
 class Detail(NamedTuple):
@@ -93,16 +100,21 @@ def make_block(
         return Traces(
             levels, priors, held, prior, design, observed, levels.band_sums(spectra) / levels.sizes
         )
-    each = zip(*(_cloud_parts(*pair, levels.harmonics, priors) for pair in placed))
-    errors, t, *rows, tangents = each
+
+    def parts(member: Member, placement: Placement) -> tuple[np.ndarray, ...]:
+        if not member.has_extents:
+            return _cloud_parts(member, placement, levels.harmonics, priors)
+        points = own_points(member, levels.harmonics, priors, shared is not None)
+        return placed_points(member, points, placement, priors)
+
+    errors, t, *rows, tangents = zip(*(parts(*pair) for pair in placed))
     padded = (pad_rows([row.T for row in part]).mT.contiguous().to(device) for part in rows)
-    error_prior = torch.tensor(np.array(errors), device=device)
     seen, present, slides = padded
     return Clouds(
         levels,
         priors,
         levels.harmonics,
-        error_prior,
+        torch.tensor(np.array(errors), device=device),
         design,
         pad_rows(t).to(device),
         seen,
@@ -112,26 +124,32 @@ def make_block(
     )
 
 
-def with_rivals(block: Traces | Clouds, members: list[Member]) -> Traces | Clouds:
-    """A population's block, with its members' other placements if they have any."""
+def with_rivals(
+    block: Traces | Clouds, members: list[Member], shared: int | None
+) -> Traces | Clouds:
+    """The block, with its members' other placements if they have any."""
     slots = range(max(len(member.placements) for member in members))
     if len(slots) == 1:
         return block
-    given = members, block.levels, block.priors, block.harmonics, block.design
-    blocks = (block, *(make_block(*given, slot) for slot in slots[1:]))
+    given = members, block.levels, block.priors, shared, block.design
+    blocks = [block]
+    for slot in slots[1:]:
+        other = make_block(*given, slot)
+        data = {f.name: getattr(other, f.name) for f in fields(other) if not f.kw_only}
+        blocks.append(replace(block, **data))
     each = [[member.candidate(slot) for slot in slots] for member in members]
     exists = np.array([[slot < len(member.placements) for slot in slots] for member in members])
     log_prior = np.where(exists, [[one.log_prior for one in row] for row in each], -np.inf)
     # The root flattens them, so that chains start further apart than the posterior is wide.
     starts = exists * np.sqrt([[one.probability for one in row] for row in each])
-    estimates = [
-        [one.aligned(own_estimate(member), block.harmonics) for one in row]
-        for member, row in zip(members, each)
-    ]
-    shifts = np.array(estimates) - np.array(estimates)[:, :1]
-    parts = log_prior, starts / starts.sum(-1, keepdims=True), shifts
-    device = block.error_prior.device
-    return replace(block, rivals=Rivals(blocks, *(torch.tensor(x, device=device) for x in parts)))
+    estimates = np.zeros((len(members), len(slots), 2 * block.harmonics + 1), complex)
+    for index, (member, row) in enumerate(zip(members, each)):
+        if not member.has_extents:  # whose outline does depend on its placement
+            own = own_estimate(member)
+            estimates[index] = [one.aligned(own, block.harmonics) for one in row]
+    parts = log_prior, starts / starts.sum(-1, keepdims=True), estimates - estimates[:, :1]
+    tensors = (torch.tensor(part, device=block.error_prior.device) for part in parts)
+    return replace(block, rivals=Rivals(tuple(blocks), *tensors))
 
 
 def _trace_parts(
@@ -161,9 +179,7 @@ def _cloud_parts(
         own_t = pilot.t[pilot.inlier]
         misses = cloud.points[pilot.inlier] - on_curve(pilot.curve, own_t)
         normals = cloud.normals[pilot.inlier]
-        noise = priors.noise
-        if cloud.noise:
-            noise = cloud.noise, 0.0 if cloud.noise_is_exact else (2 * len(own_t)) ** -0.5
+        noise = cloud_noise(member, priors)
     else:
         # So many independent points, with this noise, say what the trace does of each harmonic.
         count = 6 * harmonics + 6
@@ -176,7 +192,7 @@ def _cloud_parts(
     seen = [on_curve(coarse, t) + placement.unposed_points(misses)]
     present = [np.ones(len(t))]
     if cloud.normals.any():
-        error = np.angle((1j * normals / on_curve(pilot.curve, own_t, 1)) ** 2) / 2
+        error = angle_errors(member, own_t, normals)
         seen.append(on_curve(coarse, t, 1) + 1j * placement.direction * error * velocity)
         present.append((normals != 0) & (np.abs(error) < WILD_ANGLE))
     start, width = member.gaps[0] if member.gaps else (0.0, 0.0)
@@ -186,9 +202,7 @@ def _cloud_parts(
     slides = priors.gap_slide * width * scale / sd * velocity * np.stack([0.5 + 0 * way, way])
     sizes, sds = np.array([noise, priors.angle_noise]).T
     sizes[1] *= pilot.speed  # an angle's error moves the hodograph in proportion to its length
-    if not sds[0]:  # a known noise already holds the floor
-        sizes[0] = math.sqrt(max(sizes[0] ** 2 - (priors.noise_floor * scale) ** 2, 1e-12))
-    prior = np.array([np.log(sizes) - log_scale, sds])
+    prior = error_prior(sizes, sds, log_scale, priors)
     return prior, t, np.array(seen), np.array(present, float), slides, np.sign(velocity)
 
 

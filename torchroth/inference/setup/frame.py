@@ -63,6 +63,10 @@ class Frame:
     landmarks: Landmarks | None = None
     notices: tuple[str, ...] = ()
 
+    @property
+    def harmonics(self) -> int:
+        return len(self.reference) // 2
+
 
 def make_frame(members: list[Member], model: Model) -> tuple[Frame, list[Member]]:
     """The placements are found with no knowledge of the members' groups."""
@@ -120,7 +124,7 @@ def aligned_pilots(members: list[Member], harmonics: int) -> Tensor:
 
 
 def with_placements(members: list[Member], found: Placements, log_scales: Tensor) -> list[Member]:
-    """A shape with a gap keeps only its first, as the gap was filled to suit that one."""
+    """A shape with a gap keeps only its first. `setup.fragments` finds its others."""
     mirrored = found.side > 0
     rotations = (-found.rotation).angle().where(mirrored, -found.rotation.angle())
     phases = found.start.where(mirrored, -found.start)

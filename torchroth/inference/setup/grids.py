@@ -28,7 +28,7 @@ def grid_size(member: Member, model: Model) -> int:
     """Zero if its t is not sampled: a trace's order gives its t, and rival placements are
     themselves a choice of t. By default nodes are at most one sd of the noise apart, which leaves
     room for the speed to become uneven."""
-    if member.trace is not None or len(member.placements) > 1:
+    if member.trace is not None or member.has_extents or len(member.placements) > 1:
         return 0
     fitting = 2 ** math.ceil(math.log2(_length_in_sds(member)))
     return model.grid or min(max(fitting, FEWEST_NODES), MAX_GRID)
@@ -38,7 +38,7 @@ def grid_notices(members: list[Member], sizes: tuple[int, ...]) -> tuple[str, ..
     pairs = list(zip(members, sizes))
     counts = {
         "are traces": sum(m.trace is not None for m in members),
-        "have rival alignments": sum(m.trace is None and not size for m, size in pairs),
+        "have a gap or rival alignments": sum(m.trace is None and not size for m, size in pairs),
     }
     notices = [
         f"{count} shape(s) {why}, so sampler=paper kept their t tied to arc length."

@@ -47,15 +47,21 @@ def _moved(
     if all(placement.warp is None for placement in placements):
         factors = pose_factors(poses, harmonic_orders(shared)).to(curves.dtype)
         return resized(place(curves, factors, mirrored), harmonics)
-    estimates = list(map(own_estimate, members))
-    centres = np.array([each.aligned(z, shared) for each, z in zip(placements, estimates)])
-    base = torch.stack([resized(torch.from_numpy(z), shared) for z in estimates])
     own_t = np.arange(SAMPLES) * (2 * math.pi / SAMPLES)
     t = np.array([each.direction * each.population_t(own_t) for each in placements])
     waves = turn(harmonic_orders(shared)[:, None] * torch.from_numpy(t).float()[:, None])
     orders = harmonic_orders(min(harmonics, MOST_HARMONICS))
     matrices = torch.fft.fft(waves, norm="forward")[..., orders]
     matrices = matrices * (poses[:, 0].exp() * turn(poses[:, 1]))[:, None, None]
-    apart = reflect(curves - torch.from_numpy(centres).to(curves.dtype), mirrored)
-    moved = (apart.transpose(0, 1) @ matrices.to(curves.dtype)).transpose(0, 1)
-    return resized(moved, harmonics) + resized(base, harmonics).to(curves.dtype)
+
+    def taken_back(values: Tensor) -> Tensor:
+        moved = reflect(values, mirrored).transpose(0, 1) @ matrices.to(curves.dtype)
+        return resized(moved.transpose(0, 1), harmonics)
+
+    if members[0].has_extents:  # the chains saw its points as they are
+        return taken_back(curves)
+    estimates = list(map(own_estimate, members))
+    centres = np.array([each.aligned(z, shared) for each, z in zip(placements, estimates)])
+    base = torch.stack([resized(torch.from_numpy(z), shared) for z in estimates])
+    moved = taken_back(curves - torch.from_numpy(centres).to(curves.dtype))
+    return moved + resized(base, harmonics).to(curves.dtype)

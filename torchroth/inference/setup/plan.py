@@ -1,6 +1,7 @@
 """All that is settled before sampling, and the kernel that it gives."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,6 +60,7 @@ class Plan:
     buckets: Indices into `members`, a list for each block.
     owners: The process that holds each bucket, in rising order.
     grids: The number of nodes on which each member's t is sampled, or 0. Empty if none is.
+    widen_gaps: What an earlier release's run does to the draws of a shape with a gap.
     """
 
     clouds: list[Cloud]
@@ -77,6 +79,7 @@ class Plan:
     buckets: tuple[list[int], ...] = ()
     owners: tuple[int, ...] = ()
     grids: tuple[int, ...] = ()
+    widen_gaps: Callable[[torch.Tensor, Member, "Plan", Random], None] | None = None
 
     @property
     def processes(self) -> int:
@@ -86,7 +89,7 @@ class Plan:
     @property
     def shared(self) -> int | None:
         """The number of harmonics that a population's members share."""
-        return None if self.frame is None else len(self.frame.reference) // 2
+        return None if self.frame is None else self.frame.harmonics
 
     @property
     def doubtful(self) -> int:
@@ -133,8 +136,8 @@ class Plan:
         levels = levels_of(degrees) if device.type == "cpu" else Levels(degrees, device)
         block = make_block(members, levels, self.priors, self.shared, design)
         if classes is None:
-            return made_symmetric(block, self.model.symmetry)
-        return with_rivals(replace(block, spread_class=classes), members)
+            block = made_symmetric(block, self.model.symmetry)
+        return with_rivals(replace(block, spread_class=classes), members, self.shared)
 
     def build(
         self,
@@ -209,7 +212,7 @@ class Plan:
         scales = max(len(m.degrees) for m in self.members) + bool(self.model.symmetry)
         sizes = self.shared or int(max(held)), ERRORS + scales
         if (frame := self.frame) is None or self.study is None:
-            return Recorder(*sizes)
+            return Recorder(*sizes, placements=self.doubtful > 0)
         classes = self.study.group_classes[[member.group for member in self.members]]
         shares = classes.bincount(minlength=self.study.design.spreads).double() / len(classes)
         kept = self.model.scale == "keep", self.model.rotation == "keep"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import torch
@@ -16,7 +17,9 @@ from torchroth.inference.init.polygons import FEWEST_VERTICES
 from torchroth.inference.init.standardise import Standard, standardise
 from torchroth.inference.init.symmetry import lay_on_axes
 from torchroth.inference.runtime.processes import ProcessGroup
+from torchroth.inference.setup.fragments import pilot_density, with_fragment_placements
 from torchroth.inference.setup.frame import Frame, aligned_pilots, make_frame
+from torchroth.inference.setup.lone import with_lone_placements
 from torchroth.inference.setup.plan import Plan
 from torchroth.inference.setup.process import lay_on_process
 from torchroth.inference.setup.study import Pilots, make_study, plain_study
@@ -25,7 +28,12 @@ from torchroth.process.stored import load_process
 from torchroth.settings import Model
 
 ONE_GROUP = "all"
+FIXED_GAPS = (
+    "{count} shape(s) have a gap. Under a shape process its length is settled before sampling, so "
+    "the band there may be too narrow. The default model samples it."
+)
 
+Extents = Literal["all", "gaps", "none"]
 Aligner = Callable[[list[Member], Model], tuple[Frame, list[Member]]]
 
 
@@ -51,9 +59,12 @@ def make_plan(
     starts: Mapping[str, np.ndarray] | None = None,
     peers: ProcessGroup | None = None,
     aligner: Aligner = make_frame,
+    extents: Extents = "all",
 ) -> Plan:
     """`starts` are curves by name, in standardised frames, from which to start the pilot fits.
-    Any `peers` share those fits. The first does the rest, so that all have the very same plan."""
+    Any `peers` share those fits. The first does the rest, so that all have the very same plan.
+    `extents` says whose empty stretches the chains draw: of broken and sparse shapes, of broken
+    ones alone, or of none. The rest keep the lengths that their pilot fits give them."""
     (clouds, standards, refused), peers = usable_clouds(batch), peers or ProcessGroup()
     if starts:
         standards = [replace(s, start=starts.get(c.name)) for c, s in zip(clouds, standards)]
@@ -68,7 +79,10 @@ def make_plan(
         capped = sum(
             len(s.points) > model.max_points and not m.trace for s, m in zip(standards, members)
         )
-        return _settled(plan, capped, aligner).laid_out(device, peers.size)
+        plan = _settled(plan, capped, aligner)
+        if extents != "none":
+            plan = _with_extents(plan, sparse=extents == "all")
+        return plan.laid_out(device, peers.size)
 
     return peers.lead(settled)
 
@@ -98,6 +112,20 @@ def _settled(plan: Plan, capped: int, aligner: Aligner) -> Plan:
             plan = replace(plan, members=members, frame=frame, study=study, process=given)
             plan = replace(plan, notices=plan.notices + frame.notices)
     return plan
+
+
+def _with_extents(plan: Plan, sparse: bool) -> Plan:
+    broken = sum(bool(member.gaps) for member in plan.members)
+    if plan.process is not None:  # its kernel has no move among placements
+        notices = (FIXED_GAPS.format(count=broken),) if broken else ()
+        return replace(plan, notices=plan.notices + notices)
+    if plan.frame is None:
+        return replace(plan, members=with_lone_placements(plan.members, plan.model, sparse))
+    if not broken:
+        return plan
+    density = pilot_density(plan.members, plan.frame, plan.model)
+    members = with_fragment_placements(plan.members, density, plan.frame, plan.model)
+    return replace(plan, members=members)
 
 
 def _as_population(
