@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs calibration
 
 demo: .venv/.installed
 	$(BIN)/torchroth experiment=demo
@@ -10,6 +10,10 @@ demo: .venv/.installed
 test: .venv/.installed
 	$(MAKE) --no-print-directory --jobs=2 lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+# Slow: whole fits of simulated shapes, scored against their truth.
+calibration: .venv/.installed
+	$(BIN)/torchroth experiment=calibration output=build/calibration overwrite=true
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -42,7 +42,7 @@ def run(cfg: DictConfig, output: Path) -> None:
             :, None
         ]
         rows["Populations about those shapes"] = torch.stack(
-            [_members(z, model, random) for z in lone]
+            [member_curves(z, model, random, MEMBERS) for z in lone]
         )
     else:
         process = load_process(model.priors.process)
@@ -85,11 +85,11 @@ def lone_curves(model: Model, count: int, random: Random) -> Tensor:
     return chosen / chosen.norm(dim=-1, keepdim=True)
 
 
-def _members(central: Tensor, model: Model, random: Random) -> Tensor:
+def member_curves(central: Tensor, model: Model, random: Random, count: int) -> Tensor:
     degrees = model.degrees or degrees_up_to(32)
     population = PopulationModel(degrees, central, 1 + central.abs(), model.priors)
     scales = population.hyperparameters(random.normal((population.hyper_size,)))[:2]
     coordinates = as_real(central) @ population.basis
     covariance = population.process_covariance(population.orientation(coordinates), *scales)
-    noise = random.normal((MEMBERS, population.dimension))
+    noise = random.normal((count, population.dimension))
     return as_complex(population.curves(coordinates + noise @ torch.linalg.cholesky(covariance).T))

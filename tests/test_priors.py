@@ -17,8 +17,8 @@ from torchroth.inference.pyro_sites import hierarchy, to_sites
 from torchroth.inference.run import begin
 from torchroth.inference.setup.planning import make_plan
 from torchroth.model import priors as declared
-from torchroth.model.priors import gap_heights
 from torchroth.model.process import ProcessMoments
+from torchroth.priors import RETIRED
 from torchroth.process import presets
 from torchroth.process.covariance import FullCovariance, NormalTangential
 from torchroth.process.stored import load_process, process_text
@@ -45,15 +45,14 @@ def mixed_batch():
 
 
 def log_density(model, batch, sites=None):
-    """The Pyro model's, and that of what a gap hides, at the given or at starting values."""
+    """The Pyro model's, at the given or at starting values."""
     kernel, start, recorder = make_plan(batch, model, CPU).build(Sampler(), 0, CPU)
     if sites is None:
         state = begin(start, kernel, recorder, Sampler(chains=1)).state
         sites = {k: v[0] for k, v in to_sites(state, kernel.problem).items()}
     with pyro.validation_enabled(False):
         trace = pyro.poutine.trace(pyro.condition(hierarchy(kernel.problem), sites)).get_trace()
-    laws = [law for informed in (False, True) for law in gap_heights(model.priors, informed)]
-    return float(trace.log_prob_sum() + sum(law.log_prob(0.1 + 0 * law.loc) for law in laws)), sites
+    return float(trace.log_prob_sum()), sites
 
 
 def test_every_key_changes_the_log_density():
@@ -63,8 +62,9 @@ def test_every_key_changes_the_log_density():
         "asymmetry": Model("independent", DEGREES, symmetry={"radial": 2}),
         "mean_weight": Model("paper", DEGREES, correspondence="arc_length"),
     }
+    models["gap_slide"] = models["mean_weight"]
     usual = {name: log_density(model, batch) for name, model in models.items()}
-    for key in fields(Priors)[1:]:
+    for key in (key for key in fields(Priors)[1:] if key.name not in RETIRED):
         name = key.name if key.name in models else "population"
         value = 1.2 * np.array(key.default)
         model = replace(models[name], priors={key.name: value.tolist()})
@@ -86,6 +86,18 @@ def test_a_priors_family_is_changed_in_one_place_for_pyro_and_the_fit(kind, monk
     monkeypatch.setattr(declared, "log_errors", lambda mean, sd: dist.Uniform(mean + 1, mean + 2))
     assert log_density(model, batch, sites)[0] < usual - 10
     assert np.median(before) < 0.025 and noise().min() > 0.04
+
+
+def test_a_retired_key_is_accepted_with_a_notice_and_changes_nothing():
+    points = cloud(EGG, 0, count=60, seen=0.7)
+    usual, given = (
+        torchroth.fit(points, model=Model(priors=priors), sampler="map")
+        for priors in ({}, dict.fromkeys(RETIRED, 2.0))
+    )
+    assert usual.shapes.observed_share[0] < 0.9
+    assert given.curves.equals(usual.curves)
+    (notice,) = set(given.notices) - set(usual.notices)
+    assert all(f"priors.{key}" in notice for key in RETIRED)
 
 
 @pytest.mark.parametrize(

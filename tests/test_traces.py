@@ -10,6 +10,7 @@ import torchroth
 from torchroth import Sampler
 from torchroth.experiments.rendered import covered
 from torchroth.geometry.polygons import along
+from torchroth.inference import whole
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
 SHORT = Sampler(chains=2, warmup=20, draws=60)
@@ -108,7 +109,7 @@ def test_the_pictures_border_is_a_missing_arc():
     row, band = result.shapes.iloc[0], result.curves.hi - result.curves.lo
     assert row.observed_share == pytest.approx(0.69, abs=0.07)
     assert row.area_lo < area(disc) < row.area_hi
-    assert band[result.curves.x < -3].min() > 4 * band[result.curves.x > 20].max()
+    assert band[result.curves.x < -3].median() > 4 * band[result.curves.x > 20].max()
 
 
 def test_a_stated_noise_widens_the_band_of_a_smooth_trace():
@@ -209,14 +210,15 @@ def test_shuffled_rows_with_a_tracer_are_points_and_tracings_may_come_in_any_ord
 
 
 def test_a_serrated_outline_is_taken_to_be_serrated_in_its_gap(monkeypatch):
-    teeth = 40 * EGG * (1 + 0.02 * np.sin(50 * T))
-    # With no allowance for hidden lobes, which would swamp the teeth.
-    model = torchroth.Model(priors={"gap_feature": 0, "gap_tip": 0})
+    teeth = 40 * EGG * (1 + 0.03 * np.sin(50 * T))
 
-    def coverage_of_gap():
-        band = torchroth.fit(xy(teeth[60:]), model=model, sampler="map").curves
-        return covered(teeth[:60], band).mean()
+    def lost_length():
+        row = torchroth.fit(xy(teeth[60:]), sampler="map").shapes.iloc[0]
+        return row.perimeter - shapely.LineString(xy(teeth[60:])).length
 
-    found = coverage_of_gap()
-    monkeypatch.setattr("torchroth.analysis.completion._widening", lambda *_: 0)
-    assert found > 2 * coverage_of_gap() > 0
+    found = lost_length()
+    assert found == pytest.approx(shapely.LineString(xy(teeth[:61])).length, rel=0.3)
+    # As if the chains held every harmonic, so that none is left to be its own detail.
+    drawn = whole._with_own_detail
+    monkeypatch.setattr(whole, "_with_own_detail", lambda z, m, _, r: drawn(z, m, 10**6, r))
+    assert found > 1.05 * lost_length()

@@ -23,10 +23,10 @@ from torchroth.inference.run import FIRST_DRAWS
 from torchroth.inference.runtime.checkpoint import Checkpoint
 from torchroth.inference.runtime.checkpoint_files import CheckpointFiles
 from torchroth.inference.runtime.processes import ProcessGroup, join, own_device
-from torchroth.inference.setup.planning import Extents, make_plan
+from torchroth.inference.setup.planning import plan_for
 from torchroth.inference.setup.process import with_process_read
 from torchroth.legacy.checkpoint import as_read, as_read_for_format_2, stored_run, upgraded
-from torchroth.legacy.frame import plan_of_format_2
+from torchroth.legacy.frame import plan_of_format_2, stored_marks
 from torchroth.legacy.summary import summarise as summarise_format_1
 from torchroth.readers.read import read
 from torchroth.result import Result
@@ -103,12 +103,10 @@ def fit(
             return result
         if digest := everyone.lead(lambda: _digest_of_format_2(files)):
             batch = as_read_for_format_2(batch, digest) or batch
-            plan = plan_of_format_2(batch, model, device, everyone)
+            marks = everyone.lead(lambda: stored_marks(files))
+            plan = plan_of_format_2(batch, model, device, everyone, marks)
         else:
-            # The paper's sweep samples t itself, but says nothing of gaps.
-            extents: Extents = "gaps" if sampler.kind == "paper" else "all"
-            plan = make_plan(batch, model, device, starts, everyone, extents=extents)
-            plan = plan.for_sampler(sampler)
+            plan = plan_for(sampler, batch, model, device, starts, everyone)
         notices = batch.notices + plan.notices + (STARTED_EARLIER,) * bool(starts)
         release_freed_memory()
         sampled, resuming = None, resuming and not starts

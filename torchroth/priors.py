@@ -17,6 +17,11 @@ MAY_BE_ZERO = (
     *("evenness", "scale_decay", "log_scale_drift", "least_tangential", "sag_share", "gap_slide"),
     *("gap_feature", "member_gap_feature", "gap_tip", "member_gap_tip", "gap_lean"),
 )
+# Accepted for the sake of stored programs and runs. Only a format 2 checkpoint's run uses them.
+RETIRED = (
+    *("gap_feature", "member_gap_feature", "gap_tip", "member_gap_tip"),
+    *("gap_lean", "gap_freedom"),
+)
 SMALLEST, LARGEST, WIDEST = 1e-6, 1e6, 5.0
 
 
@@ -59,7 +64,7 @@ class Priors:
     sag_share: float = 0.5
     error_reach: float = 0.15
 
-    # Gaps
+    # Gaps. All but the last are `RETIRED`
     gap_feature: float = 0.14
     member_gap_feature: float = 0.012
     gap_tip: float = 0.3
@@ -82,6 +87,11 @@ class Priors:
                     f"priors.{name} must be at most {most}, not {getattr(self, name)}"
                 )
         object.__setattr__(self, "process", _plain_process(self.process))
+
+    @property
+    def idle(self) -> list[str]:
+        """The retired keys that were set."""
+        return [key for key in RETIRED if getattr(self, key) != getattr(Priors, key)]
 
     @classmethod
     def of(cls, given: "Priors | Mapping[str, Any] | None") -> "Priors":

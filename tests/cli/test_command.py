@@ -63,7 +63,7 @@ def test_another_runs_folder_is_refused_before_fitting(capsys, monkeypatch):
     for _ in range(2):
         main([INPUT, "output=run", *QUICK])
     with monkeypatch.context() as patch:
-        patch.setattr("torchroth.fitting.make_plan", lambda *_: pytest.fail("it began to fit"))
+        patch.setattr("torchroth.fitting.plan_for", lambda *_: pytest.fail("it began to fit"))
         assert "different run" in refusal(capsys, INPUT, "output=run", "seed=1", *QUICK)
         assert "not an export format" in refusal(capsys, INPUT, "export=[svg]")
     main([INPUT, "output=run", "seed=1", "overwrite=true", *QUICK])

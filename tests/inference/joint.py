@@ -88,6 +88,8 @@ CASES = {
     "kept scale": Case((("clouds", 2),), 1, keep_scale=True),
     "rival traces": Case((("traces", 4),), 1, rivals=True),
     "rival groups": Case((("traces", 3), ("oriented", 2)), 2, rivals=True),
+    "lone rivals": Case((("oriented", 2),), rivals=True),
+    "symmetric rivals": Case((("clouds", 2),), symmetry={"mirror": True, "radial": 1}, rivals=True),
     "grid": Case((("clouds", 2),), grid=24),
     "oriented grid": Case((("oriented", 2),), symmetry={"mirror": True, "radial": 1}, grid=24),
     "grid groups": Case((("oriented", 3),), 2, grid=24),
@@ -162,6 +164,8 @@ def _tied_problem(case, device):
         )
     if not case.groups:
         blocks = [made_symmetric(block, case.symmetry) for block in blocks]
+        if case.rivals:
+            blocks = [_with_rivals(block, uniform) for block in blocks]
         return with_blocks(Problem((), count, LonePrior()), blocks)
     if case.process:
         bean = torch.tensor([[0, 0], [1, 0], [0, 0.3], [0.15, 0], [0, 0.05]]).double()
@@ -199,7 +203,12 @@ def _with_rivals(block, uniform):
 
     log_prior = uniform(len(block), 3)
     log_prior[0, 2] = -torch.inf
-    parts = log_prior, log_prior.softmax(-1), 0j * uniform(len(block), 3, 5)
+    # Proposals are unlike the prior, so that a move must correct for both.
+    parts = (
+        log_prior,
+        (-3 * log_prior).nan_to_num(posinf=-torch.inf).softmax(-1),
+        0j * uniform(len(block), 3, 5),
+    )
     return replace(block, rivals=Rivals((block, other(), other()), *(x.to(device) for x in parts)))
 
 

@@ -182,6 +182,8 @@ MOVES = {
     "lone clouds": Move(update_lone, "curve hyper", ("clouds", "oriented", "symmetric")),
     "member traces": Move(update_population_members, "curve hyper", (JOINT[0], "replicates")),
     "member clouds": Move(update_population_members, "curve hyper", JOINT[1:]),
+    "lone placements": Move(update_lone, "placement curve", ("lone rivals", "symmetric rivals")),
+    "members' placements": Move(update_population_members, "placement curve", RIVALS[1:]),
     "covariance": Move(collapsed(lambda *given: given[:3]), "precision effects", GROUPED, False),
     "spreads": Move(update_spreads, "spread", GROUPED, False),
     "effect": Move(interweave_effect, "effects curve", GROUPED, False),

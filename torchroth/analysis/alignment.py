@@ -11,15 +11,15 @@ from torchroth._util.linalg import turn
 from torchroth.analysis.bands import OUTLINE_POINTS, points_at
 from torchroth.geometry import harmonic_orders
 from torchroth.geometry.procrustes import centred
-from torchroth.inference.init.members import Member
 from torchroth.inference.setup.plan import Plan
 from torchroth.model.pose import reflect
+from torchroth.posterior.shapes import Fitted
 from torchroth.registration.placements import wrapped
 
 ROUND = 0.1  # in radii: on a reference that is closer to a circle, a slide is hardly defined
 
 
-def with_frequencies(members: list[Member], chosen: Tensor) -> list[Member]:
+def with_frequencies(members: list[Fitted], chosen: Tensor) -> list[Fitted]:
     """With each placement's share of `(draws, shapes)` as its probability.
 
     The first, which is the one reported, stays that which registration chose. Draws lean to a
@@ -35,13 +35,13 @@ def with_frequencies(members: list[Member], chosen: Tensor) -> list[Member]:
 
 
 def pose_draws(
-    curves: Tensor, chosen: Tensor, members: list[Member], plan: Plan
+    curves: Tensor, chosen: Tensor, members: list[Fitted], plan: Plan
 ) -> dict[str, Tensor]:
     """Each draw's placement, refined by its Procrustes fit to the reference. Angles are in
     degrees, and within half a turn of those of the first placement."""
     assert plan.frame is not None
     slots = range(max(len(member.placements) for member in members))
-    each = [[member.candidate(slot) for slot in slots] for member in members]
+    each = [[m.placements[slot % len(m.placements)] for slot in slots] for m in members]
     poses = torch.tensor([[one.pose for one in row] for row in each], dtype=torch.float64)
     first = wrapped(poses[:, :1, 1:])
     poses[..., 1:] = first + wrapped(poses[..., 1:] - first)
@@ -52,7 +52,7 @@ def pose_draws(
     if plan.model.rotation != "keep":
         reference = plan.frame.reference[1:].to(torch.complex64)
         rotation = rotation + (outlines @ reference.conj()).angle() * (1 - 2 * mirrored)
-    sizes = torch.tensor([member.cloud.size for member in members], dtype=torch.float64)
+    sizes = torch.tensor([member.size for member in members], dtype=torch.float64)
     scale = log_scale.exp() * sizes / plan.frame.unit
     if plan.model.scale != "keep":
         radii = torch.view_as_real(outlines).square().sum((-2, -1)).sqrt().double()
@@ -76,7 +76,7 @@ def _slides(outlines: Tensor, chosen: Tensor, reference: Tensor) -> Tensor:
 
 
 def aligned_outlines(
-    means: Tensor, rotations: Tensor, chosen: Tensor, members: list[Member]
+    means: Tensor, rotations: Tensor, chosen: Tensor, members: list[Fitted]
 ) -> dict[str, np.ndarray]:
     """From each shape's whole mean curve and its draws of rotation: its outline at evenly spaced t
     of the population's, in multiples of that one's unit, its own t at those points, and the angles
@@ -101,7 +101,7 @@ def aligned_outlines(
     }
 
 
-def _probability(member: Member) -> float:
+def _probability(member: Fitted) -> float:
     """A fragment's doubt is in which way up it lies. Its bands carry that in how much is lost."""
     if not member.has_extents:
         return member.placement.probability

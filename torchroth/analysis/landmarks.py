@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchroth.analysis.bands import LEVEL, points_at, trace
 from torchroth.data.batch import Cloud, PointBatch
-from torchroth.inference.init.members import Member
 from torchroth.inference.setup.landmarks import Landmarks
+from torchroth.posterior.shapes import Fitted
 from torchroth.registration.placements import wrapped
 
 PARTS = ("x", "y", "lo", "hi")
@@ -21,7 +21,7 @@ QUANTILES = (np.arange(400) + 0.5) / 400
 
 
 def found_landmarks(
-    means: Tensor, members: list[Member], clouds: list[Cloud], landmarks: Landmarks
+    means: Tensor, members: list[Fitted], clouds: list[Cloud], landmarks: Landmarks
 ) -> np.ndarray:
     """`(shapes, landmarks, PARTS)` from each shape's whole mean curve, in the input's units."""
     own_t = np.array([member.placement.own_t(landmarks.places) for member in members])
@@ -31,8 +31,8 @@ def found_landmarks(
     found = []
     for member, cloud, point, speed in zip(members, clouds, points, speeds):
         width, height = cloud.pixel_size
-        point = member.cloud.centre + member.cloud.size * point
-        ends = _interval(member, landmarks, errors) * speed * member.cloud.size / width
+        point = member.centre + member.size * point
+        ends = _interval(member, landmarks, errors) * speed * member.size / width
         found.append(np.column_stack([point.real / width, point.imag / height, ends]))
     return np.array(found)
 
@@ -77,11 +77,11 @@ def landmark_table(posterior: xr.Dataset, batch: PointBatch) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def _interval(member: Member, landmarks: Landmarks, errors: np.ndarray) -> np.ndarray:
+def _interval(member: Fitted, landmarks: Landmarks, errors: np.ndarray) -> np.ndarray:
     """`(landmarks, 2)` in t: of the error of finding each, mixed over the shape's placements. What
     probability those leave over could be anywhere."""
     places = landmarks.places
-    trust = 1.0 if member.cloud.landmarks else 1 - landmarks.misplaced
+    trust = 1.0 if member.has_landmarks else 1 - landmarks.misplaced
     first = member.placement.own_t(places)
     centres = [torch.from_numpy(each.own_t(places) - first) for each in member.placements]
     values = [wrapped(centre).numpy()[:, None] + errors for centre in centres]

@@ -13,8 +13,7 @@ from torchroth.analysis.bands import OUTLINE_POINTS, interval, student_interval,
 from torchroth.analysis.regions import region_band
 from torchroth.data.batch import Cloud
 from torchroth.geometry.polygons import outward
-from torchroth.inference.init.members import Member
-from torchroth.inference.init.traces import Trace
+from torchroth.posterior.shapes import Fitted, in_gaps
 
 POINTS_A_WAVE = 6  # of the finest harmonic
 BAND_DRAWS = 800
@@ -35,7 +34,7 @@ def outline_points(harmonics: int) -> int:
 
 
 def outlines_and_bands(
-    curves: Tensor, chosen: Tensor, members: list[Member], aspects: Tensor, few_draws: bool
+    curves: Tensor, chosen: Tensor, members: list[Fitted], aspects: Tensor, few_draws: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """From `(draws, shapes, 2K + 1)` of one kind: `(shapes, points)` complex points, and the band
     along their normals, after y is stretched by `aspects`.
@@ -51,8 +50,8 @@ def outlines_and_bands(
     outlines = trace(mean.to(torch.complex128), count)
     rings = shapely.linearrings(torch.view_as_real(outlines).nan_to_num().numpy())
     for i in np.flatnonzero(~shapely.is_simple(rings)):
-        if (traced := members[i].trace) is not None:
-            outlines[i] = torch.from_numpy(_uncrossed(outlines[i].numpy(), traced))
+        if (path := members[i].path) is not None:
+            outlines[i] = torch.from_numpy(_uncrossed(outlines[i].numpy(), path))
     outlines = torch.complex(outlines.real, outlines.imag * aspects)
     normals, closed = outward(outlines).to(torch.complex64), members[0].is_closed_trace
     step = -(-len(curves) // (GAUSSIAN_DRAWS if closed else BAND_DRAWS))
@@ -68,7 +67,7 @@ def outlines_and_bands(
 
 
 def _from_regions(
-    curves: Tensor, chosen: Tensor, member: Member, aspect: float
+    curves: Tensor, chosen: Tensor, member: Fitted, aspect: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The outline is the mean of the draws that are the likeliest way up. The band is of all."""
     alike = torch.tensor([one.is_like(member.placement) for one in member.placements])[chosen]
@@ -77,18 +76,18 @@ def _from_regions(
     outline = trace(mean.to(torch.complex128), count)
     if not curves.isfinite().all():
         return outline, outline.real * torch.nan, outline.real * torch.nan
-    if member.trace is not None:
-        outline = torch.from_numpy(_uncrossed(outline.numpy(), member.trace))
+    if member.path is not None:
+        outline = torch.from_numpy(_uncrossed(outline.numpy(), member.path))
     polygons = trace(curves[:: -(-len(curves) // REGION_DRAWS)], count)
     polygons = torch.complex(polygons.real, polygons.imag * aspect)
     outline = torch.complex(outline.real, outline.imag * aspect)
     nodes = torch.arange(count)
-    if member.trace is None:
+    if member.path is None:
         return outline, *region_band(polygons[:, _thinned(nodes)], outline, nodes)
 
     # Where a trace was seen its draws do correspond, and hold too much detail for rays.
     band = torch.stack(interval(((polygons - outline) * outward(outline).conj()).real))
-    hidden = torch.from_numpy(member.in_gap(nodes.numpy() * (2 * np.pi / count)))
+    hidden = torch.from_numpy(in_gaps(nodes.numpy() * (2 * np.pi / count), member.gaps))
     rays = _thinned(nodes[hidden])
     ends = nodes[~hidden & (hidden.roll(1) | hidden.roll(-1))]
     corners = torch.cat([rays, ends, _thinned(nodes[~hidden])]).unique()
@@ -102,10 +101,10 @@ def _thinned(nodes: Tensor) -> Tensor:
     return nodes[:: max(1, len(nodes) // REGION_NODES)]
 
 
-def outside_picture(outline: np.ndarray, cloud: Cloud, member: Member) -> np.ndarray:
+def outside_picture(outline: np.ndarray, cloud: Cloud, member: Fitted) -> np.ndarray:
     """An arc that a border or a break hides cannot run through what is shown of the object."""
     t, rows = np.arange(len(outline)) * (2 * np.pi / len(outline)), np.array(cloud.breaks)
-    inside = member.in_gap(t) & shapely.contains_xy(shapely.Polygon(cloud.points), outline)
+    inside = in_gaps(t, member.gaps) & shapely.contains_xy(shapely.Polygon(cloud.points), outline)
     ends = np.stack([cloud.points[rows], cloud.points[(rows + 1) % len(cloud.points)]], 1)
     ways = shapely.shortest_line(shapely.points(outline[inside]), shapely.multilinestrings(ends))
     moved = outline.copy()
@@ -113,10 +112,10 @@ def outside_picture(outline: np.ndarray, cloud: Cloud, member: Member) -> np.nda
     return moved
 
 
-def _uncrossed(outline: np.ndarray, traced: Trace) -> np.ndarray:
+def _uncrossed(outline: np.ndarray, traced: np.ndarray) -> np.ndarray:
     """Smoothing can close a narrow neck. There, the outline is eased back towards the trace."""
-    count, steps = len(outline), len(traced.path)
-    path = np.interp(np.arange(count) * steps / count, np.arange(steps), traced.path, period=steps)
+    count, steps = len(outline), len(traced)
+    path = np.interp(np.arange(count) * steps / count, np.arange(steps), traced, period=steps)
     for _ in range(UNCROSSING_ROUNDS):
         xy = np.column_stack([outline.real, outline.imag])
         if not np.isfinite(xy).all() or shapely.LinearRing(xy).is_simple:

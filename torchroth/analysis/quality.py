@@ -6,7 +6,7 @@ import shapely
 from torch import Tensor
 
 from torchroth.analysis.bands import interval
-from torchroth.inference.init.members import Member
+from torchroth.posterior.shapes import Fitted
 
 RHAT_LIMIT = 1.05
 ESS_LIMIT = 100
@@ -21,27 +21,27 @@ WIDEST_AREAS = 2.0  # the ratio of the ends of an interval
 MOSTLY_CUT = "mostly cut off by the border: the measures are of the part in the picture"
 
 
-def status(outline: np.ndarray, member: Member, noise: float) -> str:
+def status(outline: np.ndarray, member: Fitted, noise: float) -> str:
     """ "ok", or the reasons. `outline` is complex, and like `noise` in the standardised frame."""
     if not np.isfinite(outline).all():
         return "the fit failed"
     ring, reasons = shapely.linearrings(outline.real, outline.imag), []
     if not ring.is_simple:
         signed, enclosed = (region.area for region in _regions(ring))
-        if member.trace is None or abs(enclosed - signed) > CROSSED_SHARE * enclosed:
+        if member.path is None or abs(enclosed - signed) > CROSSED_SHARE * enclosed:
             reasons.append("self-intersecting")
     # Points of a trace are all meant, so what the curve misses is detail, not clutter.
-    if member.pilot.traced and not member.cloud.normals.any():
-        rows = np.flatnonzero(member.pilot.inlier)
-        rows, limit = rows[:: -(-len(rows) // 300)], max(MISSED_BY, 3.5 * noise)
-        z, place = member.cloud.points[rows], member.pilot.t[rows] * len(outline) / (2 * np.pi)
+    if member.vertices is not None:
+        z, t = member.vertices
+        limit = max(MISSED_BY, 3.5 * noise)
+        place = t * len(outline) / (2 * np.pi)
         far = z[np.abs(z - outline[place.round().astype(int) % len(outline)]) > limit]
         distance = shapely.distance(shapely.points(far.real, far.imag), ring)
         if (missed := (distance > limit).sum() / len(z)) > MISSED_SHARE:
             reasons.append(f"too spiky to follow: the curve misses {missed:.0%} of the points")
     if noise > NOISE_LIMIT:
         reasons.append(f"no clear outline: the points scatter by {noise:.0%} of the radius")
-    if (outliers := outlier_share(member)) > CLUTTER_LIMIT:
+    if (outliers := member.outlier_share) > CLUTTER_LIMIT:
         reasons.append(f"no clear outline: {outliers:.0%} of the points are outliers")
     return "; ".join(reasons) or "ok"
 
@@ -61,10 +61,6 @@ def doubtful_placements(shapes: pd.DataFrame) -> pd.DataFrame:
     table = shapes.reindex(columns=["shape", "alignment_probability"])
     doubtful = table[table["alignment_probability"] < SURE_PLACEMENT]
     return doubtful.sort_values("alignment_probability", kind="stable")
-
-
-def outlier_share(member: Member) -> float:
-    return 0.0 if member.trace else float(1 - member.pilot.inlier.mean())
 
 
 def _regions(ring: shapely.LinearRing) -> tuple[shapely.Geometry, shapely.Geometry]:

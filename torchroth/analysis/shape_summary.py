@@ -1,7 +1,6 @@
 """What is reported of each shape, from its draws. Shapes of one kind are taken in batches."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ from torchroth._util.threads import in_parallel
 from torchroth.analysis import quality
 from torchroth.analysis.alignment import aligned_outlines, pose_draws, with_frequencies
 from torchroth.analysis.bands import trace
-from torchroth.analysis.completion import whole_curves, whole_harmonics
 from torchroth.analysis.landmarks import found_landmarks
 from torchroth.analysis.measures import MEASURES, measure, solidity
 from torchroth.analysis.outline import outline_points, outlines_and_bands, outside_picture
@@ -22,16 +20,14 @@ from torchroth.data.rings import signed_area
 from torchroth.geometry.probes import probe_normals, probe_waves
 from torchroth.inference.diagnostics import diagnose
 from torchroth.inference.driver import Sampled
-from torchroth.inference.init.members import Member
-from torchroth.inference.init.polygons import is_mostly_cut
 from torchroth.inference.randomness import Random
 from torchroth.inference.setup.plan import Plan
+from torchroth.inference.whole import like_shapes, shape_draws, whole_harmonics
 from torchroth.model.levels import resized
 from torchroth.model.symmetry import asymmetry
+from torchroth.posterior.shapes import Fitted, ShapeDraws, in_gaps
 
 HULL_DRAWS = 24
-BATCH_VALUES = 500_000  # draws times shapes times harmonics
-BATCH_SHAPES = 128
 FEW_DRAWS = 200  # whose quantiles are too rough, so that intervals come from their spread
 
 
@@ -64,9 +60,8 @@ def summarise_shapes(
         for place in np.ndindex(array.shape[:2]):
             array[place] = array[place][order]
     indices, hyper, size = indices[order], draws.pop("hyper"), draws["curve"].shape[:3]
-    members, few = [plan.members[i] for i in indices], has_few_draws(hyper, sampled.stride)
-    harmonics = [whole_harmonics(member, plan) for member in members]
-    rows = np.array([outline_points(each) for each in harmonics])
+    few = has_few_draws(hyper, sampled.stride)
+    rows = np.array([outline_points(whole_harmonics(plan.members[i], plan)) for i in indices])
     starts, outlines = rows.cumsum() - rows, np.empty((rows.sum(), 4))
     diagnostics = np.full((2, len(rows)), np.nan)
     if sampled.diagnostics is not None and not approximate:
@@ -80,7 +75,8 @@ def summarise_shapes(
         given = (draws["curve"], hyper, placements)
         curves, own, chosen = (torch.from_numpy(x[:, :, some]).flatten(0, 1) for x in given)
         random = Random(int(np.random.SeedSequence([seed, indices[some[0]]]).generate_state(1)[0]))
-        found, table, each = _batch(curves, own, chosen, indices[some], plan, few, random)
+        drawn = shape_draws(curves, own, chosen.long(), indices[some], plan, random)
+        found, table, each = _batch(drawn, [plan.clouds[i] for i in indices[some]], plan, few)
         arrays = {name: value.unflatten(0, size[:2]).numpy() for name, value in found.items()}
         for name, array in arrays.items():
             if name not in draws:
@@ -96,7 +92,7 @@ def summarise_shapes(
             rhat, ess = diagnose(np.concatenate([sizes, arrays["offset"]], -1))
             diagnostics[:, some] = rhat.max(-1), ess.min(-1)
 
-    in_parallel(take, _batches(members, harmonics, size[0] * size[1]))
+    in_parallel(take, like_shapes(plan, indices, size[0] * size[1]))
     return ShapeSummaries(dict(sorted(draws.items())), values, outlines)
 
 
@@ -117,61 +113,44 @@ def joined(shares: list[ShapeSummaries]) -> ShapeSummaries:
     return ShapeSummaries(draws, values, np.concatenate([outlines[i] for i in order]))
 
 
-def _batches(members: list[Member], harmonics: list[int], draws: int) -> Iterator[np.ndarray]:
-    kinds: dict[tuple, list[int]] = {}
-    for i, (member, count) in enumerate(zip(members, harmonics)):
-        kinds.setdefault((count, member.kind), []).append(i)
-    for (count, _), places in sorted(kinds.items(), reverse=True):
-        size = min(BATCH_SHAPES, max(1, BATCH_VALUES // (draws * (2 * count + 1))))
-        yield from np.array_split(places, -(-len(places) // size))
-
-
 def _batch(
-    held: Tensor,
-    hyper: Tensor,
-    chosen: Tensor,
-    indices: np.ndarray,
-    plan: Plan,
-    few: bool,
-    random: Random,
+    drawn: ShapeDraws, clouds: list[Cloud], plan: Plan, few: bool
 ) -> tuple[dict[str, Tensor], np.ndarray, dict[str, np.ndarray]]:
-    """From `(draws, shapes, ...)`: the draws that users see, outlines, and each shape's values."""
-    clouds, members = [plan.clouds[i] for i in indices], [plan.members[i] for i in indices]
-    chosen = chosen.long()
-    members = with_frequencies(members, chosen)
-    curves, errors = whole_curves(held, hyper, chosen, members, plan, random)
-    sizes, centres = (
-        torch.tensor(np.array([getattr(m.cloud, name) for m in members]))
-        for name in ("size", "centre")
-    )
+    """The draws that users see, the outlines, and each shape's values."""
+    curves = drawn.curves
+    held = drawn.held
+    chosen = drawn.chosen
+    noise = drawn.noise
+    members = with_frequencies(drawn.shapes, chosen)
+    sizes = torch.tensor(np.array([member.size for member in members]))
+    centres = torch.tensor(np.array([member.centre for member in members]))
     found = measure(curves, members[0].is_closed_trace)
     draws = {name: value.double() * sizes ** MEASURES[name] for name, value in found.items()}
     draws["centroid_x"] += centres.real
     draws["centroid_y"] += centres.imag
-    mean, noise = (
-        curves.mean(0),
-        errors.norm(dim=-1) if members[0].is_closed_trace else errors[..., 0],
-    )
+    mean = curves.mean(0)
     waves = probe_waves(curves.shape[-1] // 2).to(curves.dtype)
     draws |= {
         "curve": resized(curves, held.shape[-1] // 2),
         "offset": ((curves - mean) @ waves * probe_normals(mean).conj()).real,
-        "outlier_share": torch.tensor([quality.outlier_share(m) for m in members]).expand_as(noise),
+        "outlier_share": torch.tensor([m.outlier_share for m in members]).expand_as(noise),
         "observed_share": torch.ones(noise.shape),
     }
     for i, (cloud, member) in enumerate(zip(clouds, members)):
         if member.gaps:
             draws["observed_share"][:, i] = _observed_share(curves[:, i], member)
-            if member.trace:
-                noise[:, i] = member.pilot.noise
             if _shows_region(cloud):  # an object holds at least what is shown of it
                 seen = abs(signed_area(cloud.points)) * math.prod(cloud.pixel_size)
                 draws["area"][:, i].clamp_min_(seen)
     draws["noise"] = noise * sizes
-    if members[0].cloud.normals.any():
-        speeds = torch.tensor([member.pilot.speed for member in members])
-        draws["angle_concentration"] = (0.25 * (speeds / errors[..., 1]) ** 2).float()
-    values: dict[str, np.ndarray] = {}
+    if drawn.concentration is not None:
+        draws["angle_concentration"] = drawn.concentration
+    values = {
+        "size": sizes.numpy(),
+        "centre": centres.numpy(),
+        "points": np.array([member.points for member in members]),
+        "read_as": np.array(["points" if m.path is None else "trace" for m in members], object),
+    }
     if plan.frame is not None:
         draws |= pose_draws(held, chosen, members, plan)
         values |= aligned_outlines(mean, draws["rotation"], chosen, members)
@@ -193,7 +172,7 @@ def _batch(
             _mend_gaps(table[i], cloud, member, plan)
             guess = quality.guessed(draws["observed_share"][:, i], draws["area"][:, i])
             statuses[i] = guess if statuses[i] == "ok" else statuses[i]
-        elif cloud.breaks and plan.model.gaps and is_mostly_cut(cloud):
+        elif member.mostly_cut and plan.model.gaps:
             statuses[i] = quality.MOSTLY_CUT
     some = curves[torch.linspace(0, len(curves) - 1, HULL_DRAWS).long()].nan_to_num()
     hulls = solidity(trace(some, max(96, 2 * curves.shape[-1])))
@@ -206,7 +185,7 @@ def _shows_region(cloud: Cloud) -> bool:
     return bool(cloud.breaks) and len(cloud.tracers) < 2
 
 
-def _mend_gaps(table: Tensor, cloud: Cloud, member: Member, plan: Plan) -> None:
+def _mend_gaps(table: Tensor, cloud: Cloud, member: Fitted, plan: Plan) -> None:
     """In place, on rows of `x, y, lo, hi`."""
     if _shows_region(cloud):
         table[:, :2] = torch.from_numpy(outside_picture(table[:, :2].numpy(), cloud, member))
@@ -215,7 +194,7 @@ def _mend_gaps(table: Tensor, cloud: Cloud, member: Member, plan: Plan) -> None:
         table[:, 2], table[:, 3] = uncrossed_band(torch.complex(x, y), low, high)
 
 
-def _observed_share(curves: Tensor, member: Member) -> Tensor:
+def _observed_share(curves: Tensor, member: Fitted) -> Tensor:
     speed = trace(curves, 128, derivative=1).abs()
-    seen = torch.from_numpy(~member.in_gap(np.arange(128) * (2 * math.pi / 128)))
+    seen = torch.from_numpy(~in_gaps(np.arange(128) * (2 * math.pi / 128), member.gaps))
     return (speed * seen).sum(-1) / speed.sum(-1)

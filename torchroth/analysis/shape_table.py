@@ -41,7 +41,7 @@ def shape_table(
             ends = (values.mean(0), *(_from_few(values, name) if few_draws else interval(values)))
             if gapped.any():  # what a gap may hide has heavy tails, which would drag a mean
                 ends[0][gapped] = interval(values[:, gapped], 0.0)[0]
-            if approximate and name in ("noise", "observed_share"):  # held fixed, so no interval
+            if approximate and name == "noise":  # held fixed, so no interval
                 ends = (ends[0], ends[1] * torch.nan, ends[2] * torch.nan)
             columns |= {name + end: v.numpy() for end, v in zip(ENDS, ends)}
     for name in ("outlier_share", "mirrored")[: 1 + (mirror and "mirrored" in posterior)]:

@@ -17,7 +17,6 @@ from torchroth.data.batch import Cloud, PointBatch
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.draws import Draws, agreed
 from torchroth.inference.driver import Sampled
-from torchroth.inference.init.standardise import Standard
 from torchroth.inference.runtime.processes import ProcessGroup
 from torchroth.inference.setup.frame import Frame
 from torchroth.inference.setup.plan import Plan
@@ -60,7 +59,7 @@ def summarise(
     draws, values = dict(found.draws), found.values
     steps = draws.pop("acceptance"), draws.pop("failed")
     draws["curve"] = torch.view_as_real(torch.from_numpy(draws["curve"])).numpy()
-    posterior = shape_posterior(draws, plan.clouds, [member.cloud for member in plan.members])
+    posterior = shape_posterior(draws, plan.clouds, values["centre"], values["size"])
     posterior = _with_tracers(posterior, plan)
     posterior["solidity"] = ("hull_draw", "shape"), values["solidity"].T
     posterior.attrs |= {
@@ -68,6 +67,11 @@ def summarise(
         "stride": stride,
         "fitted_with": version("torchroth"),
     }
+    counts = {
+        "extents": sum(member.has_extents for member in plan.members),
+        "sampled_t": int(np.count_nonzero(plan.grids)),
+    }
+    posterior.attrs |= {name: count for name, count in counts.items() if count}
     if plan.frame is not None:
         posterior = _with_alignment(posterior, values, plan.frame)
     if plan.process is not None:
@@ -85,8 +89,7 @@ def summarise(
 
 def _columns(found: ShapeSummaries, posterior: xr.Dataset, plan: Plan) -> dict[str, Any]:
     columns: dict[str, Any] = {name: found.values[name] for name in ("rhat", "ess")}
-    columns["points"] = [len(member.cloud.points) for member in plan.members]
-    columns["read_as"] = ["trace" if member.trace else "points" for member in plan.members]
+    columns |= {name: found.values[name].tolist() for name in ("points", "read_as")}
     if plan.model.symmetry and plan.model.symmetry["mirror"]:
         means = torch.from_numpy(found.draws["curve"].mean((0, 1)))
         columns["axis_angle"] = (best_axis(means, plan.model.symmetry)[0].rad2deg() % 180).numpy()
@@ -102,10 +105,9 @@ def _columns(found: ShapeSummaries, posterior: xr.Dataset, plan: Plan) -> dict[s
 
 
 def shape_posterior(
-    values: dict[str, np.ndarray], clouds: list[Cloud], standards: list[Standard]
+    values: dict[str, np.ndarray], clouds: list[Cloud], centres: np.ndarray, sizes: np.ndarray
 ) -> xr.Dataset:
     trailing = {"curve": ("harmonic", "xy"), "offset": ("probe",)}
-    centres = np.array([standard.centre for standard in standards])
     chains, draws, _, width, _ = values["curve"].shape
     coords: dict[str, Any] = {
         "chain": np.arange(chains),
@@ -113,7 +115,7 @@ def shape_posterior(
         "shape": np.array([cloud.name for cloud in clouds], object),
         "harmonic": harmonic_orders(width // 2).numpy(),
         "xy": np.array(["x", "y"], object),
-        "size": ("shape", [standard.size for standard in standards]),
+        "size": ("shape", sizes),
         "origin_x": ("shape", centres.real),
         "origin_y": ("shape", centres.imag),
     }

@@ -14,7 +14,7 @@ from torchroth.errors import TorchrothError
 from torchroth.inference.pyro_sites import hierarchy, to_sites
 from torchroth.inference.run import begin
 from torchroth.inference.setup.own_frame import own_curves
-from torchroth.inference.setup.planning import make_plan
+from torchroth.inference.setup.planning import plan_for
 from torchroth.inference.state import Shapes
 from torchroth.readers.read import read
 from torchroth.settings import Model, Sampler, check_seed
@@ -48,7 +48,7 @@ class GibbsKernel(MCMCKernel):
         check_seed(seed)
         device = resolve_device(device)
         settings = model if isinstance(model, Model) else Model(model)
-        plan = make_plan(read(source, device=device), settings, device).for_sampler(sampler)
+        plan = plan_for(sampler, read(source, device=device), settings, device)
         self._plan = plan
         self._device, self._seed, self._chains = device, int(seed), 0
         self._sampler = replace(sampler, chains=1, draws=4)

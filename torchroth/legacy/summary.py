@@ -45,7 +45,9 @@ def summarise(
     }
     if any(standard.normals.any() for standard in stored.standards):
         values["angle_concentration"] = draws["shape.concentration"].numpy()
-    posterior = shape_posterior(values, stored.clouds, stored.standards)
+    centres = np.array([standard.centre for standard in stored.standards])
+    sizes = np.array([standard.size for standard in stored.standards])
+    posterior = shape_posterior(values, stored.clouds, centres, sizes)
     if "central" in draws:
         posterior = _with_population(posterior, stored, model)
     table = pd.DataFrame(np.concatenate(outlines), columns=["x", "y", "lo", "hi"])

@@ -8,7 +8,6 @@ import numpy as np
 from torchroth.data.batch import Cloud
 from torchroth.inference.init.clouds import FEW_POINTS, empty_arcs, pilot_fits, richest_degrees
 from torchroth.inference.init.pilot_fit import Guess, PilotFit, refine
-from torchroth.inference.init.placement import Placement
 from torchroth.inference.init.polygons import Polygon, traced_polygons
 from torchroth.inference.init.standardise import Standard, evenly
 from torchroth.inference.init.templates import Match, match_templates
@@ -16,6 +15,8 @@ from torchroth.inference.init.tracers import TracingError, pool_tracings
 from torchroth.inference.init.traces import NEGLIGIBLE, Trace, bridged, trace_of
 from torchroth.model.levels import levels_of
 from torchroth.model.priors import Priors, member_scales
+from torchroth.posterior.placement import Placement
+from torchroth.posterior.shapes import in_gaps
 from torchroth.registration.clouds import fit_cloud
 from torchroth.settings import Model
 
@@ -70,7 +71,7 @@ class Member:
 
     def in_gap(self, t: np.ndarray) -> np.ndarray:
         """For a shape that has gaps."""
-        return np.any([(t - start) % (2 * math.pi) < width for start, width in self.gaps], 0)
+        return in_gaps(t, self.gaps)
 
     @property
     def needs_template(self) -> bool:

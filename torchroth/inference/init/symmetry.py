@@ -13,10 +13,10 @@ from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.clouds import GRID, on_curve, pilot_fits
 from torchroth.inference.init.members import Member, follow_templates
 from torchroth.inference.init.pilot_fit import PilotFit
-from torchroth.inference.init.placement import Placement
 from torchroth.inference.init.standardise import Standard, evenly
 from torchroth.inference.init.templates import HARMONICS, Match, seen_arc
 from torchroth.model.symmetry import best_axis
+from torchroth.posterior.placement import Placement
 from torchroth.registration.stretches import COVER_RANGE
 from torchroth.settings import Model
 

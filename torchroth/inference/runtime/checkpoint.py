@@ -21,6 +21,9 @@ from torchroth.inference.runtime.processes import ProcessGroup
 from torchroth.inference.runtime.signals import HELD, HeldSignals
 from torchroth.inference.state import map_tensors, named_tensors
 
+# In radii. Another processor's rounding moves a cloud's pilot fit by a few thousandths.
+SAME_LAYOUT = 0.01
+
 log = logging.getLogger(__name__)
 
 
@@ -41,7 +44,7 @@ class Checkpoint:
         record = (run.state, run.tuning)
         names, marks = list(named_tensors(record)), _landmarks(kernel.problem)
         saved = arrays.get("landmarks", marks[:0])
-        fits = saved.shape == marks.shape and np.allclose(saved, marks, rtol=0, atol=1e-3)
+        fits = saved.shape == marks.shape and np.allclose(saved, marks, rtol=0, atol=SAME_LAYOUT)
         fits &= {n for n in arrays if "/" not in n} == set(_arrays(run, kernel))
         if not all(self.peers.exchange(fits)):
             reason = "another version of torchroth or kind of processor laid its shapes out"

@@ -12,7 +12,6 @@ from torch import Tensor
 from torchroth._util.linalg import pad_rows
 from torchroth.inference.init.clouds import on_curve
 from torchroth.inference.init.members import Member
-from torchroth.inference.init.placement import Placement
 from torchroth.inference.setup.own_frame import own_estimate
 from torchroth.inference.setup.points import (
     WILD_ANGLE,
@@ -28,6 +27,7 @@ from torchroth.model.levels import Levels, highest_harmonic
 from torchroth.model.priors import Priors
 from torchroth.model.symmetry import asymmetric_parts
 from torchroth.model.traces import Traces
+from torchroth.posterior.placement import Placement
 
 HELD_HARMONICS = 24  # of a lone trace; finer ones are drawn only for its summaries
 BLOCK_SHAPES = {"cpu": (1024, 32), "cuda": (200_000, 8192)}  # the most traces, and clouds

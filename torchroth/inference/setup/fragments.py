@@ -12,7 +12,6 @@ from torchroth._util.linalg import as_real, cholesky, half_log_det, turn, whiten
 from torchroth.geometry.polygons import arc_shares
 from torchroth.inference.init.bridges import open_arc, rebridged
 from torchroth.inference.init.members import Member
-from torchroth.inference.init.placement import MOST_EXTENTS, WARP_NODES, Placement
 from torchroth.inference.setup.assemble import make_block
 from torchroth.inference.setup.frame import Frame, aligned_pilots
 from torchroth.inference.setup.landmarks import NO_LANDMARKS, feet
@@ -21,6 +20,7 @@ from torchroth.model.clouds import Clouds
 from torchroth.model.levels import levels_of
 from torchroth.model.population import tangent_space
 from torchroth.model.predictive import spectrum_of
+from torchroth.posterior.placement import MOST_EXTENTS, WARP_NODES, Placement
 from torchroth.registration.fragments import (
     MISFIT,
     SAMPLES,

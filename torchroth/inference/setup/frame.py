@@ -12,12 +12,12 @@ from torchroth._util.text import listing
 from torchroth.inference.init.arcs import pilot_outlines
 from torchroth.inference.init.clouds import needed_degree
 from torchroth.inference.init.members import Member, fill_from_population
-from torchroth.inference.init.placement import Placement
 from torchroth.inference.init.templates import HARMONICS
 from torchroth.inference.setup.landmarks import Landmarks, given_landmarks, landmarks_on
 from torchroth.model.levels import degrees_up_to, highest_harmonic, resized, with_centre
 from torchroth.model.population import ORIENTING_DEGREE
 from torchroth.model.symmetry import asymmetric_parts, best_axis
+from torchroth.posterior.placement import Placement
 from torchroth.registration.handedness import other_handed
 from torchroth.registration.placements import Placements, Specimens
 from torchroth.registration.register import PART, register

@@ -9,18 +9,19 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchroth._util.linalg import cholesky, half_log_det, times, turn, whiten
+from torchroth._util.linalg import cholesky, colour, half_log_det, times, turn, whiten
 from torchroth._util.threads import in_parallel
 from torchroth.geometry import harmonic_orders
+from torchroth.geometry.series import on_grid
 from torchroth.inference.init.clouds import FEW_POINTS, richest_degrees
 from torchroth.inference.init.members import Member
 from torchroth.inference.init.ordering import parametrised
 from torchroth.inference.init.pilot_fit import Guess, PilotFit, refine
-from torchroth.inference.init.placement import MOST_EXTENTS, WARP_NODES, Placement
 from torchroth.inference.init.standardise import evenly
 from torchroth.inference.init.symmetry import unseen_anywhere
 from torchroth.model.levels import levels_of
 from torchroth.model.priors import level_scales
+from torchroth.posterior.placement import MOST_EXTENTS, WARP_NODES, Placement
 from torchroth.registration.orderings import rival_tours
 from torchroth.registration.quadrature import even_normals, thinned
 from torchroth.settings import Model
@@ -29,6 +30,9 @@ FEWEST_WITH_OUTLIERS = 20
 PROPOSALS = 48
 LOG_STRETCH = 0.2, 0.55  # the proposal's mean and sd, for the log of a stretch over its pilot's
 MOST_STRETCHES = 3
+# t is arc length, but the harmonics' prior would let a curve idle or loop through a stretch that
+# is too long for it. This weighs the variance of its log speed: a short gap's double costs 2 nats.
+EVENNESS = 20.0
 WIDE = 0.5  # in t: between closer points, the arc is as long as the pilot fit has it
 MOST_UNSEEN = 0.85  # of the outline, in one stretch
 AXIS_STEP = 0.015  # radians, about the sd of an axis through a hundred points
@@ -111,16 +115,20 @@ def _placed(member: Member, rivals: list[PilotFit], model: Model) -> Member:
         t = np.array([np.interp((own_t + pose[2]) % nodes[-1], nodes, row) for row in extents.t])
         # Points lie uniformly by arc length, so each ordering's density falls with its length.
         log_prior = extents.log_weight - len(points) * math.log(pilot.speed)
-        evidence = log_prior + _screening_evidence(points, t, member, model)
+        evidence, unevenness = _screened(points, t, member, model)
+        log_prior = log_prior - EVENNESS * unevenness
+        evidence = evidence + log_prior
         reordered = None if pilot is member.pilot else own_t
-        candidates += [(reordered, *each) for each in zip(extents.t, log_prior, evidence)]
+        candidates += [(reordered, *each) for each in zip(extents.t, extents.log_weight, log_prior, evidence)]
 
     evidences = np.array([each[-1] for each in candidates])
+    log_weights = np.array([each[2] for each in candidates])
     rows, inclusion = thinned(evidences, MOST_EXTENTS)
     weights = np.exp(evidences[rows] - evidences.max()) / inclusion
     placements = []
-    for place in np.argsort(-weights):
-        reordered, t, log_prior, _ = candidates[rows[place]]
+    # The first is the likeliest, as chains start from its noise and scales.
+    for place in np.argsort(-evidences[rows] + log_weights[rows]):
+        reordered, t, _, log_prior, _ = candidates[rows[place]]
         warp = (np.interp(nodes, t, nodes) - nodes)[:-1]
         log_prior = log_prior - math.log(inclusion[place])
         probability = weights[place] / weights.sum()
@@ -171,10 +179,11 @@ def _extents(stretches: list[tuple[float, float]], tied: bool) -> Extents:
     return Extents(np.pad(paces[possible].cumsum(-1), ((0, 0), (1, 0))) * nodes[-1], log_weight)
 
 
-def _screening_evidence(
+def _screened(
     points: np.ndarray, t: np.ndarray, member: Member, model: Model
-) -> np.ndarray:
-    """Roughly `Clouds.marginal` for `(proposals, points)` t. It only picks the candidates."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """For `(proposals, points)` t: roughly `Clouds.marginal`, which only picks the candidates, and
+    the variance of the expected curve's log speed."""
     rows = member.pilot.t[member.pilot.inlier].argsort()[evenly(len(points), SCREENING_POINTS)]
     levels = levels_of(SCREENING_DEGREES)
     logs = level_scales(model.priors, SCREENING_DEGREES).loc
@@ -185,5 +194,8 @@ def _screening_evidence(
     waves = turn(torch.from_numpy(t[:, rows, None]) * harmonic_orders(levels.harmonics)) / noise
     factor = cholesky((waves.mH @ waves)[:, None] + torch.diag_embed(1 / prior))
     score = times(waves.mH, torch.from_numpy(points[rows].astype(complex)) / noise)
-    fit = (whiten(factor, score[:, None]).abs() ** 2).sum(-1) / 2
-    return (fit - half_log_det(factor) - prior.log().sum(-1) / 2).logsumexp(-1).numpy()
+    white = whiten(factor, score[:, None])
+    logs = (white.abs() ** 2).sum(-1) / 2 - half_log_det(factor) - prior.log().sum(-1) / 2
+    curves = (logs.softmax(-1)[..., None] * colour(factor, white)).sum(1)
+    speeds = on_grid(curves, WARP_NODES, derivative=1).abs()
+    return logs.logsumexp(-1).numpy(), speeds.log().var(-1).numpy()

@@ -13,9 +13,9 @@ from torch import Tensor
 from torchroth._util.linalg import turn
 from torchroth.geometry import harmonic_orders
 from torchroth.inference.init.members import Member
-from torchroth.inference.init.placement import Placement
 from torchroth.model.levels import resized
 from torchroth.model.pose import place, pose_factors, reflect
+from torchroth.posterior.placement import Placement
 
 SAMPLES = 512
 MOST_HARMONICS = 128  # that a warp can move the shared ones to

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchroth._util.linalg import as_real
+from torchroth._util.text import listing
 from torchroth.data.batch import NO_GROUP, Cloud, PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.inference.init.clusters import Clusters, find_clusters
@@ -25,9 +26,10 @@ from torchroth.inference.setup.process import lay_on_process
 from torchroth.inference.setup.study import Pilots, make_study, plain_study
 from torchroth.model.process import ProcessMoments, process_about
 from torchroth.process.stored import load_process
-from torchroth.settings import Model
+from torchroth.settings import Model, Sampler
 
 ONE_GROUP = "all"
+IDLE_KEYS = "{keys}: no longer has any effect, as what a gap hides is now sampled."
 FIXED_GAPS = (
     "{count} shape(s) have a gap. Under a shape process its length is settled before sampling, so "
     "the band there may be too narrow. The default model samples it."
@@ -50,6 +52,19 @@ def usable_clouds(batch: PointBatch) -> tuple[list[Cloud], list[Standard], dict[
         reasons = "; ".join(f"shape {name}: {why}" for name, why in list(refused.items())[:3])
         raise TorchrothError(f"No shape can be fitted. {reasons or 'There are none.'}")
     return clouds, standards, refused
+
+
+def plan_for(
+    sampler: Sampler,
+    batch: PointBatch,
+    model: Model,
+    device: torch.device,
+    starts: Mapping[str, np.ndarray] | None = None,
+    peers: ProcessGroup | None = None,
+) -> Plan:
+    """The paper's sweep samples a sparse cloud's t itself, but says nothing of gaps."""
+    extents: Extents = "gaps" if sampler.kind == "paper" else "all"
+    return make_plan(batch, model, device, starts, peers, extents=extents).for_sampler(sampler)
 
 
 def make_plan(
@@ -115,6 +130,8 @@ def _settled(plan: Plan, capped: int, aligner: Aligner) -> Plan:
 
 
 def _with_extents(plan: Plan, sparse: bool) -> Plan:
+    if idle := [f"priors.{key}" for key in plan.priors.idle]:
+        plan = replace(plan, notices=(*plan.notices, IDLE_KEYS.format(keys=listing(idle, 6))))
     broken = sum(bool(member.gaps) for member in plan.members)
     if plan.process is not None:  # its kernel has no move among placements
         notices = (FIXED_GAPS.format(count=broken),) if broken else ()

@@ -11,8 +11,8 @@ import numpy as np
 from torchroth.inference.init.bridges import open_arc
 from torchroth.inference.init.clouds import on_curve
 from torchroth.inference.init.members import Member
-from torchroth.inference.init.placement import Placement
 from torchroth.inference.setup.own_frame import own_estimate
+from torchroth.posterior.placement import Placement
 from torchroth.priors import Priors
 from torchroth.registration.fragments import MISFIT, SAMPLES
 

@@ -11,10 +11,10 @@ from torchroth.errors import TorchrothError
 from torchroth.inference.init.clouds import richest_degrees
 from torchroth.inference.init.members import Member, from_pilot
 from torchroth.inference.init.pilot_fit import Guess, refine
-from torchroth.inference.init.placement import Placement
 from torchroth.inference.init.standardise import Standard, evenly
 from torchroth.inference.setup.frame import Frame
 from torchroth.model.process import ProcessMoments
+from torchroth.posterior.placement import Placement
 from torchroth.process.stored import load_process
 from torchroth.registration.clouds import fit_cloud
 from torchroth.settings import Model

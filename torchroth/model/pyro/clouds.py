@@ -26,22 +26,35 @@ class SymmetricCloudSites(DataSites[SymmetricClouds]):
     def likelihood(self, latent: Latent) -> tuple[dist.TorchDistribution, Tensor]:
         block = self.block
         prior = block.real_variances(latent.hyper)
-        matrix = block.information(latent.hyper)[0] + torch.diag_embed(1 / prior)
+        matrix = _precision(block, latent) + torch.diag_embed(1 / prior)
         log_det = prior.log().sum(-1) + matrix.logdet()
         pyro.factor(latent.prefix + "tied_curve", block.tied / 2 * log_det)
         return _member_points(block, latent)
 
 
+def _precision(block: Clouds, latent: Latent) -> Tensor:
+    """That the data give the curve, at its placement."""
+    weights = 1 / block.error_variances(latent.hyper)
+    return block.placed_regression(latent.placement).information(weights)[0]
+
+
 def _lone_points(block: Clouds, latent: Latent) -> tuple[dist.TorchDistribution, Tensor]:
-    prefix, hyper, curve, _ = latent
+    prefix, hyper, curve, placement = latent
     prior = block.levels.each(block.prior_variances(hyper))
     variances = block.error_variances(hyper)[..., None].where(block.present > 0, 1.0)
     # The log determinant of the data's covariance, by the matrix determinant lemma.
-    matrix = block.information(hyper)[0] + torch.diag_embed(1 / prior)
+    matrix = _precision(block, latent) + torch.diag_embed(1 / prior)
     log_det = variances.log().sum((-2, -1)) + prior.log().sum(-1) + torch.linalg.slogdet(matrix)[1]
     pyro.factor(prefix + "tied", block.tied * log_det)
-    mean = times(block.design_matrix, curve[..., None, :])
+    design = block.design_matrix
     seen = block.seen * block.present
+    shift = torch.zeros_like(seen)
+    if block.rivals is not None and placement is not None:
+        each = block.rivals.blocks
+        design = at_placement(torch.stack([one.design_matrix for one in each], -4), placement, 3)
+        rows = torch.stack([one.seen * one.present for one in each], -3)
+        shift = at_placement(rows - seen[..., None, :, :], placement, 2)
+    mean = times(design, curve[..., None, :]) - shift
     return complex_normal(mean.flatten(-2), variances.flatten(-2)), as_real(seen.flatten(-2))
 
 
@@ -57,7 +70,8 @@ def _member_points(block: Clouds, latent: Latent) -> tuple[dist.TorchDistributio
         shift = at_placement(torch.stack(rows, -3) - data[..., None, :, :], placement, 2)
     present = block.present.repeat_interleave(2, -1) > 0
     variances = errors[..., None].where(present, 1.0).flatten(-2)
-    slides = pad(slides, (0, variances.shape[-1] - slides.shape[-1]))
+    # One slide of zero, as there may be no others.
+    slides = pad(slides, (0, variances.shape[-1] - slides.shape[-1], 0, 1))
     mean = (times(design, as_real(curve)[..., None, :]) - shift).flatten(-2)
     factor = slides.mT * errors[..., :1, None].sqrt()
     pyro.factor(prefix + "tied", block.tied * (block.counts * errors.log()).sum(-1))

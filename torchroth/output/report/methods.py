@@ -7,6 +7,7 @@ from importlib.metadata import version
 from torchroth._util.text import listing
 from torchroth.analysis.quality import RHAT_LIMIT
 from torchroth.analysis.record import FitRecord
+from torchroth.analysis.shape_summary import HULL_DRAWS
 from torchroth.model.design import has_random_replicates
 from torchroth.output.report.alignment import aligned_in, alignment_sentences
 from torchroth.output.report.findings import Tables
@@ -18,7 +19,7 @@ CITATION = "Gu, Pati and Dunson, arXiv:1201.1658"
 
 def methods(result: FitRecord, tables: Tables) -> str:
     """`tables` are those of the report's sections, and tell which analyses were made."""
-    parts = _data(result), _model(result), _priors(result), _sampling(result)
+    parts = _data(result), _model(result), _priors(result), _sampling(result), _intervals(result)
     return " ".join(sentence for part in (*parts, _analyses(result, tables)) for sentence in part)
 
 
@@ -169,6 +170,8 @@ def _sampling(result: FitRecord) -> Iterator[str]:
             f"seed {seed}) in {sizes['chain']} chain{'s' * (sizes['chain'] > 1)}, keeping "
             f"{sizes['draw']:,} draws of each after {sampler['warmup']:,} warm-up sweeps."
         )
+        if "sampled_t" in result.posterior.attrs:
+            yield "As in that paper, each point's place along its curve was sampled on a grid."
         health = result.convergence
         yield (
             "Over the quantities monitored, the largest split R-hat was "
@@ -186,6 +189,27 @@ def _sampling(result: FitRecord) -> Iterator[str]:
     if not _is_release_1(result):
         # What follows the colon is advice to the user.
         yield band_scope(result).partition(":")[0].removesuffix(".") + "."
+
+
+def _intervals(result: FitRecord) -> Iterator[str]:
+    """What was sampled of broken shapes, and each interval that is not a quantile of the draws."""
+    if _is_release_1(result):
+        return
+    fitted = result.shapes.dropna(subset="area")
+    broken = fitted["observed_share"] < 1
+    if "extents" in result.posterior.attrs:
+        yield (
+            "Where a shape was broken or sparse, the length and form of what was not seen were "
+            "sampled too, and its band holds the places that were neither inside nor outside it "
+            "with 97.5% probability."
+        )
+    elif broken.any():
+        yield "The length of each missing arc was estimated first, and then held fixed."
+    if any(cloud.breaks for cloud in result.batch.clouds) and broken.any():
+        yield "Draws of a broken shape's area were raised to at least the area that was seen."
+    if ((fitted["read_as"] == "trace") & ~broken).any():
+        yield "Bands of closed traces are normal approximations, smoothed along the outline."
+    yield f"Intervals of solidity are Student t intervals from {HULL_DRAWS} draws."
 
 
 def _analyses(result: FitRecord, tables: Tables) -> Iterator[str]:

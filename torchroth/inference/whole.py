@@ -5,6 +5,7 @@ them. The same holds for the tracers' common bias, which no data can show.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -12,9 +13,11 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchroth.analysis.bands import trace
+from torchroth.data.batch import Cloud
 from torchroth.geometry import harmonic_orders
+from torchroth.geometry.series import on_grid
 from torchroth.inference.init.members import Member
+from torchroth.inference.init.polygons import is_mostly_cut
 from torchroth.inference.randomness import Random
 from torchroth.inference.setup.assemble import detail_of, make_block
 from torchroth.inference.setup.own_frame import own_curves
@@ -23,14 +26,18 @@ from torchroth.model.clouds import Clouds
 from torchroth.model.levels import highest_harmonic, levels_of, resized
 from torchroth.model.pose import place, pose_factors
 from torchroth.model.traces import Traces
+from torchroth.posterior.shapes import Fitted, ShapeDraws
 
+BATCH_VALUES = 500_000  # draws times shapes times harmonics
+BATCH_SHAPES = 128
+MOST_VERTICES = 300
 LEAST_HARMONICS = 34  # of a shape whose own t runs unevenly in most draws
 SPARE_HARMONICS = 12  # for that, beyond the chains'
 DETAIL_REACH = 0.25  # in t: how far into a gap the shape's own detail at its ends still shows
 
 
 def whole_harmonics(member: Member, plan: Plan) -> int:
-    """How many `whole_curves` gives it."""
+    """How many its whole curves have."""
     sampled = highest_harmonic(member.degrees[-1])
     if member.is_closed_trace or (plan.model.degrees and not member.has_extents):
         return sampled
@@ -39,11 +46,61 @@ def whole_harmonics(member: Member, plan: Plan) -> int:
     return max(sampled, len(detail_of(member).mean) // 2)
 
 
-def whole_curves(
+def like_shapes(plan: Plan, indices: np.ndarray, draws: int) -> Iterator[np.ndarray]:
+    """Batches for `shape_draws`, as places in `indices`."""
+    kinds: dict[tuple, list[int]] = {}
+    for place, index in enumerate(indices):
+        member = plan.members[index]
+        kinds.setdefault((whole_harmonics(member, plan), member.kind), []).append(place)
+    for (count, _), places in sorted(kinds.items(), reverse=True):
+        size = min(BATCH_SHAPES, max(1, BATCH_VALUES // (draws * (2 * count + 1))))
+        yield from np.array_split(places, -(-len(places) // size))
+
+
+def shape_draws(
+    held: Tensor, hyper: Tensor, chosen: Tensor, indices: np.ndarray, plan: Plan, random: Random
+) -> ShapeDraws:
+    """From the chains' `(draws, shapes, ...)`, for these of the plan's shapes."""
+    members = [plan.members[i] for i in indices]
+    curves, errors = _whole_curves(held, hyper, chosen, members, plan, random)
+    noise = errors.norm(dim=-1) if members[0].is_closed_trace else errors[..., 0]
+    for member, own in zip(members, noise.unbind(1)):
+        if member.trace is not None and member.gaps:  # the chains' is that of resampled points
+            own[:] = math.hypot(member.trace.noise[0], member.trace.smooth_noise[0])
+    concentration = None
+    if members[0].cloud.normals.any():
+        speeds = torch.tensor([member.pilot.speed for member in members])
+        concentration = (0.25 * (speeds / errors[..., 1]) ** 2).float()
+    shapes = [fitted(plan.members[i], plan.clouds[i]) for i in indices]
+    return ShapeDraws(shapes, curves, held, chosen, noise, concentration)
+
+
+def fitted(member: Member, cloud: Cloud) -> Fitted:
+    pilot = member.pilot
+    vertices = None
+    if pilot.traced and not member.cloud.normals.any():
+        rows = np.flatnonzero(pilot.inlier)
+        rows = rows[:: -(-len(rows) // MOST_VERTICES)]
+        vertices = member.cloud.points[rows], pilot.t[rows]
+    return Fitted(
+        centre=member.cloud.centre,
+        size=member.cloud.size,
+        points=len(member.cloud.points),
+        outlier_share=0.0 if member.trace else float(1 - pilot.inlier.mean()),
+        path=None if member.trace is None else member.trace.path,
+        vertices=vertices,
+        gaps=member.gaps,
+        mostly_cut=bool(cloud.breaks) and not member.gaps and is_mostly_cut(cloud),
+        has_landmarks=bool(member.cloud.landmarks),
+        placements=member.placements,
+        has_extents=member.has_extents,
+    )
+
+
+def _whole_curves(
     curves: Tensor, hyper: Tensor, chosen: Tensor, members: list[Member], plan: Plan, random: Random
 ) -> tuple[Tensor, Tensor]:
-    """From `(draws, shapes, ...)` of one kind and one number of `whole_harmonics`: their curves in
-    their own frames, and their errors' sizes. `chosen` indexes each one's placements."""
+    """Their curves in their own frames, and their errors' sizes."""
     poses = torch.tensor([member.placement.pose for member in members], dtype=torch.float64)
     block = make_block(members, levels_of(members[0].degrees), plan.priors, plan.shared, None)
     standard, held = hyper[..., : block.dimension].double(), 2 * block.harmonics + 1
@@ -87,12 +144,12 @@ def _with_own_detail(curves: Tensor, member: Member, sampled: int, random: Rando
     orders = harmonic_orders(curves.shape[-1] // 2)
     count = next_fast_len(3 * len(orders))
     mean, sd = (resized(torch.from_numpy(part), len(orders) // 2) for part in detail_of(member))
-    seen = trace(mean.to(curves.dtype) + sd.float() * _normal(random, *curves.shape), count)
+    seen = on_grid(mean.to(curves.dtype) + sd.float() * _normal(random, *curves.shape), count)
     t = np.arange(count) * (2 * math.pi / count)
     share = max(1 - member.in_gap(t).mean(), 0.1)
     spectrum = mean.abs().float() * (orders.abs() > sampled) / math.sqrt(share)
-    detail = trace(spectrum * _normal(random, *curves.shape), count).real
-    apart = trace(curves, count) + detail * trace(-orders * curves, count).sgn() - seen
+    detail = on_grid(spectrum * _normal(random, *curves.shape), count).real
+    apart = on_grid(curves, count) + detail * on_grid(-orders * curves, count).sgn() - seen
     for start, width in member.gaps:
         first, last = (round(end * count / (2 * math.pi)) for end in (start, start + width))
         way = torch.linspace(0, 1, last - first + 1)
