@@ -27,6 +27,9 @@ landmarks: null
 pixel_size: null
 noise: null
 covariates: null
+metadata: null
+folders: null
+exclude: null
 channel: null
 page: null
 background: null

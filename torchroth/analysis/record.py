@@ -13,11 +13,16 @@ from torchroth.analysis.landmarks import landmark_table
 from torchroth.analysis.members import unthinned
 from torchroth.analysis.population import Population
 from torchroth.analysis.quality import ESS_LIMIT, RHAT_LIMIT
-from torchroth.data.batch import PointBatch
+from torchroth.data.batch import EXCLUDED, PointBatch
 from torchroth.errors import FitWarning
 from torchroth.inference.diagnostics import diagnose
 
 STRAGGLERS = 0.01  # among many shapes a few pass a limit by chance; the table still flags them
+
+
+def is_excluded(shapes: pd.DataFrame) -> pd.Series:
+    """Which rows of a table of shapes `exclude=` left out."""
+    return shapes["status"].str.startswith(EXCLUDED)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +81,9 @@ class FitRecord:
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the fit."""
         found, fitted = [], self.shapes["area"].notna()
-        if refused := (~fitted).sum():
+        if excluded := is_excluded(self.shapes).sum():
+            found.append(f"{excluded} shape(s) were excluded: see their status.")
+        if refused := (~fitted).sum() - excluded:
             found.append(f"{refused} shape(s) could not be fitted: see their status.")
         if flagged := (fitted & (self.shapes["status"] != "ok")).sum():
             found.append(f"{flagged} fit(s) are flagged: see their status.")

@@ -13,6 +13,7 @@ PATH_KEYS = (
     "labels",
     "examples",
     "landmarks",
+    "metadata",
     "population",
     "experiment.data",
     "priors.process",
@@ -56,6 +57,8 @@ def _with_quotes(argument: str, sweep: bool) -> str:
     # Hydra refuses to add a key that exists, but `+priors.KEY` is how one would try to set these.
     argument = "+" * argument.startswith("+priors.") + argument
     key, _, value = argument.partition("=")
+    if key.lstrip("+") == "exclude":
+        return f"{key}={_as_names(value, sweep)}"
     if key.lstrip("+") not in PATH_KEYS:
         return argument
     if os.path.exists(value):
@@ -66,6 +69,17 @@ def _with_quotes(argument: str, sweep: bool) -> str:
         return argument
     parts = re.split(r",(?![^{]*\})", value) if sweep else [value]
     return f"{key}={','.join(part if part == 'null' else _quoted(part) for part in parts)}"
+
+
+def _as_names(value: str, sweep: bool) -> str:
+    """Hydra would read the names 1_2 and 1.10 as the numbers 12 and 1.1."""
+    if value in ("", "null", "[]") or re.search(r"""(^|[,\[]) *['"]|\$\{""", value):
+        return value
+    listed = re.fullmatch(r"\[([^\[\]]*)\]", value)
+    if sweep and not listed:
+        return value
+    names = (listed[1] if listed else value).split(",")
+    return f"[{','.join(_quoted(name.strip()) for name in names)}]"
 
 
 def _literal(path: str) -> str:

@@ -13,6 +13,7 @@ from torchroth.settings import ImageSettings, Model, Sampler
 READ_KEYS = (
     *("kind", "centres", "labels", "examples", "pixel_size", "noise", "channel", "page"),
     *("background", "covariates", "columns", "sheet", "encoding", "decimal", "landmarks"),
+    *("metadata", "folders", "exclude"),
 )
 Settings = TypeVar("Settings", Model, Priors, Sampler, ImageSettings)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 NO_GROUP = "(no group)"
+EXCLUDED = "excluded: "  # starts the `problem` of a shape that `exclude=` left out
 MARKED_BREAK = "has a marked break"  # the flag of a shape with rows in the column `missing`
 
 
@@ -40,6 +41,7 @@ class Cloud:
         covariates: The numbers that the shape may depend on, by name; NaN where one is missing.
             If "size" is NaN for every shape, it stands for the log of the fitted size.
         landmarks: Points of the boundary that match from shape to shape: `(x, y)` by name.
+        implied: The attributes that repeat what other fields say, as a mask's `image` and `label`.
     """
 
     name: str
@@ -62,6 +64,7 @@ class Cloud:
     replicate: str | None = None
     covariates: Mapping[str, float] = field(default_factory=dict)
     landmarks: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    implied: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

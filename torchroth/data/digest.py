@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchroth.data.batch import PointBatch
+from torchroth.data.batch import Cloud, PointBatch
 
 FIRST_FIELDS = 12  # of `Cloud`, up to `y_down`
 # These keys count only where they are not at their defaults, so that a run stored before they
@@ -38,7 +38,7 @@ def run_identity(batch: PointBatch, settings: Mapping[str, Any]) -> str:
 def input_digest(batch: PointBatch, prefix: str = "") -> str:
     digest = hashlib.sha256(prefix.encode())
     for cloud in batch.clouds:
-        values = [getattr(cloud, field.name) for field in fields(cloud)]
+        values = _deciding_values(cloud)
         # Later fields count only where set, so that a stored run is still known for its own.
         later = {k: v for k, v in enumerate(values[FIRST_FIELDS:]) if v or v is False}
         for value in values[:FIRST_FIELDS] + [later] * bool(later):
@@ -47,3 +47,11 @@ def input_digest(batch: PointBatch, prefix: str = "") -> str:
             else:
                 digest.update(json.dumps(value, default=float).encode())
     return digest.hexdigest()
+
+
+def _deciding_values(cloud: Cloud) -> list[Any]:
+    """Implied attributes tell nothing new, and stored runs were hashed without them."""
+    values = {field.name: getattr(cloud, field.name) for field in fields(cloud)}
+    values["attributes"] = {k: v for k, v in cloud.attributes.items() if k not in cloud.implied}
+    values["implied"] = ()
+    return list(values.values())

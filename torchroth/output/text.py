@@ -4,7 +4,8 @@ import pandas as pd
 
 from torchroth.analysis.comparison import Comparison
 from torchroth.analysis.effects import Effect
-from torchroth.analysis.record import FitRecord
+from torchroth.analysis.record import FitRecord, is_excluded
+from torchroth.data.batch import EXCLUDED
 
 ATYPICAL = 0.95
 
@@ -19,7 +20,9 @@ def headline(result: FitRecord) -> str:
     how = " as a population" if result.population else ", each alone" * (fitted > 1)
     how = " against a stored population" if "population_run" in result.settings else how
     quick = ", with approximate bands" * result.approximate
-    return f"Fitted {count} shape{'s' * (total > 1)}{how}{quick}."
+    excluded = is_excluded(result.shapes).sum()
+    rest = f"; {excluded:,} excluded" if excluded else ""
+    return f"Fitted {count} shape{'s' * (total > 1)}{how}{quick}{rest}."
 
 
 def reasons(result: FitRecord) -> pd.Series:
@@ -29,7 +32,7 @@ def reasons(result: FitRecord) -> pd.Series:
             "; ".join(
                 each
                 for each in (status, *flags.split("; "))
-                if each not in ("", "ok", "approximate bands")
+                if each not in ("", "ok", "approximate bands") and status != EXCLUDED + each
             )
             for status, flags in zip(result.shapes["status"], result.shapes["flags"])
         ],
@@ -41,6 +44,7 @@ def flagged_first(result: FitRecord) -> pd.DataFrame:
     """`result.shapes` with a `reasons` column, in falling order of how grave those are."""
     table = result.shapes.assign(reasons=reasons(result))
     gravity = 1 * table["area"].isna() + (table["status"] != "ok") + (table["reasons"] != "")
+    gravity[is_excluded(table)] = -1  # they need no look, and may be many
     return table.loc[(-gravity).sort_values(kind="stable").index]
 
 

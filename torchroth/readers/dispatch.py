@@ -174,7 +174,7 @@ def _load_text(
         return _batch(shape.read_nef(text, where, notices))
     if wkt.WKT_START.match(start) or (suffix == ".wkt" and not wkt.WKT_POLYGON.search(text)):
         return _batch(wkt.read_wkt(text, where, notices))
-    if not options.columns:
+    if set(options.columns or ()) <= {"group"}:
         is_asked_for = options.kind in _PICTURE_KINDS and "_cp_outlines" not in path.name
         if (array := arrays.text_picture(text, where, is_asked_for)) is not None:
             return pictures_from_array(array, where, options, notices)

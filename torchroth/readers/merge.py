@@ -30,6 +30,8 @@ def merge(parts: Sequence[tuple[Item, PointBatch]], notices: list[str]) -> Point
                 name = item.label if is_own else f"{item.label}/{name}"
             image = cloud.image and keys.get(cloud.image, cloud.image)
             group = cloud.group or item.group
+            if image != cloud.image and "image" in cloud.implied:
+                cloud = replace(cloud, attributes={**cloud.attributes, "image": image})
             is_same = (name, image, group) == (cloud.name, cloud.image, cloud.group)
             clouds.append(cloud if is_same else replace(cloud, name=name, image=image, group=group))
     unique = _number_repeats(clouds, notices)

@@ -10,6 +10,9 @@ from torchroth.errors import TorchrothError
 KINDS = ("auto", "points", "polygons", "mask", "labels", "image")
 ROLES = ("shape", "x", "y", "group", "angle", "image", "tracer", "missing")
 
+# Marks, until `design` takes it off, a shape whose own table had the column of `columns.group`.
+GROUPED = "\0grouped"
+
 Columns = Mapping[str, str | int | Sequence[str | int]]
 
 
@@ -25,6 +28,7 @@ class ReadOptions:
     channel: str | int | None = None
     page: int | str | None = None
     background: float | str | None = None
+    group: str | None = None  # a heading that `metadata` or `folders` supplies
     replicate: str | None = None
     covariates: tuple[str, ...] = ()
     pixel_size: tuple[float, float] | None = None

@@ -12,14 +12,20 @@ from torchroth.data.batch import PointBatch
 from torchroth.errors import TorchrothError
 from torchroth.readers import seeds
 from torchroth.readers.arrays import is_picture
-from torchroth.readers.design import covariate_names, with_design
+from torchroth.readers.design import covariate_names, lookalike_notices, with_design, with_groups
 from torchroth.readers.examples import learn_from, read_examples
+from torchroth.readers.exclusion import exclusions, without
 from torchroth.readers.formats.dicom import HEIGHT
 from torchroth.readers.landmarks import with_landmarks
+from torchroth.readers.metadata.join import with_metadata
+from torchroth.readers.metadata.paths import FILE, folder_names, with_folders
+from torchroth.readers.metadata.table import may_have_column, read_sheets
 from torchroth.readers.options import Columns, ReadOptions
 from torchroth.readers.reader import Reader
 from torchroth.readers.scale import StatedScales, as_size, with_size
 from torchroth.readers.sources import Item, find_files, is_path, source_files
+from torchroth.readers.tables.grid import Cells
+from torchroth.readers.tables.headings import columns_named
 from torchroth.settings import ImageSettings
 
 if TYPE_CHECKING:
@@ -37,6 +43,9 @@ def read(
     pixel_size: float | tuple[float, float] | Literal["file"] | None = None,
     noise: float | None = None,
     covariates: Sequence[str] | None = None,
+    metadata: Any = None,
+    folders: Sequence[str] | None = None,
+    exclude: str | Sequence[str] | None = None,
     image: ImageSettings | None = None,
     channel: int | str | None = None,
     page: int | Literal["all"] | None = None,
@@ -68,13 +77,20 @@ def read(
         noise: The known standard deviation of the points' error, in the points' own units.
         covariates: Columns with one number a shape, on which shape may depend. `size` is the log
             of the fitted size, unless a column has that name.
+        metadata: A CSV file, xlsx file or data frame that is joined to the shapes by the columns
+            that they share, such as `shape`, `image` or `well`. Shapes gain its other columns.
+        folders: A heading for each level of folders, from the top, as in `["treatment", "well"]`.
+            Shapes gain those columns, and `file`.
+        exclude: Names of shapes, or flags such as `border`. Those shapes are not fitted, and keep
+            their rows.
         image: How boundaries are found in photographs.
         channel: The picture's channel: a position, or `red`, `green` or `blue`.
         page: The picture's page, slice or frame; or `all`, for a shape for each label and page.
         background: A mask's background: its value, `white` or `black`.
         columns: The heading or position of any of `x`, `y`, `shape`, `group`, `angle`, `image`,
             `tracer`, `missing`. `shape` may be a list of all the columns that name a shape.
-            `replicate` is a heading, or `image` for the picture that a shape came from.
+            `group` and `replicate` may also be a heading of `metadata` or `folders`, or the
+            `image` or `file` that a shape came from.
         sheet: The name or position of a workbook's sheet.
         encoding: The encoding of text that has no byte-order mark.
         decimal: `point` or `comma`, where a table's numbers leave it open.
@@ -100,9 +116,21 @@ def read(
     if centres is not None and labels is not None:
         raise TorchrothError("Give either `centres` or `labels`, not both.")
     notices: list[str] = []
+    levels = folder_names(folders)
+    excluded = exclusions(exclude)
+    sheets = [] if metadata is None else read_sheets(metadata, options, notices)
+    options = _with_supplied_group(options, levels, sheets)
+    tables = tuple(source_files([Item(metadata, "", "metadata")]))
+
+    def finished(batch: PointBatch) -> PointBatch:
+        batch = _described(batch, source, levels, sheets, options, where)
+        return _with_noise(with_size(_excluding(batch, excluded), size), noise)
+
     if isinstance(source, PointBatch) and centres is labels is examples is None:
         batch = source if landmarks is None else with_landmarks(source, landmarks, options)
-        return _with_noise(with_size(with_design(batch, options, where), size), noise)
+        if tables:
+            batch = replace(batch, files=batch.files + tables, notices=(*batch.notices, *notices))
+        return finished(batch)
     rough = [] if labels is None else seeds.list_label_images(labels, notices)
     reader = Reader(
         options,
@@ -112,15 +140,13 @@ def read(
         centres=None if centres is None else seeds.read_centres(centres, options, notices),
         labels=rough,
         scales=scales,
+        keeps_paths=bool(levels) or _asks_for_file(options, sheets),
     )
     drawings = [] if examples is None else read_examples(examples, reader)
     if is_path(source):
         aids = {*rough, *(drawing.item for drawing in drawings)}
-        items = find_files(
-            source,
-            notices,
-            ignore=[centres, *_landmark_files(source, landmarks), *(each.value for each in aids)],
-        )
+        beside = [centres, metadata, *_landmark_files(source, landmarks)]
+        items = find_files(source, notices, ignore=[*beside, *(each.value for each in aids)])
     else:
         items = [Item(source, "image" if is_picture(source) else "0", "the input")]
     if drawings:
@@ -132,9 +158,61 @@ def read(
         raise TorchrothError(f"{where}, shape {first.name}: {first.problem}.{others}")
     _review(reader, batch)
     reader.files += source_files([*rough, Item(centres, "", "centres")])
-    files = tuple(dict.fromkeys(reader.files))
-    batch = replace(with_design(batch, options, where), notices=condense(notices), files=files)
-    return _with_noise(with_size(with_landmarks(batch, landmarks, options), size), noise)
+    files = tuple(dict.fromkeys([*reader.files, *tables]))
+    batch = replace(batch, notices=condense(notices), files=files)
+    return finished(with_landmarks(batch, landmarks, options))
+
+
+def _with_supplied_group(
+    options: ReadOptions, levels: Sequence[str], sheets: Sequence[Cells]
+) -> ReadOptions:
+    """A table of points need not have a group column that comes from elsewhere."""
+    columns = dict(options.columns or {})
+    group = columns.pop("group", None)
+    if not isinstance(group, str):
+        return options
+    if group == FILE or columns_named(group, levels) or may_have_column(sheets, group):
+        return replace(options, group=group, columns=columns or None)
+    return options
+
+
+def _asks_for_file(options: ReadOptions, sheets: Sequence[Cells]) -> bool:
+    is_key = any(may_have_column(sheets, heading) for heading in (FILE, "filename"))
+    return is_key or FILE in (options.group, options.replicate)
+
+
+def _described(
+    batch: PointBatch,
+    source: Any,
+    levels: Sequence[str],
+    sheets: Sequence[Cells],
+    options: ReadOptions,
+    where: str,
+) -> PointBatch:
+    """With the columns of folders and metadata, and the design that the columns give."""
+    notices: list[str] = []
+    is_regrouped = bool(levels or sheets or options.group)
+    if is_regrouped or options.replicate == FILE or "group" in (options.columns or ()):
+        clouds = with_folders(batch.clouds, source, levels, notices)
+        if sheets:
+            clouds = with_metadata(clouds, sheets, options, notices)
+        batch = replace(batch, clouds=tuple(with_groups(clouds, options, where)))
+    batch = with_design(batch, options, where)
+    return _noting(batch, notices + lookalike_notices(batch.clouds, is_regrouped))
+
+
+def _excluding(batch: PointBatch, excluded: Sequence[str]) -> PointBatch:
+    if not excluded:
+        return batch
+    notices: list[str] = []
+    clouds = tuple(without(batch.clouds, excluded, notices))
+    return _noting(replace(batch, clouds=clouds), notices)
+
+
+def _noting(batch: PointBatch, notices: Sequence[str]) -> PointBatch:
+    """`fit` reads a batch again, which must not repeat its notices."""
+    new = [notice for notice in notices if notice not in batch.notices]
+    return replace(batch, notices=(*batch.notices, *new)) if new else batch
 
 
 def _landmark_files(source: Any, landmarks: Any) -> list[Any]:

@@ -13,6 +13,7 @@ from torchroth.errors import TorchrothError
 from torchroth.readers import arrays, dispatch, seeds
 from torchroth.readers.contours import trace_objects
 from torchroth.readers.merge import merge, on_page
+from torchroth.readers.metadata.paths import with_path, with_picture_columns
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.overlays import drawn_outlines
 from torchroth.readers.pictures import masks
@@ -51,6 +52,7 @@ class Reader:
     files: list[str] = field(default_factory=list)
     used_centres: dict[str, str] = field(default_factory=dict)
     is_alone: bool = True
+    keeps_paths: bool = False
 
     def read_items(self, items: list[Item], depth: int = 0) -> PointBatch:
         """Read all that can be read; the rest become notices, or rows if they were in memory."""
@@ -93,6 +95,8 @@ class Reader:
             self.outlines += [item.label] * is_path(item.value)
         else:
             batch = self._read_pages(content, item, notices)
+            if not self.options.as_examples:  # whose `image` names the picture that they are of
+                batch = with_picture_columns(batch, item.label)
         if not batch.clouds:
             raise TorchrothError(" ".join(condense(notices)) or f"{item.where}: holds no shapes.")
         for flag in (HOLE, PIECES, OVERSHOT):
@@ -102,7 +106,7 @@ class Reader:
                 )
                 notices.append(f"{item.where}, shape {listing(names)}: {flag}.{hint}")
         self.notices += [*notices, *batch.notices]
-        return batch
+        return with_path(batch, item) if self.keeps_paths else batch
 
     def _read_pages(self, pages: Iterator[Picture], item: Item, notices: list[str]) -> PointBatch:
         """The shapes on each page. Of several, names start with the page, which is a column too."""

@@ -55,7 +55,7 @@ def find_files(source: Any, notices: list[str], ignore: Sequence[Any] = ()) -> l
     path = as_path(source)
     with decoding(str(path), "a path"):
         if path.is_file():
-            return [Item(path, _text(unzipped_name(path).stem), _text(path))]
+            return [Item(path, path_text(unzipped_name(path).stem), path_text(path))]
         matches = [path] if path.is_dir() else _matches(path)
         ignored = [as_path(other).resolve() for other in ignore if is_path(other)]
         ignored = [other for other in ignored if not path.resolve().is_relative_to(other)]
@@ -103,6 +103,13 @@ def source_files(items: Iterable[Item]) -> Iterator[str]:
             yield from item.value.files
         elif is_path(item.value):
             yield os.path.abspath(as_path(item.value))
+
+
+def without_suffix(name: str) -> str:
+    """Only that of a known type of file, since a name such as `dose 0.5` has a dot too."""
+    bare = name[:-3] if name.lower().endswith(".gz") else name
+    stem, dot, suffix = bare.rpartition(".")
+    return stem if stem and dot + suffix.lower() in _SUFFIXES else name
 
 
 def _matches(pattern: Path) -> list[Path]:
@@ -167,11 +174,11 @@ def _file_items(files: list[Path]) -> list[Item]:
     for file, path in zip(files, relative):
         bare = path.parent / unzipped_name(path).stem
         label = (bare if uses[bare] == 1 else path).as_posix()
-        group = _text(path.parts[0]) if len(path.parts) > 1 else None
-        items.append(Item(file, _text(label), _text(file), group))
+        group = path_text(path.parts[0]) if len(path.parts) > 1 else None
+        items.append(Item(file, path_text(label), path_text(file), group))
     return items
 
 
-def _text(name: str | Path) -> str:
+def path_text(name: str | Path) -> str:
     """A file name that can be written out again, even if its bytes are not UTF-8."""
     return os.fsencode(name).decode(errors="replace")

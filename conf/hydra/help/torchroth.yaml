@@ -30,6 +30,9 @@ template: |
     background=VALUE    a mask's background: a number, white or black
     noise=SD            the known error of the points, in the input's units
     covariates=[A,...]  columns with one number a shape; size is the log of the fitted size
+    metadata=TABLE      a plate map or other table, joined by the columns that the shapes have too
+    folders=[A,...]     a heading for each level of folders, as in [treatment,well]
+    exclude=[NAME,...]  shapes to leave out, by name or by a flag such as border
     export=[NAME,...]   imagej, geojson, labels, tps, efd or all
     overwrite=true      replace a different run's results in the output folder
     seed=N  device=auto|cpu|cuda

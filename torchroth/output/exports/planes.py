@@ -34,7 +34,8 @@ def stack_names(
         names[cloud.image] = cloud.image
         image = cloud.image or ""
         stack, _, page = image.rpartition("/")
-        if image in images and page.isdecimal() and "label" in cloud.attributes:
+        is_page = "label" in cloud.attributes and "label" not in cloud.implied
+        if image in images and page.isdecimal() and is_page:
             series = position(cloud, "series")
             pages[stack if series is None else f"{stack}_series{series}"][image] = cloud
     for stack, members in pages.items():

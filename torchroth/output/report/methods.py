@@ -6,8 +6,9 @@ from importlib.metadata import version
 
 from torchroth._util.text import listing
 from torchroth.analysis.quality import RHAT_LIMIT
-from torchroth.analysis.record import FitRecord
+from torchroth.analysis.record import FitRecord, is_excluded
 from torchroth.analysis.shape_summary import HULL_DRAWS
+from torchroth.data.batch import EXCLUDED
 from torchroth.model.design import has_random_replicates
 from torchroth.output.report.alignment import aligned_in, alignment_sentences
 from torchroth.output.report.findings import Tables
@@ -42,7 +43,11 @@ def _data(result: FitRecord) -> Iterator[str]:
         f"{outlines} fitted with torchroth ({release}), a Bayesian model of closed curves that "
         f"builds on multiscale Roth curves ({CITATION})."
     )
-    if left := len(result.shapes) - len(fitted):
+    excluded = result.shapes["status"][is_excluded(result.shapes)].str.removeprefix(EXCLUDED)
+    if len(excluded):
+        counts = ", ".join(f"{why}: {count:,}" for why, count in excluded.value_counts().items())
+        yield f"Before fitting, {len(excluded):,} shape(s) were excluded ({counts})."
+    if left := len(result.shapes) - len(fitted) - len(excluded):
         yield f"Another {left:,} could not be fitted."
     if flagged := (fitted["status"] != "ok").sum():
         yield f"{flagged:,} fit(s) were flagged as doubtful, and not excluded."

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from torchroth._util.text import printable
-from torchroth.analysis.record import FitRecord
+from torchroth.analysis.record import FitRecord, is_excluded
 from torchroth.output.report.findings import findings
 from torchroth.output.report.methods import methods
 from torchroth.output.report.section import Section
@@ -80,7 +80,7 @@ def report_text(
         methods=methods(result, tables),
         band_name=band_name(result),
         band_scope=band_scope(result),
-        flagged=ordered[ordered["reasons"] != ""],
+        flagged=ordered[(ordered["reasons"] != "") & ~is_excluded(ordered)],
         rows=rows,
         columns=measures[:TABLE_MEASURES],
         grouped=(table["group"] != "").any(),

@@ -5,7 +5,9 @@ import io
 import itertools
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,7 @@ from torchroth.readers.tables.numerals import is_number
 
 # The comma comes last, since beside any other delimiter it is a decimal mark.
 _DELIMITERS = ("\t", ";", "|", " ", ",")
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
 _LONGEST_CELL_LINES = 20
 # Well-known text; or a list of numbers, in brackets or quotes, that starts a cell.
 _OUTLINE_IN_CELL = re.compile(
@@ -34,7 +37,7 @@ def grid_from_text(text: str, where: str, options: ReadOptions) -> Cells:
     limits.check_limit(text.count("\n"), limits.MAX_POINTS, "lines", where)
     cell_count = max(text.count(delimiter) for delimiter in ",;\t|")
     limits.check_limit(cell_count, limits.MAX_TABLE_CELLS, "cells", where)
-    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
+    if declared := _DECLARED.match(text):
         delimiter, text = declared[1], text[declared.end() - 1 :]
     elif polygon := _OUTLINE_IN_CELL.search(text[:100_000]):
         # Such a cell is full of commas and spaces, so what precedes it shows the delimiter.
@@ -48,15 +51,32 @@ def grid_from_text(text: str, where: str, options: ReadOptions) -> Cells:
     return collect(_split(text, delimiter, where), where, delimiter)
 
 
+def grid_from_labels(text: str, where: str) -> Cells:
+    """A table that need hold no numbers. Its delimiter is the one that splits most rows alike."""
+    if _DECLARED.match(text):
+        return grid_from_text(text, where, ReadOptions())
+    limits.check_limit(text.count("\n"), limits.MAX_SHAPES, "lines", where)
+
+    def rows_alike(delimiter: str) -> int:
+        try:
+            rows = list(itertools.islice(_split(text, delimiter, where), 400))
+        except TorchrothError:
+            return 0
+        return max(Counter(len(row) for _, row in rows if len(row) > 1).values(), default=0)
+
+    delimiter = max("\t;|,", key=rows_alike)
+    return collect(_split(text, delimiter, where), where, delimiter)
+
+
+def workbook_grids(path: Path) -> list[Cells]:
+    """Every sheet that is not hidden."""
+    with _worksheets(path) as sheets:
+        return [_sheet_grid(sheet, path) for sheet in sheets if sheet.sheet_state == "visible"]
+
+
 def grid_from_workbook(path: Path, options: ReadOptions, notices: list[str]) -> Cells:
     """The chosen sheet; or else the first with x and y headings, or the first with any cell."""
-    import openpyxl
-
-    open_zip(path)
-    with decoding(str(path), "an xlsx workbook"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-        book = openpyxl.load_workbook(io.BytesIO(read_bytes(path)), read_only=True, data_only=True)
-        sheets = book.worksheets
+    with _worksheets(path) as sheets:
         titles = [sheet.title for sheet in sheets]
         if options.sheet is not None:
             sheets = [s for s in sheets if s.title == str(options.sheet)] or [
@@ -66,9 +86,7 @@ def grid_from_workbook(path: Path, options: ReadOptions, notices: list[str]) -> 
                 raise TorchrothError(f"{path}: no sheet={options.sheet} among {listing(titles)}.")
         chosen = collect([], str(path))
         for sheet in sheets:
-            sheet.reset_dimensions()  # some writers state them wrongly
-            rows = (as_cells(row) for row in sheet.iter_rows(values_only=True))
-            grid = collect(enumerate(rows, 1), f"{path}, sheet {sheet.title}")
+            grid = _sheet_grid(sheet, path)
             if _has_header(grid.top(HEADER_SEARCH_ROWS), options):
                 chosen = grid
                 break
@@ -76,6 +94,23 @@ def grid_from_workbook(path: Path, options: ReadOptions, notices: list[str]) -> 
     if len(sheets) > 1:
         notices.append(f"{chosen.where}: was read; `sheet` chooses among {listing(titles)}.")
     return chosen
+
+
+@contextmanager
+def _worksheets(path: Path) -> Iterator[list[Any]]:
+    import openpyxl
+
+    open_zip(path)
+    with decoding(str(path), "an xlsx workbook"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+        book = openpyxl.load_workbook(io.BytesIO(read_bytes(path)), read_only=True, data_only=True)
+        yield book.worksheets
+
+
+def _sheet_grid(sheet: Any, path: Path) -> Cells:
+    sheet.reset_dimensions()  # some writers state them wrongly
+    rows = (as_cells(row) for row in sheet.iter_rows(values_only=True))
+    return collect(enumerate(rows, 1), f"{path}, sheet {sheet.title}")
 
 
 def grid_from_frame(frame: Any, where: str) -> Cells:

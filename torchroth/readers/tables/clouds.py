@@ -8,7 +8,7 @@ import numpy as np
 from torchroth._util.text import listing
 from torchroth.data.batch import Cloud
 from torchroth.readers.breaks import as_remainder, walks_round, with_breaks
-from torchroth.readers.options import ReadOptions
+from torchroth.readers.options import GROUPED, ReadOptions
 from torchroth.readers.polygons import looks_traced, polygon_cloud
 from torchroth.readers.rows import row_cloud
 from torchroth.readers.tables import columns, headings, napari
@@ -104,6 +104,8 @@ def read_samples(grid: Cells, name: str, options: ReadOptions, notices: list[str
             (cloud,) = from_tracings(shape, [kept])
         flags = cloud.flags + (columns.TILTED,) * (shape in tilted)
         group = labels[0] if labels else None
+        if "group" in (options.columns or ()):
+            attributes[GROUPED] = None
         clouds.append(replace(cloud, group=group, flags=flags, attributes=attributes))
     return clouds
 

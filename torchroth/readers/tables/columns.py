@@ -28,7 +28,7 @@ def carried(
             own[rows[0]] in (name, "") or own[rows[0]][:1] == "=" for name, rows in shapes.items()
         ):
             taken.add(table.roles["shape"])
-    design = filter(None, (options.replicate, *options.covariates))
+    design = filter(None, (options.group, options.replicate, *options.covariates))
     needed = {n for name in design for n in headings.columns_named(name, table.header)}
     columns = []
     for column, heading in enumerate(table.header):

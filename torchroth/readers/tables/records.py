@@ -9,14 +9,14 @@ from torchroth import limits
 from torchroth._util.text import listing
 from torchroth.data.batch import Cloud
 from torchroth.errors import TorchrothError
-from torchroth.readers.options import ReadOptions
+from torchroth.readers.options import GROUPED, ReadOptions
 from torchroth.readers.tables import copies, headings
 from torchroth.readers.tables.numerals import MISSING, decimal_mark, parse_numbers
 
 Attributes = dict[str, str | float | None]
 
 _CODE = re.compile(r"[-+]?0\d.*|\+.*|.*\d{16}")  # 007 or a barcode, which a number would change
-_CLASS = ("class", "classname", "classification", "category")
+CLASS_HEADINGS = ("class", "classname", "classification", "category")
 
 
 def typed(cells: Sequence[str], mark: str | None = None) -> list[str | float | None]:
@@ -81,16 +81,19 @@ def describe_records(
             )
     unique = (n for n in headings.possible_shape_columns(header) if len({*columns[n]}) == len(rows))
     naming = roles["shape"] or _naming_by_plane(header, columns) or [*unique][:1]
-    grouping = roles["group"] or [n for n in range(width) if headings.plain(header[n]) in _CLASS]
+    grouping = roles["group"] or [
+        n for n in range(width) if headings.plain(header[n]) in CLASS_HEADINGS
+    ]
     # Where several columns make the name, each is needed for a join.
     taken = grouping[:1] + (naming if len(naming) == 1 or roles["shape"] else [])
     others = [(header[n], columns[n]) for n in range(width) if n not in taken]
+    mark = {GROUPED: None} if "group" in (options.columns or ()) else {}
     return [
         Cloud(
             "/".join(columns[column][n] for column in naming) or str(n + 1),
             np.empty((0, 2)),
             group=columns[grouping[0]][n] or None if grouping else None,
-            attributes=attributes,
+            attributes=attributes | mark,
         )
         for n, attributes in enumerate(as_attributes(others, len(rows)))
     ]

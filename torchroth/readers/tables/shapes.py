@@ -103,6 +103,7 @@ def _split_by_columns(
     sure = [roles[role] for role in ("image", "group") if role in roles]
     sure += headings.identifying_columns(table.header)
     sure += headings.columns_named(options.replicate or "replicate", table.header)
+    sure += headings.columns_named(options.group, table.header) if options.group else []
     taken = {roles.get(role) for role in ("shape", "x", "y", "angle", "tracer", "missing")}
     columns = [n for n in dict.fromkeys([*sure, *range(len(table.header))]) if n not in taken]
     tracers, unused = table.role("tracer"), {}

@@ -1,0 +1,1 @@
+"""What is known of shapes besides their points: a table about them, and their files' paths."""
