@@ -72,6 +72,17 @@ def test_names_stay_text(written):
     assert column(batch, "code") == ["007", "NA", "1"]
 
 
+def test_none_is_a_level_and_an_invisible_difference_makes_no_other(wells, written):
+    batch = read(wells, metadata=written("well,group,dose\nA1,wild type,none\nB2,wild\xa0type,5\n"))
+    assert {cloud.group for cloud in batch.clouds} == {"wild type"}
+    assert column(batch, "dose") == ["none", "none", "5"]
+
+
+def test_a_column_that_is_needed_must_not_be_empty(wells, written):
+    with pytest.raises(TorchrothError, match="column drug is empty"):
+        read(wells, metadata=written("well,drug\nA1,\nB2,\n"), columns={"group": "drug"})
+
+
 def test_a_number_matches_however_it_is_written():
     table = pd.DataFrame({"dish": [1, 2, np.nan], "sex": ["f", "m", "x"]})
     batch = read(points("ab", dish=[2, 1]), metadata=table)
@@ -131,7 +142,7 @@ def test_another_shared_column_is_a_key_if_it_tells_rows_apart(written):
 def test_another_shared_column_fills_blanks_and_must_agree(written):
     shapes = points("ab", well=["A1", "B2"], dose=[1, None])
     assert column(read(shapes, metadata=written("well,dose\nA1,1\nB2,3\n")), "dose") == [1, 3]
-    with pytest.raises(TorchrothError, match="line 2: dose is '2', but .* shape a '1'"):
+    with pytest.raises(TorchrothError, match=r"line 2: dose is '2', but .* shape a '1'"):
         read(shapes, metadata=written("well,dose\nA1,2\nB2,3\n"))
 
 

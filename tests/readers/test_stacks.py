@@ -45,7 +45,8 @@ def test_every_frame_can_be_read(tmp_path, layout, count):
     movie = read(path, page="all")
     assert [cloud.name for cloud in movie.clouds][:4] == ["0/5", "0/9", "1/5", "2/5"]
     last = movie.clouds[-1]
-    assert last.attributes == {"frame": count - 1, "label": 5} and frame_of(last) == count - 1
+    assert last.attributes == {"image": f"a/{count - 1}", "frame": count - 1, "label": 5}
+    assert frame_of(last) == count - 1
     assert last.image in movie.images and len(movie.images) == count
 
 

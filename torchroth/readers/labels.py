@@ -17,6 +17,12 @@ def folded(label: str) -> str:
     return "".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
+def spelt_alike(labels: Iterable[str]) -> list[str]:
+    """Labels that differ invisibly, in spaces or in how accents are coded, are spelt alike."""
+    first: dict[str, str] = {}
+    return [first.setdefault(" ".join(unicodedata.normalize("NFC", t).split()), t) for t in labels]
+
+
 def lookalikes(labels: Iterable[str | None]) -> list[str]:
     """Each set of labels that differ only in case or spacing, as text for a message."""
     spellings: dict[str, list[str]] = defaultdict(list)

@@ -32,6 +32,7 @@ def with_metadata(
     if any(cloud.group for cloud in clouds):
         known.append("group")
     table = find_metadata(sheets, known, notices)
+    _refuse_empty_columns(table, options)
     keys = _keys(table)
     rows = _rows(clouds, table, keys, notices)
     given = {
@@ -62,6 +63,13 @@ def with_metadata(
             group = None
         joined.append(replace(cloud, attributes=attributes, group=group))
     return joined
+
+
+def _refuse_empty_columns(table: Metadata, options: ReadOptions) -> None:
+    empty = [name for name, cells in table.columns.items() if not any(cells)]
+    for name in filter(None, (options.group, options.replicate, *options.covariates)):
+        if columns_named(name, empty) and not columns_named(name, table.shared):
+            raise TorchrothError(f"{table.grid.where}: column {name} is empty.")
 
 
 def _keys(table: Metadata) -> list[str]:
@@ -195,9 +203,10 @@ def _check_agreement(
 
 
 def _values(heading: str, cells: list[str], options: ReadOptions) -> Sequence[str | float | None]:
-    """Labels stay as they were typed."""
+    """Labels stay as they were typed. Among doses, `none` is a level and not a missing value."""
     labels = filter(None, ("group", "replicate", options.group, options.replicate))
-    if any(columns_named(label, [heading]) for label in labels):
+    is_label = any(columns_named(label, [heading]) for label in labels)
+    if is_label or any(cell.casefold() == "none" for cell in cells):
         return [cell or None for cell in cells]
     return typed(cells, "," if options.decimal in ("comma", ",") else None)
 

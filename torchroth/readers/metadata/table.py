@@ -9,6 +9,7 @@ from torchroth import limits
 from torchroth._util.text import listing, quoted
 from torchroth.errors import TorchrothError
 from torchroth.readers import dispatch, storage, unread
+from torchroth.readers.labels import spelt_alike
 from torchroth.readers.options import ReadOptions
 from torchroth.readers.sources import as_path, find_files, is_path
 from torchroth.readers.tables import headings
@@ -81,7 +82,8 @@ def find_metadata(sheets: Sequence[Cells], known: Sequence[str], notices: list[s
 def _from_file(source: Any, options: ReadOptions, notices: list[str]) -> list[Cells]:
     path = as_path(source)
     if not path.is_file():
-        find_files(source, [])  # says what is wrong with a path that leads nowhere
+        if not path.is_dir():
+            find_files(source, [])  # says what is wrong with a path that leads nowhere
         raise TorchrothError(f"{source}: `metadata` must be one table, not a folder or pattern.")
     start = storage.read_start(path)
     if start.startswith(PARQUET_START):
@@ -118,7 +120,7 @@ def _columns(
     theirs = {headings.plain(heading): heading for heading in ("group", "replicate", *known)}
     columns: dict[str, list[str]] = {}
     for number, cell in enumerate(header + [""] * (int(body.widths.max()) - len(header))):
-        cells = [_unwrapped(text) for text in body.column(number).tolist()]
+        cells = spelt_alike(map(_unwrapped, body.column(number).tolist()))
         if not cell:
             if any(cells) and not headings.counts_rows(cells):
                 notices.append(

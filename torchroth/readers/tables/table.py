@@ -1,7 +1,6 @@
 """Find the header and the columns in a grid of cells."""
 
 import re
-import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
@@ -10,6 +9,7 @@ import numpy as np
 from torchroth._util.text import listing, quoted
 from torchroth.errors import TorchrothError
 from torchroth.limits import MAX_COORDINATE
+from torchroth.readers.labels import spelt_alike
 from torchroth.readers.options import ROLES, ReadOptions
 from torchroth.readers.tables import headings
 from torchroth.readers.tables.grid import Cells
@@ -43,10 +43,7 @@ class Table:
     def labels(self, column: int) -> np.ndarray:
         """A column in which cells that differ invisibly, in spaces or accents, are spelt alike."""
         texts, index = self.grid.distinct(column)
-        first: dict[str, str] = {}
-        alike = [
-            first.setdefault(" ".join(unicodedata.normalize("NFC", t).split()), t) for t in texts
-        ]
+        alike = spelt_alike(texts)
         if column in self.carried_down:
             is_given = np.array([bool(text) for text in texts])[index]
             index = index[is_given][is_given.cumsum() - 1]
