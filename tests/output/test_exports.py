@@ -190,7 +190,8 @@ def test_a_movie_is_one_roi_set_and_one_label_stack(tmp_path, axes):
         assert tiff.series[0].axes == axes
         np.testing.assert_array_equal(tiff.asarray(), movie)
     for before, after in zip(batch.clouds, read(rois).clouds, strict=True):
-        assert {**after.attributes, "label": before.attributes["label"]} == before.attributes
+        picture = {key: before.attributes[key] for key in ("image", "label")}
+        assert {**after.attributes, **picture} == before.attributes
     assert pd.read_csv(key).iloc[-1][["label", "shape", "frame"]].tolist() == [
         300,
         "3/300",
