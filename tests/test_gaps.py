@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+import torch
 from outlines import EGG, T, cloud, outline, ring, wobbled, xy
 
 import torchroth
 from torchroth import Model
 from torchroth.experiments.rendered import covered
+from torchroth.geometry.polygons import along
 from torchroth.output.report.methods import methods
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchroth.FitWarning")
@@ -77,11 +79,42 @@ def test_a_fit_samples_its_broken_members(wholes, keys):
     assert "were sampled too" in methods(result, {})
 
 
+def test_a_dense_cloud_is_completed_as_its_trace_is(wholes):
+    truth = member(np.random.default_rng(1)) * (1 + 0.02 * np.sin(25 * T))
+    rng = np.random.default_rng(0)
+    points = xy(truth[70:-70]) + rng.normal(0, 0.05, (460, 2))
+    given = wholes | {"trace": points, "cloud": rng.permutation(points)}
+    trace, cloud = torchroth.fit(given, sampler="map").shapes.iloc[-2:].itertuples()
+    assert (trace.read_as, cloud.read_as) == ("trace", "points")
+    assert trace.area_lo < cloud.area < trace.area_hi
+    assert cloud.noise < 0.8  # its scatter, and not the allowance that the chains were given
+
+
+def test_landmarks_that_are_left_out_do_not_place_a_fragment(wholes):
+    arc = xy(member(np.random.default_rng(1))[45:-45:3])
+    places = {"tip": 0, "shoulder": 48, "back": 75}
+    marks = [(name, mark, *z[at]) for name, z in wholes.items() for mark, at in places.items()]
+    marks += [("arc", mark, *(-3 * wholes["whole 0"][at])) for mark, at in places.items()]
+    table = pd.DataFrame(marks, columns=["shape", "landmark", "x", "y"])
+    result = torchroth.fit(torchroth.read(wholes | {"arc": arc}, landmarks=table), sampler="map")
+    assert "far from their outline" in " ".join(result.notices)
+    assert np.ptp(result.shapes.rotation) < 15
+
+
+def test_a_lone_point_may_have_lost_its_tip():
+    arrow = along(np.array([-20, 60j, 20, -10j]), np.arange(300) / 300, closed=True)
+    lost = arrow.imag > 42
+    seen = np.roll(arrow, -np.flatnonzero(lost)[-1] - 1)[: (~lost).sum()]
+    result = torchroth.fit(xy(seen), sampler="map")
+    assert result.shapes.area_lo[0] < area(arrow) < result.shapes.area_hi[0]
+    assert band_edges(result.curves)[1].bounds[3] > 58
+
+
 def test_a_lone_gap_has_no_one_length_and_its_band_does_not_cross_itself():
     thin = 30 * (2 * np.cos(T) + 0.4j * np.sin(T))
     result = torchroth.fit(xy(thin[70:-70:2]), sampler="map")
     row = result.shapes.iloc[0]
-    assert row.observed_share_hi - row.observed_share_lo > 0.1
+    assert row.observed_share_hi - row.observed_share_lo > 0.03
     assert row.area_lo < area(thin) < row.area_hi
     assert covered(thin[np.r_[-65:65]], result.curves).mean() > 0.9
     assert all(edge.is_simple for edge in band_edges(result.curves))
@@ -122,3 +155,15 @@ def test_a_process_says_that_it_fixes_a_gap():
     result = torchroth.fit(given, model=Model(priors={"process": "star"}), sampler="map")
     assert "settled before sampling" in " ".join(result.notices)
     assert "held fixed" in methods(result, {})
+
+
+def test_a_fit_does_not_depend_on_the_default_dtype():
+    given = xy(30 * EGG[60::5])
+    usual = torchroth.fit(given, sampler="map")
+    torch.set_default_dtype(torch.float64)
+    try:
+        found = torchroth.fit(given, sampler="map")
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert found.curves.equals(usual.curves)

@@ -30,6 +30,18 @@ def resolve_device(name: str | torch.device) -> torch.device:
 
 @contextmanager
 def reproducible(device: torch.device) -> Iterator[None]:
+    """The numbers must not depend on the caller's default dtype either."""
+    usual = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with _deterministic(device):
+            yield
+    finally:
+        torch.set_default_dtype(usual)
+
+
+@contextmanager
+def _deterministic(device: torch.device) -> Iterator[None]:
     """On CUDA, `scatter_add` and `cumsum` add in no fixed order unless told to. The CPU's do."""
     if device.type != "cuda" or torch.are_deterministic_algorithms_enabled():
         yield

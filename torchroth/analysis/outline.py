@@ -66,12 +66,18 @@ def outlines_and_bands(
     return outlines, -reach, reach
 
 
+def usual_mean(curves: Tensor, chosen: Tensor, member: Fitted) -> Tensor:
+    """Of one shape's draws. A fragment's is of those that are the likeliest way up."""
+    if not member.has_extents:
+        return curves.mean(0)
+    alike = torch.tensor([one.is_like(member.placement) for one in member.placements])[chosen]
+    return (curves[alike] if alike.any() else curves).mean(0)
+
+
 def _from_regions(
     curves: Tensor, chosen: Tensor, member: Fitted, aspect: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The outline is the mean of the draws that are the likeliest way up. The band is of all."""
-    alike = torch.tensor([one.is_like(member.placement) for one in member.placements])[chosen]
-    mean = (curves[alike] if alike.any() else curves).mean(0)
+    mean = usual_mean(curves, chosen, member)
     count = outline_points(len(mean) // 2)
     outline = trace(mean.to(torch.complex128), count)
     if not curves.isfinite().all():
@@ -91,7 +97,8 @@ def _from_regions(
     rays = _thinned(nodes[hidden])
     ends = nodes[~hidden & (hidden.roll(1) | hidden.roll(-1))]
     corners = torch.cat([rays, ends, _thinned(nodes[~hidden])]).unique()
-    band[:, rays] = torch.stack(region_band(polygons[:, corners], outline, rays))
+    if len(rays):
+        band[:, rays] = torch.stack(region_band(polygons[:, corners], outline, rays))
     known = torch.cat([rays, nodes[~hidden]])
     low, high = (np.interp(nodes, known, end[known], period=count) for end in band)
     return outline, torch.from_numpy(low), torch.from_numpy(high)

@@ -13,7 +13,12 @@ from torchroth.analysis.alignment import aligned_outlines, pose_draws, with_freq
 from torchroth.analysis.bands import trace
 from torchroth.analysis.landmarks import found_landmarks
 from torchroth.analysis.measures import MEASURES, measure, solidity
-from torchroth.analysis.outline import outline_points, outlines_and_bands, outside_picture
+from torchroth.analysis.outline import (
+    outline_points,
+    outlines_and_bands,
+    outside_picture,
+    usual_mean,
+)
 from torchroth.analysis.regions import uncrossed_band
 from torchroth.data.batch import Cloud
 from torchroth.data.rings import signed_area
@@ -129,6 +134,8 @@ def _batch(
     draws["centroid_x"] += centres.real
     draws["centroid_y"] += centres.imag
     mean = curves.mean(0)
+    if members[0].has_extents:
+        mean = torch.stack(list(map(usual_mean, curves.unbind(1), chosen.T, members)))
     waves = probe_waves(curves.shape[-1] // 2).to(curves.dtype)
     draws |= {
         "curve": resized(curves, held.shape[-1] // 2),

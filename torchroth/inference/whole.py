@@ -1,7 +1,7 @@
 """Whole curves from the chains' draws, which hold only what the chains need.
 
 Given the hyperparameters, fine harmonics are independent Gaussians, and nothing else depends on
-them. The same holds for the tracers' common bias, which no data can show.
+them. The same holds for what no data can show: the tracers' common bias, and a hidden corner.
 """
 
 import math
@@ -13,26 +13,31 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchroth._util.linalg import turn
 from torchroth.data.batch import Cloud
 from torchroth.geometry import harmonic_orders
 from torchroth.geometry.series import on_grid
+from torchroth.inference.init.bridges import open_arc
 from torchroth.inference.init.members import Member
 from torchroth.inference.init.polygons import is_mostly_cut
 from torchroth.inference.randomness import Random
 from torchroth.inference.setup.assemble import detail_of, make_block
 from torchroth.inference.setup.own_frame import own_curves
 from torchroth.inference.setup.plan import Plan
+from torchroth.inference.setup.points import is_too_precise
 from torchroth.model.clouds import Clouds
 from torchroth.model.levels import highest_harmonic, levels_of, resized
 from torchroth.model.pose import place, pose_factors
 from torchroth.model.traces import Traces
 from torchroth.posterior.shapes import Fitted, ShapeDraws
+from torchroth.registration.corners import hidden_corner
 
 BATCH_VALUES = 500_000  # draws times shapes times harmonics
 BATCH_SHAPES = 128
 MOST_VERTICES = 300
 LEAST_HARMONICS = 34  # of a shape whose own t runs unevenly in most draws
 SPARE_HARMONICS = 12  # for that, beyond the chains'
+BLUNT = 0.25  # of a gap's half width: a corner is rounded, so that normals fan out round it
 DETAIL_REACH = 0.25  # in t: how far into a gap the shape's own detail at its ends still shows
 
 
@@ -67,6 +72,8 @@ def shape_draws(
     for member, own in zip(members, noise.unbind(1)):
         if member.trace is not None and member.gaps:  # the chains' is that of resampled points
             own[:] = math.hypot(member.trace.noise[0], member.trace.smooth_noise[0])
+        elif member.has_extents and plan.frame is not None and is_too_precise(member):
+            own[:] = member.pilot.noise
     concentration = None
     if members[0].cloud.normals.any():
         speeds = torch.tensor([member.pilot.speed for member in members])
@@ -110,7 +117,9 @@ def _whole_curves(
         detail = pad(_fine_harmonics(block, standard, members, len(orders), random), (held, 0))
         factors = pose_factors(poses, orders).to(torch.complex64)
         whole += place(detail, factors, torch.tensor([m.placement.mirrored for m in members]))
-    for member, own in zip(members, whole.unbind(1)):
+    for member, own, slots in zip(members, whole.unbind(1), chosen.T):
+        if member.has_extents and member.gaps and plan.frame is None and not plan.model.symmetry:
+            own += _corners(own, slots, member, random)
         if member.has_extents and member.trace is not None:
             own[:] = _with_own_detail(own, member, block.harmonics, random)
         if member.trace is not None and member.trace.bias_sd:
@@ -135,6 +144,23 @@ def _fine_harmonics(
     return mean.to(torch.complex64) + sd.float() * _normal(
         random, *standard.shape[:2], sd.shape[-1]
     )
+
+
+def _corners(curves: Tensor, chosen: Tensor, member: Member, random: Random) -> Tensor:
+    """`(draws, 2K + 1)` the corner that a lone shape's widest gap may hide. It leaves the gap's ends
+    and their slopes alone, so the data say nothing of it, and its prior is its posterior."""
+    start, width = member.gaps[0]
+    orders = harmonic_orders(curves.shape[-1] // 2)
+    middles = curves @ turn(orders * torch.tensor(start + width / 2).float())
+    corner = hidden_corner(open_arc(member)[1], width * member.pilot.speed)
+    count = 4 * len(orders)
+    way = (torch.arange(count) * (2 * math.pi / count) - start) % (2 * math.pi) / width
+    tent = (math.hypot(1, BLUNT) - ((2 * way - 1) ** 2 + BLUNT**2).sqrt()).clamp_min(0) ** 2
+    peak = torch.fft.fft(tent / tent.max().clamp_min(1e-9), norm="forward")
+    # A rival order of the points has its gap elsewhere.
+    in_order = torch.tensor([one.reordered is None for one in member.placements])[chosen]
+    heights = corner.heights(middles, random.uniform(chosen.shape, torch.float32))
+    return heights.where(in_order, 0)[:, None] * peak[orders]
 
 
 def _with_own_detail(curves: Tensor, member: Member, sampled: int, random: Random) -> Tensor:

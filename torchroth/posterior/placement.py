@@ -10,7 +10,6 @@ from torchroth.geometry import harmonic_orders
 TABLE = 1024  # values of a curve, between which a warp interpolates
 SAMPLES = 256
 WARP_NODES = 512  # of a broken shape's warp, which has a kink at each end of a gap
-MOST_EXTENTS = 12  # placements of one broken or sparse shape
 SAME_TURN = 0.4  # radians
 
 

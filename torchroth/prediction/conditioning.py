@@ -70,7 +70,8 @@ def join_population(
         rows = np.flatnonzero(groups == group)
         spread = 1 if spreads is None else spreads[0, group]
         density = MemberDensity(means[group], spread * covariance)
-        placed = with_fragment_placements([members[i] for i in rows], density, frame, model)
+        own = replace(frame, landmarks=landmarks and landmarks._replace(used=used[rows]))
+        placed = with_fragment_placements([members[i] for i in rows], density, own, model)
         for index, member in zip(rows, placed):
             members[index] = member
     precision = MemberDensity(reference, covariance).precision(frame, model)[None]

@@ -22,9 +22,9 @@ def rival_tours(points: np.ndarray, tour: np.ndarray) -> list[np.ndarray]:
         return []
     regions = _regions(points[tours])
     first = shapely.make_valid(_regions(points[tour]))
-    # A difference of areas is a quick bound on the area between two tours.
-    likely = np.abs(shapely.area(regions) - first.area) > DISTINCT / 2 * first.area
-    rows = np.flatnonzero(likely)
+    # Tours that enclose nearly one region have nearly the same moments, which are quick to find.
+    moments = _moments(points[tours]) - _moments(points[tour])
+    rows = np.flatnonzero(np.abs(moments).sum(-1) > DISTINCT / 2 * first.area)
     kept = [first]
     found: list[np.ndarray] = []
     for row in rows[shapely.is_valid(regions[rows])][:MOST_TRIED]:
@@ -54,6 +54,16 @@ def _moves(count: int, run: int) -> np.ndarray:
 
 def _lengths(polygons: np.ndarray) -> np.ndarray:
     return np.abs(polygons - np.roll(polygons, 1, -1)).sum(-1)
+
+
+def _moments(polygons: np.ndarray) -> np.ndarray:
+    """`(..., 3)` the integrals of 1, z and z squared over each, which are of radius about one."""
+    following = np.roll(polygons, -1, -1)
+    areas = (polygons.conj() * following).imag / 2
+    areas = areas * np.sign(areas.sum(-1, keepdims=True))
+    squares = (polygons**2 + polygons * following + following**2) / 6
+    means = np.stack([np.ones_like(polygons), (polygons + following) / 3, squares], -1)
+    return (areas[..., None] * means).sum(-2)
 
 
 def _regions(polygons: np.ndarray) -> np.ndarray:

@@ -13,6 +13,10 @@ from torchroth.model.block import Rivals, at_placement
 from torchroth.model.clouds import Clouds
 from torchroth.model.traces import Traces
 
+# Of the steps on a placement, those that also draw the hyperparameters from their prior. A few
+# points may be a rough curve or a noisy one, and small steps do not get from one to the other.
+PRIOR_SHARE = 0.25
+
 
 def update_spectrum(
     hyper: Tensor, block: Traces, proposal: Proposal, steps: int, random: Random
@@ -53,10 +57,13 @@ def update_clouds(
     if rivals is not None and placement is not None:
         logits = rivals.starts.log()
         rival = random.categorical(logits.expand(len(placement), -1, -1))
-        proposed, other = drawn(shapes.hyper, rival)
+        afresh = random.uniform(placement.shape) < (PRIOR_SHARE if steps else 0)
+        fresh = pick(afresh, random.normal(shapes.hyper.shape), shapes.hyper)
+        proposed, other = drawn(fresh, rival)
         surplus = rivals.log_prior - logits
         log_ratio = at_placement(surplus, rival, 0) - at_placement(surplus, placement, 0)
         accepted = random.accept(log_ratio + proposed - current)
+        shapes = replace(shapes, hyper=pick(accepted, fresh, shapes.hyper))
         placement = rival.where(accepted, placement)
         current = proposed.where(accepted, current)
         curve = pick(accepted, other, curve)

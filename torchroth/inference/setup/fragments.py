@@ -20,7 +20,7 @@ from torchroth.model.clouds import Clouds
 from torchroth.model.levels import levels_of
 from torchroth.model.population import tangent_space
 from torchroth.model.predictive import spectrum_of
-from torchroth.posterior.placement import MOST_EXTENTS, WARP_NODES, Placement
+from torchroth.posterior.placement import WARP_NODES, Placement
 from torchroth.registration.fragments import (
     MISFIT,
     SAMPLES,
@@ -35,6 +35,7 @@ FEWEST_WHOLE = 5  # with fewer, the broken members' pilot fits count too
 PRIOR_SHAPES = 10.0  # the weight of a covariance with independent harmonics
 LEAST_SD = 0.005  # in radii, of a first harmonic; it falls with the order
 LEAST_LANDMARK_SD = 0.1  # in t
+MOST_PLACEMENTS = 12
 PART = 32
 
 
@@ -67,19 +68,21 @@ def pilot_density(members: list[Member], frame: Frame, model: Model) -> MemberDe
 def with_fragment_placements(
     members: list[Member], density: MemberDensity, frame: Frame, model: Model
 ) -> list[Member]:
+    """`frame.landmarks.used` has a row for each of `members`."""
     members = list(members)
+    used = np.zeros((len(members), 0), bool) if frame.landmarks is None else frame.landmarks.used
     for oriented in (False, True):
         rows = [i for i, m in enumerate(members) if m.gaps and m.cloud.normals.any() == oriented]
         for at in range(0, len(rows), PART):
             part = rows[at : at + PART]
-            placed = _placed([members[i] for i in part], density, frame, model)
+            placed = _placed([members[i] for i in part], used[part], density, frame, model)
             for index, member in zip(part, _with_prior_weights(placed, density, frame, model)):
                 members[index] = member
     return members
 
 
 def _placed(
-    members: list[Member], density: MemberDensity, frame: Frame, model: Model
+    members: list[Member], used: np.ndarray, density: MemberDensity, frame: Frame, model: Model
 ) -> list[Member]:
     landmarks = frame.landmarks or NO_LANDMARKS
     fitter = FragmentFitter(
@@ -89,7 +92,8 @@ def _placed(
         landmarks=torch.tensor(landmarks.places),
         landmark_sds=torch.tensor(landmarks.scales).clamp_min(LEAST_LANDMARK_SD),
     )
-    seen = Fragments(*map(torch.stack, zip(*(_fragment(member, frame) for member in members))))
+    arcs = (_fragment(member, own, frame) for member, own in zip(members, used))
+    seen = Fragments(*map(torch.stack, zip(*arcs)))
     upright = turn(torch.tensor(frame.rotation))
     fits = []
     for side in (seen, seen.mirrored())[: 1 + model.mirror]:
@@ -109,7 +113,7 @@ def _samples(member: Member) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.interp(*given, t), np.interp(*given, points), tangents
 
 
-def _fragment(member: Member, frame: Frame) -> Fragments:
+def _fragment(member: Member, used: np.ndarray, frame: Frame) -> Fragments:
     t, points, tangents = _samples(member)
     seen = ~member.in_gap(t)
     seen[[0, -1]] = True
@@ -117,7 +121,7 @@ def _fragment(member: Member, frame: Frame) -> Fragments:
     variance += member.pilot.noise**2 * SAMPLES / member.pilot.inlier.sum()
     given = feet(member)
     names = (frame.landmarks or NO_LANDMARKS).names
-    places = np.array([given[name][0] if name in given else np.nan for name in names])
+    places = np.array([given[name][0] if kept else np.nan for name, kept in zip(names, used)])
     places = t[0] + (places - t[0]) % (2 * math.pi)
     shares = np.interp(places, t, np.linspace(0, 1, SAMPLES), right=np.nan)
     return Fragments(
@@ -134,7 +138,7 @@ def _with_fits(member: Member, fits: FragmentFits, sides: int) -> Member:
     """With a few of them as its placements, and bridged as the first has it."""
     order = np.argsort(fits.t[:, 0].numpy() % (2 * math.pi))
     log_weights = fits.log_weight.double().numpy()[order]
-    kept, inclusion = thinned(log_weights, MOST_EXTENTS)
+    kept, inclusion = thinned(log_weights, MOST_PLACEMENTS)
     weights = np.exp(log_weights[kept] - log_weights.max()) / inclusion
     found = {}
     for row, probability in zip(order[kept], weights / weights.sum()):

@@ -2,6 +2,7 @@
 in which order its points lie."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -19,15 +20,18 @@ from torchroth.inference.init.ordering import parametrised
 from torchroth.inference.init.pilot_fit import Guess, PilotFit, refine
 from torchroth.inference.init.standardise import evenly
 from torchroth.inference.init.symmetry import unseen_anywhere
+from torchroth.inference.setup.points import fine_power
 from torchroth.model.levels import levels_of
 from torchroth.model.priors import level_scales
-from torchroth.posterior.placement import MOST_EXTENTS, WARP_NODES, Placement
+from torchroth.posterior.placement import WARP_NODES, Placement
 from torchroth.registration.orderings import rival_tours
 from torchroth.registration.quadrature import even_normals, thinned
 from torchroth.settings import Model
 
+NODES = np.linspace(0, 2 * math.pi, WARP_NODES + 1)
 FEWEST_WITH_OUTLIERS = 20
-PROPOSALS = 48
+PROPOSALS = 64
+MOST_PLACEMENTS = 14
 LOG_STRETCH = 0.2, 0.55  # the proposal's mean and sd, for the log of a stretch over its pilot's
 MOST_STRETCHES = 3
 # t is arc length, but the harmonics' prior would let a curve idle or loop through a stretch that
@@ -40,7 +44,8 @@ AXIS_STEPS = (0, -1, 1, -2, 2, -3, 3, -4, 4)
 SCREENING_POINTS = 48
 SCREENING_DEGREES = (1, 2, 8, 32)
 SCREENING_NOISE = 0.015  # in radii, at least
-SCREENING_ROUGHNESS = (-1.0, 0.0, 1.0)  # logs of multiples of the prior's finer scales
+DETAIL_WEIGHT = 3.0  # as neighbouring points share it
+SCREENING_ROUGHNESS = (-1.0, 0.0, 1.0, 2.0)  # logs of multiples of the prior's finer scales
 
 
 class Extents(NamedTuple):
@@ -55,10 +60,21 @@ class Extents(NamedTuple):
     log_weight: np.ndarray
 
 
+class Candidate(NamedTuple):
+    """`t` is a row of `Extents.t`. Logs are of its weight, and roughly of its posterior density."""
+
+    t: np.ndarray
+    reordered: np.ndarray | None
+    log_prior: float
+    log_posterior: float
+    log_density: float
+
+
 def with_lone_placements(members: list[Member], model: Model, sparse: bool) -> list[Member]:
     """Those of the broken shapes, and if `sparse`, of the sparse ones too."""
+    members = list(map(_with_all_points, members))
     rows = [i for i, member in enumerate(members) if member.gaps or (sparse and _is_sparse(member))]
-    some = [_with_all_points(members[i]) for i in rows]
+    some = [members[i] for i in rows]
     guesses = in_parallel(lambda member: _rival_guesses(member, model), some)
     pilots = iter(refine([guess for own in guesses for guess in own], model.priors, even=True))
     rivals = [[next(pilots) for _ in own] for own in guesses]
@@ -97,43 +113,46 @@ def _placed(member: Member, rivals: list[PilotFit], model: Model) -> Member:
     if not stretches and not rivals:
         mirrored = model.symmetry and model.symmetry["mirror"] and member.gaps
         return _with_rival_axes(member) if mirrored else member
-    kept = member.pilot.inlier
-    points = member.cloud.points[kept]
-    pose = member.placement.pose
-    first_t = member.pilot.t[kept]
-    nodes = np.linspace(0, 2 * math.pi, WARP_NODES + 1)
-    candidates = []
-    for pilot in (member.pilot, *rivals):
-        own_t = first_t
-        shift = 0.0
-        if pilot is not member.pilot:
-            shift = float(np.angle(np.exp(1j * (first_t - pilot.t)).sum()))
-            own_t = pilot.t + shift
-            stretches = _stretches(member, pilot, model)
-        starts = [(start + shift + pose[2], width) for start, width in stretches]
-        extents = _extents(starts, tied=bool(model.symmetry))
-        t = np.array([np.interp((own_t + pose[2]) % nodes[-1], nodes, row) for row in extents.t])
-        # Points lie uniformly by arc length, so each ordering's density falls with its length.
-        log_prior = extents.log_weight - len(points) * math.log(pilot.speed)
-        evidence, unevenness = _screened(points, t, member, model)
-        log_prior = log_prior - EVENNESS * unevenness
-        evidence = evidence + log_prior
-        reordered = None if pilot is member.pilot else own_t
-        candidates += [(reordered, *each) for each in zip(extents.t, extents.log_weight, log_prior, evidence)]
-
-    evidences = np.array([each[-1] for each in candidates])
-    log_weights = np.array([each[2] for each in candidates])
-    rows, inclusion = thinned(evidences, MOST_EXTENTS)
-    weights = np.exp(evidences[rows] - evidences.max()) / inclusion
+    candidates = [
+        one for pilot in (member.pilot, *rivals) for one in _candidates(member, pilot, model)
+    ]
+    logs = np.array([one.log_posterior for one in candidates])
+    rows, inclusion = thinned(logs, MOST_PLACEMENTS)
+    weights = np.exp(logs[rows] - logs.max()) / inclusion
     placements = []
     # The first is the likeliest, as chains start from its noise and scales.
-    for place in np.argsort(-evidences[rows] + log_weights[rows]):
-        reordered, t, _, log_prior, _ = candidates[rows[place]]
-        warp = (np.interp(nodes, t, nodes) - nodes)[:-1]
-        log_prior = log_prior - math.log(inclusion[place])
-        probability = weights[place] / weights.sum()
-        placements.append(Placement(pose, False, warp, log_prior, probability, reordered))
+    for place in np.argsort([-candidates[row].log_density for row in rows]):
+        one = candidates[rows[place]]
+        placement = Placement(
+            member.placement.pose,
+            warp=(np.interp(NODES, one.t, NODES) - NODES)[:-1],
+            log_prior=one.log_prior - math.log(inclusion[place]),
+            probability=weights[place] / weights.sum(),
+            reordered=one.reordered,
+        )
+        placements.append(placement)
     return replace(member, placements=tuple(placements), has_extents=True)
+
+
+def _candidates(member: Member, pilot: PilotFit, model: Model) -> Iterator[Candidate]:
+    """In the order of its own pilot fit, or of a rival's."""
+    kept = member.pilot.inlier
+    points = member.cloud.points[kept]
+    phase = member.placement.pose[2]
+    own_t = member.pilot.t[kept]
+    reordered = None
+    shift = 0.0
+    if pilot is not member.pilot:
+        shift = float(np.angle(np.exp(1j * (own_t - pilot.t)).sum()))
+        own_t = reordered = pilot.t + shift
+    stretches = [(at + shift + phase, width) for at, width in _stretches(member, pilot, model)]
+    extents = _extents(stretches, tied=bool(model.symmetry))
+    t = np.array([np.interp((own_t + phase) % NODES[-1], NODES, row) for row in extents.t])
+    evidence, unevenness = _screened(points, t, member, model)
+    # Points lie uniformly by arc length, so each ordering's density falls with its length.
+    log_prior = -len(points) * math.log(pilot.speed) - EVENNESS * unevenness
+    for row, weight, prior, fit in zip(extents.t, extents.log_weight, log_prior, evidence):
+        yield Candidate(row, reordered, weight + prior, weight + prior + fit, prior + fit)
 
 
 def _with_rival_axes(member: Member) -> Member:
@@ -161,11 +180,10 @@ def _stretches(member: Member, pilot: PilotFit, model: Model) -> list[tuple[floa
 
 def _extents(stretches: list[tuple[float, float]], tied: bool) -> Extents:
     """The prior is uniform in the stretches' shares of the outline. Symmetric copies are `tied`."""
-    nodes = np.linspace(0, 2 * math.pi, WARP_NODES + 1)
     if not stretches:
-        return Extents(nodes[None], np.zeros(1))
-    middles = (nodes[1:] + nodes[:-1]) / 2
-    inside = np.array([(middles - start) % nodes[-1] < width for start, width in stretches])
+        return Extents(NODES[None], np.zeros(1))
+    middles = (NODES[1:] + NODES[:-1]) / 2
+    inside = np.array([(middles - start) % NODES[-1] < width for start, width in stretches])
     if tied:
         inside = inside.max(0, keepdims=True)
     normals = even_normals(PROPOSALS, len(inside))
@@ -176,7 +194,8 @@ def _extents(stretches: list[tuple[float, float]], tied: bool) -> Extents:
     log_weight = np.log(shares).sum(-1) + np.log(rest.clip(1e-9)) + (normals**2).sum(-1) / 2
     possible = shares.max(-1) <= max(MOST_UNSEEN, shares.max(-1).min())
     log_weight = log_weight[possible] - np.logaddexp.reduce(log_weight[possible])
-    return Extents(np.pad(paces[possible].cumsum(-1), ((0, 0), (1, 0))) * nodes[-1], log_weight)
+    t = np.pad(paces[possible].cumsum(-1), ((0, 0), (1, 0))) * NODES[-1]
+    return Extents(t, log_weight)
 
 
 def _screened(
@@ -190,7 +209,9 @@ def _screened(
     logs = logs + torch.tensor(SCREENING_ROUGHNESS)[:, None] * torch.linspace(0, 1, len(levels))
     prior = levels.each((2 * logs).exp() @ levels.spectra)
     prior[:, 0] = model.priors.centre_sd**2
-    noise = max(member.pilot.noise, SCREENING_NOISE)
+    # Detail that these harmonics cannot hold must not favour the extents that give it more of them.
+    detail = DETAIL_WEIGHT * math.sqrt(fine_power(member, levels.harmonics))
+    noise = max(member.pilot.noise, SCREENING_NOISE, detail)
     waves = turn(torch.from_numpy(t[:, rows, None]) * harmonic_orders(levels.harmonics)) / noise
     factor = cholesky((waves.mH @ waves)[:, None] + torch.diag_embed(1 / prior))
     score = times(waves.mH, torch.from_numpy(points[rows].astype(complex)) / noise)

@@ -48,6 +48,15 @@ def fine_power(member: Member, harmonics: int) -> float:
     return float((np.abs(own_estimate(member)[2 * harmonics + 1 :]) ** 2).sum())
 
 
+def is_too_precise(member: Member) -> bool:
+    """Whether a population's broken member says more than its placements can be trusted to."""
+    return member.pilot.noise < _least_noise(int(member.pilot.inlier.sum()))
+
+
+def _least_noise(count: int) -> float:
+    return MISFIT * math.sqrt(count / SAMPLES)
+
+
 def own_points(member: Member, harmonics: int, priors: Priors, in_population: bool) -> Points:
     """A trace gives evenly spaced ones, whose noise stands for its errors and its finer detail."""
     trace = member.trace
@@ -56,13 +65,16 @@ def own_points(member: Member, harmonics: int, priors: Priors, in_population: bo
         cloud = member.cloud.subset(kept)
         t = member.pilot.t[kept]
         velocities = on_curve(member.pilot.curve, t, 1)
-        return Points(t, cloud.points, velocities, cloud.normals, cloud_noise(member, priors))
+        noise = cloud_noise(member, priors)
+        if in_population and is_too_precise(member):
+            noise = _least_noise(len(t)), 0.0
+        return Points(t, cloud.points, velocities, cloud.normals, noise)
     count = NODES_A_HARMONIC * (harmonics + 1)
     seen = np.flatnonzero(trace.seen)
     index = np.unique(seen[np.linspace(0, len(seen) - 1, count).round().astype(int)])
     variance = len(index) * trace.wiener(harmonics)[1].mean() + fine_power(member, harmonics)
     if in_population:
-        variance += MISFIT**2 * len(index) / SAMPLES
+        variance += _least_noise(len(index)) ** 2
     t = index * (2 * math.pi / len(trace.path))
     nodes, arc = open_arc(member)
     velocities = np.interp(t, nodes, np.gradient(arc, nodes), period=2 * math.pi)

@@ -206,7 +206,8 @@ def _intervals(result: FitRecord) -> Iterator[str]:
         yield (
             "Where a shape was broken or sparse, the length and form of what was not seen were "
             "sampled too, and its band holds the places that were neither inside nor outside it "
-            "with 97.5% probability."
+            "with 97.5% probability. Fine detail there, and any corner of a lone shape, were drawn "
+            "from their priors."
         )
     elif broken.any():
         yield "The length of each missing arc was estimated first, and then held fixed."
