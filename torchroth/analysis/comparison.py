@@ -19,11 +19,16 @@ class Comparison:
         regions: A row for each stretch that differs, strongest first: its `start` and `end` rows
             in `boundary`, its `share` of the boundary, and `boundary`'s columns at its peak.
         measures: For each `measure`, the means `first` and `second`, their `difference` with its
-            interval `lo, hi`, and `differs`.
+            interval `lo, hi`, `differs`, its `p_value`, and that allowing for the other measures,
+            `p_adjusted`.
         notices: What was assumed, and why no difference is mapped, if none is.
-        p_value: Of the outlines as a whole: one minus the highest level at which they differ.
-        variability: One row: how far a shape typically lies from its replicate's or group's mean
-            in `first` and `second`, their `ratio` with its interval `lo, hi`, and `differs`.
+        p_value: Of the outlines as a whole, by permutation, for this pair alone.
+        variability: One row: how far a shape typically lies from its replicate's or group's centre
+            in `first` and `second`, their `ratio` with its interval `lo, hi`, `differs` and
+            `p_value`.
+        scales: For each `scale`, from elongation to roughness: the height of its waves in radii in
+            `first` and `second`, their `difference` with simultaneous intervals `lo, hi`,
+            `differs` and `p_adjusted`. These need no orientation.
     """
 
     first: str
@@ -35,6 +40,7 @@ class Comparison:
     notices: tuple[str, ...]
     p_value: float = np.nan
     variability: pd.DataFrame | None = None
+    scales: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         changed = ", ".join(self.measures.query("differs")["measure"]) or "no measure"

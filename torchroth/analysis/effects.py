@@ -27,10 +27,12 @@ class Effect:
         level: The probability that the band holds the whole effect.
         boundary: `x, y` of the central shape, the `effect` along its outward normal, the
             simultaneous band `lo, hi`, and `differs` where that leaves out zero.
-        p_value: One minus the highest level at which the band leaves out zero somewhere.
-        measures: For each `measure`, the `effect` with its interval `lo, hi`, and `differs`.
+        p_value: Of the outline as a whole. Shapes with no common orientation have one too.
+        measures: For each `measure`, the `effect` with its interval `lo, hi`, `differs`, its
+            `p_value`, and that allowing for the other measures, `p_adjusted`.
         outlines: `value, x, y`: the central shape at the covariate's 10% and 90% quantiles.
         notices: Why no effect is mapped, if none is.
+        scales: For each `scale`, the `effect` on the height of its waves, as in `Comparison`.
     """
 
     name: str
@@ -40,6 +42,7 @@ class Effect:
     measures: pd.DataFrame
     outlines: pd.DataFrame
     notices: tuple[str, ...]
+    scales: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         share = self.boundary["differs"].mean()
@@ -61,8 +64,16 @@ def resistant(changes: Tensor, central: Tensor, model: Model) -> Tensor:
     motions = pose_motions(central, model.scale != "keep", one, model.rotation != "keep")
     poses, moves = (motions @ rows).real, (changes @ rows).real
     mean, floor = moves.mean((0, 1)), CLEAR * moves.std((0, 1)).mean(-1, keepdim=True) + 1e-12
-    # What the Procrustes fit moved only by chance stays as it is.
-    left, solver = mean, torch.zeros(len(mean), PLACES, len(poses)).double()
+    apart = changes.mean((0, 1)).norm(dim=-1) / central.norm()
+    solver = pose_solver(mean, floor, poses, apart)
+    return changes - (torch.einsum("cdnp,npm->cdnm", moves, solver) + 0j) @ motions
+
+
+def pose_solver(moves: Tensor, floor: Tensor, poses: Tensor, apart: Tensor) -> Tensor:
+    """`(n, places, poses)` what takes each of `(n, places)` outward movements to its resistant
+    pose. Those below `floor` are weighted alike. `apart` is each change's size, in radii."""
+    left = moves
+    solver = moves.new_zeros(*moves.shape, len(poses))
     for _ in range(RESISTANT_ROUNDS):
         usual = floor.maximum(2 * left.abs().quantile(0.5, -1, keepdim=True))
         weights = 1 / (1 + (left / usual) ** 4)
@@ -70,11 +81,9 @@ def resistant(changes: Tensor, central: Tensor, model: Model) -> Tensor:
         # The ridge matters for a circle, whose rotation has no normal part to take out.
         gram.diagonal(dim1=-2, dim2=-1).add_(1e-3 * weights.sum(-1, keepdim=True))
         solver = torch.linalg.solve(gram, poses * weights[:, None]).mT
-        left = mean - (mean[:, None] @ solver)[:, 0] @ poses
+        left = moves - (moves[:, None] @ solver)[:, 0] @ poses
     # Taking a motion off is a change of pose only to first order: shapes far apart keep theirs.
-    apart = changes.mean((0, 1)).norm(dim=-1) / (FAR * central.norm())
-    solver = solver / (1 + apart**8)[:, None, None]
-    return changes - (torch.einsum("cdnp,npm->cdnm", moves, solver) + 0j) @ motions
+    return solver / (1 + (apart / FAR) ** 8)[:, None, None]
 
 
 def banded(changes: Tensor, about: Tensor, level: float, unit: float) -> tuple[pd.DataFrame, float]:

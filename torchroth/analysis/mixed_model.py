@@ -8,8 +8,9 @@ intervals are those of the t test on the replicates' means, or of Welch's withou
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
+from torchroth.analysis.hypothesis import averaging
 from torchroth.model.design import has_random_replicates
 
 RATIOS = np.r_[0, np.logspace(-1.5, 4, 27)]  # of the cells' variance, to that of a cell's mean
@@ -34,16 +35,16 @@ class MixedModel:
         keys, cell = np.unique(np.stack([groups, labels], 1), axis=0, return_inverse=True)
         self.replicated = has_random_replicates(groups, labels)
         self._asked, indicators = covariates.shape[1], np.eye(groups.max() + 1)
-        self._units = _averaging(np.arange(len(groups)))
+        self._units = averaging(np.arange(len(groups)))
         if not self.replicated and len(np.unique(labels)) > 1:
             # A cell's mean counts as one shape, and a shared replicate is one more covariate.
-            self._units, groups = _averaging(cell.ravel()), keys[:, 0]
+            self._units, groups = averaging(cell.ravel()), keys[:, 0]
             covariates = np.hstack([self._units @ covariates, _pairing(keys, indicators[groups])])
         if not self.replicated:
             keys, cell = np.unique(groups[:, None], axis=0, return_inverse=True)
         self.cell, self._groups, self._cell_group = cell.ravel(), groups, keys[:, 0]
         self.counts, count = np.bincount(self.cell), groups.max() + 1
-        ones = _averaging(self.cell)
+        ones = averaging(self.cell)
         self._averaging, self._sds = ones, covariates.std(0).clip(1e-300)
         standard = (covariates - covariates.mean(0)) / self._sds
         self._within = standard - (ones @ standard)[self.cell]
@@ -127,11 +128,6 @@ class MixedModel:
         spreads = unit**2 * (np.median(between[chosen]) + shared), unit**2 * np.median(pooled)
         known = np.where(self.untested | (total < 1), np.nan, draws)
         return Estimates(draws.mean(0), known, *map(float, spreads))
-
-
-def _averaging(cell: np.ndarray) -> sparse.csr_array:
-    """`(cells, shapes)` what takes the shapes' values to the cells' means."""
-    return sparse.csr_array((1 / np.bincount(cell)[cell], (cell, np.arange(len(cell)))))
 
 
 def _pairing(keys: np.ndarray, indicators: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ from torchroth.analysis.learnt_process import process_of
 from torchroth.analysis.members import aligned_members, in_parts, thinned, thinned_curves, unthinned
 from torchroth.analysis.modes import Modes, principal_modes
 from torchroth.analysis.study import Analysis
+from torchroth.data.batch import NO_GROUP
 from torchroth.errors import TorchrothError
 from torchroth.geometry import harmonic_orders
 from torchroth.geometry.polygons import outward
@@ -45,7 +47,8 @@ class Population:
             "process", by the points of `priors.process`.
     """
 
-    def __init__(self, posterior: xr.Dataset) -> None:
+    def __init__(self, posterior: xr.Dataset, shapes: pd.DataFrame | None = None) -> None:
+        self._shapes = shapes
         self._posterior = unthinned(posterior)
         self.groups: tuple[str, ...] = tuple(map(str, posterior["group"].values))
         self.degrees: tuple[int, ...] = tuple(map(int, posterior["degree"].values))
@@ -130,10 +133,19 @@ class Population:
 
     def compare(self, first: str, second: str, level: float = 0.95) -> Comparison:
         """Where the mean outlines of two groups differ, and how their measures do."""
-        pair = self._index(first), self._index(second)
-        if first == second:
-            raise TorchrothError(f"A comparison needs two groups, and both are {first!r}.")
-        return self._analysis.compare(*pair, _checked(level))
+        return self._analysis.compare(*self._pair(first, second), _checked(level))
+
+    def pairs(self, tested: Sequence[tuple[str, str]] | None = None) -> pd.DataFrame:
+        """A row for every pair of groups: the root mean square `distance` between their mean
+        outlines, the `p_value` of `compare`, and its variability. `p_adjusted` allows for the
+        number of pairs. If some are listed as `tested`, they come first and the rest have no test.
+        """
+        named = [index for index, name in enumerate(self.groups) if name != NO_GROUP]
+        every = list(combinations(named, 2))
+        chosen = every if tested is None else [self._pair(*pair) for pair in tested]
+        listed = set(map(frozenset, chosen))
+        rest = [pair for pair in every if frozenset(pair) not in listed]
+        return self._analysis.pairs(chosen + rest, set(chosen))
 
     def effect(self, name: str, level: float = 0.95) -> Effect:
         """How the outline and its measures change with one of `covariates`."""
@@ -193,6 +205,12 @@ class Population:
             raise TorchrothError(f"There is no group {group!r}; there are {list(self.groups)}.")
         return self.groups.index(group)
 
+    def _pair(self, first: str, second: str) -> tuple[int, int]:
+        pair = self._index(first), self._index(second)
+        if first == second:
+            raise TorchrothError(f"A comparison needs two groups, and both are {first!r}.")
+        return pair
+
     def _centrals(self, group: str | None) -> Tensor:
         if group is None:
             return self._curves("central")
@@ -200,7 +218,11 @@ class Population:
 
     @cached_property
     def _analysis(self) -> Analysis:
-        return Analysis(self._posterior)
+        if self._shapes is None:
+            return Analysis(self._posterior)
+        rows = self._shapes.set_index("shape").loc[self._posterior["shape"].values]
+        flags = rows["flags"].fillna("").str.replace("approximate bands", "").str.strip("; ")
+        return Analysis(self._posterior, ((rows["status"] != "ok") | (flags != "")).to_numpy())
 
     @cached_property
     def _membership(self) -> Tensor:

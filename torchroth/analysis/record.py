@@ -50,7 +50,7 @@ class FitRecord:
     @cached_property
     def population(self) -> Population | None:
         """None if the shapes were fitted alone."""
-        return Population(self.posterior) if "central" in self.posterior else None
+        return Population(self.posterior, self.shapes) if "central" in self.posterior else None
 
     @cached_property
     def landmarks(self) -> pd.DataFrame:

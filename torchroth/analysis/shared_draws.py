@@ -5,10 +5,12 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from torchroth.analysis.blind import HARMONICS
 from torchroth.analysis.effects import resistant
 from torchroth.analysis.members import UNTHINNED
 from torchroth.analysis.variation import boundary_sds
 from torchroth.inference.draws import Draws
+from torchroth.inference.setup.frame import aligned_pilots
 from torchroth.inference.setup.plan import Plan
 from torchroth.inference.setup.study import Study
 
@@ -78,7 +80,22 @@ def _population(draws: Draws, plan: Plan) -> xr.Dataset:
     if plan.model.rotation == "keep":
         posterior.attrs["frame_rotation"] = frame.rotation
     posterior.attrs |= {"unit": frame.unit, "keep_scale": int(plan.model.scale == "keep")}
-    return _with_study(posterior, draws, plan)
+    return _with_study(_with_pilots(posterior, plan), draws, plan)
+
+
+def _with_pilots(posterior: xr.Dataset, plan: Plan) -> xr.Dataset:
+    """What tests of outline use, and how many points a whole tracing of each shape has."""
+    curves = torch.view_as_real(aligned_pilots(plan.members, HARMONICS)).float().numpy()
+    sizes = [member.cloud.size * np.exp(member.placement.pose[0]) for member in plan.members]
+    counts = []
+    for cloud, member in zip(plan.clouds, plan.members):
+        seen = 1 - sum(width for _, width in member.gaps) / (2 * np.pi)
+        counts.append(len(cloud.points) / max(len(cloud.tracers), 1) / seen)
+    return posterior.assign(
+        blind_curve=(("shape", "blind_harmonic", "xy"), curves),
+        blind_size=("shape", sizes),
+        point_count=("shape", counts),
+    )
 
 
 def _new_members(draws: Draws, study: Study) -> Tensor:

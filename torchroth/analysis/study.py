@@ -1,6 +1,6 @@
 """What a population's design can answer: groups, covariates, and where the variance lies."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -9,19 +9,23 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from torchroth._util.linalg import as_real
+from torchroth.analysis.blind import BlindOutlines
 from torchroth.analysis.comparison import Comparison, regions
 from torchroth.analysis.effects import PLACES, Effect, banded, normal_rows, outlines_at
+from torchroth.analysis.hypothesis import Hypothesis, averaging, crossed, indicators
 from torchroth.analysis.measures import MEASURES
 from torchroth.analysis.member_difference import MemberDifference
-from torchroth.analysis.members import aligned_members, thinned
+from torchroth.analysis.members import thinned
 from torchroth.analysis.mixed_model import Estimates, MixedModel
-from torchroth.geometry import harmonic_orders
-from torchroth.model.levels import resized
-from torchroth.model.pose import align, pose_factors
+from torchroth.analysis.outline_test import OutlineTest
+from torchroth.analysis.permutation import adjusted
+from torchroth.analysis.resolution import shared_harmonics, smoothed_measures
+from torchroth.analysis.variability import variability
 
 MEASURE_VALUES = 2_000_000  # draws times shapes
 MOST_DRAWS = 200
-ORIENTED = 2.0  # lining up chance bulges can give a mean as much power as is left about it
+COMPLETED = 0.98  # release 1 gave every cloud some chance of a gap, so a share just under 1 is none
 COMPARED = (
     *(name for name in MEASURES if not name.startswith("centroid")),
     "solidity",
@@ -29,93 +33,134 @@ COMPARED = (
 )
 NO_ORIENTATION = (
     "These shapes have no common orientation: they differ from one another about as much as their "
-    "central shape does from a circle. So no change of outline is mapped; the measures still hold."
+    "central shape does from a circle. So no change of outline is mapped, and outlines are tested "
+    "by their elongation, lobes and roughness."
 )
 CONFOUNDED = (
     "With one replicate to a group, the treatment can't be told from the dish. So no interval is "
     "given, and nothing is said to differ."
 )
+TOO_FEW = "The shapes are too few to compare, so no interval is given."
 CIRCULAR = "Clusters were chosen for differing, so this describes them and is no test."
 BY_REPLICATE = (
     "A covariate that has one value a replicate, among too few replicates, can't be told from the "
     "dish. So its effect is not tested."
 )
+EARLIER = (
+    "An earlier release aligned these shapes with their groups in view, and its tests of outline "
+    "report differences too often. Fit the shapes again before relying on one."
+)
 
 
 class Analysis:
-    """What all the questions of one population share."""
+    """What all the questions of one population share. `flagged` is a mask of its shapes."""
 
-    def __init__(self, posterior: xr.Dataset) -> None:
-        self._posterior, self._unit = posterior, posterior.attrs["unit"]
+    def __init__(self, posterior: xr.Dataset, flagged: np.ndarray | None = None) -> None:
+        self._posterior = posterior
+        self._unit = posterior.attrs["unit"]
         self._groups = posterior["group_index"].values
+        self._names = [str(name) for name in posterior["group"].values]
         count = len(self._groups)
+        self._flagged = np.zeros(count, bool) if flagged is None else flagged
         self._labels = np.asarray(posterior.get("replicate_index", np.zeros(count, int)))
         self._covariates = np.asarray(posterior.get("covariate_value", np.zeros((count, 0))))
         self._model = MixedModel(self._groups, self._labels, self._covariates)
-        self._dispersions: dict[bool, tuple[list[int], Estimates] | None] = {}
+        self._is_blind = "blind_curve" in posterior
+        self._smoothed: dict[int, dict[str, Estimates]] = {}
 
     def compare(self, first: int, second: int, level: float) -> Comparison:
-        names = [str(self._posterior["group"].values[index]) for index in (first, second)]
-        counts, centrals = np.bincount(self._groups), self._curves("group_central")
-        notices = [
-            f"Group '{name}' has one shape, "
-            + (
-                "so it is taken to vary as the others do."
-                if counts.max() > 1
-                else "too few to compare."
-            )
-            for name, index in zip(names, (first, second))
-            if counts[index] == 1
-        ]
-        if "member_covariance" in self._posterior:
-            boundary, p_value = self._members.boundary(first, second, level), np.nan
-        else:
-            about, change = (
-                centrals[:, [first, second]].mean((0, 1)),
-                centrals[:, second] - centrals[:, first],
-            )
-            boundary, p_value = banded(change, about, level, self._unit)
-            boundary = boundary.rename(columns={"change": "difference"})
-            if not any(self._is_oriented(centrals[:, i].mean(0), i) for i in (first, second)):
-                notices.append(NO_ORIENTATION)
-                boundary["difference"] = np.nan
-        notices += [CIRCULAR] * ("cluster_probability" in self._posterior)
-        notices += [CONFOUNDED] * self._model.confounded
-        if self._model.confounded or counts.max() == 1 or NO_ORIENTATION in notices:
-            boundary, p_value = boundary.assign(lo=np.nan, hi=np.nan, differs=False), np.nan
-        rows = {
-            name: _contrast(each, first, second, level) for name, each in self._estimates.items()
-        }
-        measures = _table(rows, ["first", "second", "difference"])
-        found = boundary, regions(boundary), measures, tuple(notices), p_value
-        variability = self._variability(first, second, level, NO_ORIENTATION in notices)
-        return Comparison(names[0], names[1], level, *found, variability)
+        test = self._pair_test(first, second)
+        boundary = test.boundary(level, 0.5)
+        p_value = test.p_value
+        if not self._is_blind:
+            boundary, p_value = _as_stored(test, *self._stored_difference(first, second, level))
+        boundary = boundary.rename(columns={"change": "difference"})
+        rows = {}
+        for name, each in self._estimates_at(self._shared_detail(first, second)).items():
+            before, after = each.best[[first, second]]
+            draws = each.draws[:, second] - each.draws[:, first]
+            if not test.hypothesis.testable:
+                draws = np.full_like(draws, np.nan)
+            rows[name] = before, after, after - before, *_inference(draws, level)
+        return Comparison(
+            self._names[first],
+            self._names[second],
+            level,
+            boundary,
+            regions(boundary),
+            _table(rows, ["first", "second", "difference"]),
+            self._pair_notices(first, second, test),
+            p_value,
+            self._variability(first, second, test, level),
+            test.scales(level).rename(columns={"change": "difference"}),
+        )
+
+    def pairs(
+        self, pairs: list[tuple[int, int]], tested: Collection[tuple[int, int]]
+    ) -> pd.DataFrame:
+        means = averaging(self._groups) @ as_real(self.outlines.curves).numpy()
+        rows = []
+        for first, second in pairs:
+            row: dict[str, object] = {
+                "first_group": self._names[first],
+                "second_group": self._names[second],
+            }
+            row |= {"distance": self._unit * np.linalg.norm(means[second] - means[first])}
+            if (first, second) in tested:
+                row |= self._pair_row(first, second)
+            rows.append(row)
+        spreads = ["first", "second", "ratio", "lo", "hi", "differs", "p_value", "p_adjusted"]
+        columns = ["first_group", "second_group", "distance", "p_value", "p_adjusted"]
+        table = pd.DataFrame(rows, columns=columns + [f"variability_{name}" for name in spreads])
+        return table.assign(
+            p_adjusted=adjusted(table["p_value"].to_numpy()),
+            variability_differs=table["variability_differs"].eq(True),
+            variability_p_adjusted=adjusted(table["variability_p_value"].to_numpy()),
+        )
 
     def effect(self, index: int, level: float) -> Effect:
-        central, slopes = self._curves("central").mean(0), self._curves("effect")[:, index]
-        boundary, p_value = banded(slopes, central, level, self._unit)
-        boundary, notices = boundary.rename(columns={"change": "effect"}), []
-        values, slope = self._covariates[:, index], slopes.mean(0)
-        ends = (
-            central + (value - values.mean()) * slope for value in np.quantile(values, [0.1, 0.9])
-        )
+        values = self._covariates[:, index]
+        others = np.hstack([indicators(self._groups), np.delete(self._covariates, index, 1)])
+        random = self.random_factors(np.ones(len(values), bool))
+        hypothesis = Hypothesis(values[:, None], crossed(values), others, random)
+        ends = np.quantile(values, [0.1, 0.9])
+        if not np.ptp(ends):
+            ends = np.array([values.min(), values.max()])
+        test = OutlineTest(self.outlines, hypothesis, values, ends)
+        boundary = test.boundary(level, values.mean())
+        p_value = test.p_value
+        if not self._is_blind:
+            central = self._curves("central").mean(0)
+            stored = banded(self._curves("effect")[:, index], central, level, self._unit)
+            boundary, p_value = _as_stored(test, *stored)
+        notices = self._test_notices(test, BY_REPLICATE)
+        notices += self._doubts(np.ones(len(values), bool), "")
         column = self._groups.max() + 1 + index
-        notices += [NO_ORIENTATION] * (not any(self._is_oriented(end, None) for end in ends))
-        notices += [BY_REPLICATE] * bool(self._model.untested[column])
-        if notices:
-            p_value = np.nan
-            boundary = boundary.assign(effect=np.nan, lo=np.nan, hi=np.nan, differs=False)
         rows = {
-            name: (each.best[column], *_interval(each.draws[:, column], level))
+            name: (each.best[column], *_inference(each.draws[:, column], level))
             for name, each in self._estimates.items()
         }
-        name, outlines = (
-            str(self._posterior["covariate"].values[index]),
-            outlines_at(central, slope, values, self._unit),
-        )
+        scales = test.scales(level).drop(columns=["first", "second"])
         return Effect(
-            name, level, boundary, p_value, _table(rows, ["effect"]), outlines, tuple(notices)
+            str(self._posterior["covariate"].values[index]),
+            level,
+            boundary.rename(columns={"change": "effect"}),
+            p_value,
+            _table(rows, ["effect"]),
+            outlines_at(test.mean_at(values.mean()), test.slope.nan_to_num(), values, self._unit),
+            tuple(notices),
+            scales.rename(columns={"change": "effect"}),
         )
+
+    @cached_property
+    def outlines(self) -> BlindOutlines:
+        return BlindOutlines.of(self._posterior)
+
+    def random_factors(self, chosen: np.ndarray) -> list[np.ndarray]:
+        """A replicate that groups share may treat each of them differently, as a day does."""
+        if not np.ptp(self._labels):
+            return []
+        return [self._labels[chosen], crossed(self._groups[chosen], self._labels[chosen])]
 
     def variance_shares(self) -> pd.DataFrame:
         rows = {"outline": self._outline_variances()}
@@ -159,69 +204,110 @@ class Analysis:
             found.append(max(float(((form @ mean) * mean).sum(0).mean() - error), 0.0))
         return found[0], found[1]
 
-    def _variability(self, first: int, second: int, level: float, circle: bool) -> pd.DataFrame:
-        """As Levene's test does, on the logs of the shapes' distances from their means. Shapes
-        with no orientation are measured from a `circle`, as their means are partly chance."""
-        row = np.full(5, np.nan)
-        if circle not in self._dispersions:
-            self._dispersions[circle] = self._dispersion(circle)
-        if (found := self._dispersions[circle]) is not None:
-            kept, estimates = found
-            if first in kept and second in kept:
-                row = np.exp(_contrast(estimates, kept.index(first), kept.index(second), level))
-        table = pd.DataFrame([row], columns=["first", "second", "ratio", "lo", "hi"])
-        return table.assign(differs=(table["lo"] > 1) | (table["hi"] < 1))
+    def _pair_test(self, first: int, second: int) -> OutlineTest:
+        chosen = np.isin(self._groups, (first, second))
+        sides = (self._groups[chosen] == second).astype(float)
+        random = self.random_factors(chosen)
+        hypothesis = Hypothesis(sides[:, None], crossed(sides), self._covariates[chosen], random)
+        outlines = self.outlines.some(chosen, self._shared_detail(first, second))
+        return OutlineTest(outlines, hypothesis, sides, np.array([0.0, 1.0]))
 
-    def _dispersion(self, circle: bool) -> tuple[list[int], Estimates] | None:
-        model = self._model
-        central = self._curves("central").mean(0)
-        # A shape alone in its cell has only its group's mean to be measured from. About the mean
-        # of a pair, two shapes would be equal and opposite.
-        if not model.replicated or model.mostly_single.any():
-            model = MixedModel(self._groups, np.zeros_like(self._labels), self._covariates)
-        sizes = model.counts[model.cell]
-        # The two shapes of a pair are equally far from their mean, so only one counts.
-        first = np.isin(np.arange(len(sizes)), np.unique(model.cell, return_index=True)[1])
-        if not (known := (sizes > 2) | ((sizes == 2) & first)).any():
-            return None
-        curves = self._aligned_curves(len(central) // 2)
-        offsets = (curves @ normal_rows(central, PLACES)[0]).real.numpy()
-        squares = (
-            (model.residuals(offsets.T) ** 2).mean(0)[known] * sizes[known] / (sizes[known] - 1)
+    def _pair_row(self, first: int, second: int) -> dict[str, float]:
+        test = self._pair_test(first, second)
+        p_value = test.p_value if self._is_blind else self.compare(first, second, 0.95).p_value
+        spread = self._variability(first, second, test, 0.95).iloc[0].add_prefix("variability_")
+        return {"p_value": p_value, **spread.to_dict()}
+
+    def _variability(
+        self, first: int, second: int, test: OutlineTest, level: float
+    ) -> pd.DataFrame:
+        """Shapes with no orientation are alike if their waves are equally high."""
+        chosen = np.isin(self._groups, (first, second))
+        if test.is_mapped:
+            values = test.outlines.offsets(test.outlines.curves)
+            values = values / values.shape[1] ** 0.5
+        else:
+            values = test.outlines.heights / 2**0.5
+        sides = test.column.astype(int)
+        return variability(values, sides, self._labels[chosen], self._covariates[chosen], level)
+
+    def _point_counts(self, first: int, second: int) -> list[float]:
+        counts = self._posterior["point_count"].values
+        return [float(np.median(counts[self._groups == index])) for index in (first, second)]
+
+    def _shared_detail(self, first: int, second: int) -> int | None:
+        return shared_harmonics(*self._point_counts(first, second)) if self._is_blind else None
+
+    def _estimates_at(self, harmonics: int | None) -> dict[str, Estimates]:
+        if harmonics is None:
+            return self._estimates
+        if harmonics not in self._smoothed:
+            sizes = torch.tensor(self._posterior["blind_size"].values)
+            found = smoothed_measures(self.outlines.curves, sizes, harmonics)
+            self._smoothed[harmonics] = {
+                name: self._model(found[name] if name in found else self._values(name))
+                for name in COMPARED
+                if name in self._posterior
+            }
+        return self._smoothed[harmonics]
+
+    def _pair_notices(self, first: int, second: int, test: OutlineTest) -> tuple[str, ...]:
+        notices = self._test_notices(test, CONFOUNDED)
+        for own, other in ((first, second), (second, first)):
+            if test.hypothesis.testable and (self._groups == own).sum() == 1:
+                notices.append(
+                    f"Group '{self._names[own]}' has one shape, so its outline is taken to vary "
+                    f"as those of '{self._names[other]}' do."
+                )
+        if "cluster_probability" in self._posterior:
+            notices.append(CIRCULAR)
+        names = f"'{self._names[first]}' and '{self._names[second]}'"
+        if harmonics := self._shared_detail(first, second):
+            before, after = self._point_counts(first, second)
+            notices.append(
+                f"{names} differ in resolution: their outlines typically have {before:,.0f} and "
+                f"{after:,.0f} points. So both were smoothed to {harmonics} harmonics for this "
+                "comparison, and its measures are not those of shapes.csv."
+            )
+        return (*notices, *self._doubts(np.isin(self._groups, (first, second)), f" in {names}"))
+
+    def _test_notices(self, test: OutlineTest, unreplicated: str) -> list[str]:
+        notices = []
+        if not test.hypothesis.testable:
+            notices.append(unreplicated if np.ptp(self._labels) else TOO_FEW)
+        if not test.is_mapped:
+            notices.append(NO_ORIENTATION)
+        if not self._is_blind:
+            notices.append(EARLIER)
+        return notices
+
+    def _doubts(self, chosen: np.ndarray, where: str) -> list[str]:
+        flagged = self._flagged[chosen].sum()
+        completed = self._completed[chosen].sum()
+        if not flagged and not completed:
+            return []
+        text = (
+            f"Of the {chosen.sum():,} shapes{where}, {completed:,} were completed across a gap and "
+            f"{flagged:,} are flagged. All are included."
         )
-        if circle:
-            squares = (curves[:, 2:].abs() ** 2).sum(-1).numpy()[known]
-        kept, groups = np.unique(self._groups[known], return_inverse=True)
-        among = MixedModel(groups, self._labels[known], np.zeros((len(groups), 0)))
-        return kept.tolist(), among(np.log(squares + 1e-300)[None] / 2)
+        if completed and self._is_blind:
+            text += " Tests fill gaps with no regard to groups, which can hide a difference there."
+        return [text]
 
-    def _aligned_curves(self, harmonics: int) -> Tensor:
-        """Each member's mean curve in the population's frame, centred."""
-        posterior = self._posterior
-        orders = harmonic_orders(harmonics)
-        if "aligned" in posterior:
-            spectra = torch.fft.fft(aligned_members(posterior), norm="forward")
-            return spectra[:, orders] * (orders != 0)
-        means = {
-            name: torch.tensor(posterior[name].values[0].mean(0), dtype=torch.float64)
-            for name in ("curve", "rotation", "phase", "scale", "mirrored")
-        }
-        log_scale = (means["scale"] / torch.tensor(posterior["size"].values)).log()
-        pose = torch.stack([log_scale, means["rotation"].deg2rad(), means["phase"].deg2rad()], -1)
-        curves = resized(torch.view_as_complex(means["curve"]), harmonics)
-        return align(curves, pose_factors(pose, orders), means["mirrored"] > 0.5) * (orders != 0)
+    def _stored_difference(
+        self, first: int, second: int, level: float
+    ) -> tuple[pd.DataFrame, float]:
+        """Results of formats 1 and 2 keep the bands that they had."""
+        if "member_covariance" in self._posterior:
+            boundary = self._members.boundary(first, second, level)
+            return boundary.rename(columns={"difference": "change"}), np.nan
+        centrals = self._curves("group_central")
+        about = centrals[:, [first, second]].mean((0, 1))
+        return banded(centrals[:, second] - centrals[:, first], about, level, self._unit)
 
-    def _is_oriented(self, curve: Tensor, group: int | None) -> bool:
-        """Whether a central shape is further from a circle than its members are from it."""
-        variance = float(self._posterior["boundary_variance"].mean()) / self._unit**2
-        if group is not None and "group_spread" in self._posterior:
-            variance *= float((self._posterior["group_spread"][..., group] ** 2).mean())
-        variance *= 1 + self._posterior.attrs.get("replicate_variance", 0.0)
-        # If size is part of shape, a circle of another size is a difference that can be mapped.
-        return (
-            bool(self._posterior.attrs["keep_scale"])
-            or float(curve[2:].norm() ** 2) > ORIENTED * variance
-        )
+    @cached_property
+    def _completed(self) -> np.ndarray:
+        return self._posterior["observed_share"].values.mean((0, 1)) < COMPLETED
 
     def _curves(self, name: str) -> Tensor:
         values = torch.tensor(self._posterior[name].values, dtype=torch.float64)
@@ -244,17 +330,26 @@ class Analysis:
         return MemberDifference(self._posterior)
 
 
-def _interval(draws: np.ndarray, level: float) -> tuple[float, float]:
+def _as_stored(
+    test: OutlineTest, boundary: pd.DataFrame, p_value: float
+) -> tuple[pd.DataFrame, float]:
+    """An earlier release's band, as far as the shapes and the design allow one."""
+    if not test.is_mapped:
+        return boundary.assign(change=np.nan, lo=np.nan, hi=np.nan, differs=False), test.p_value
+    if not test.hypothesis.testable:
+        return boundary.assign(lo=np.nan, hi=np.nan, differs=False), np.nan
+    return boundary, p_value
+
+
+def _inference(draws: np.ndarray, level: float) -> tuple[float, float, float]:
+    """The interval, and the two-sided p value."""
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
-    return low, high
-
-
-def _contrast(estimates: Estimates, first: int, second: int, level: float) -> tuple[float, ...]:
-    (before, after), draws = estimates.best[[first, second]], estimates.draws
-    return before, after, after - before, *_interval(draws[:, second] - draws[:, first], level)
+    beyond = min((draws <= 0).sum(), (draws >= 0).sum())
+    return low, high, np.nan if np.isnan(low) else min((2 * beyond + 1) / len(draws), 1.0)
 
 
 def _table(rows: Mapping[str, tuple[float, ...]], columns: list[str]) -> pd.DataFrame:
-    table = pd.DataFrame.from_dict(rows, "index", columns=[*columns, "lo", "hi"])
-    table = table.assign(differs=(table["lo"] > 0) | (table["hi"] < 0))
+    table = pd.DataFrame.from_dict(rows, "index", columns=[*columns, "lo", "hi", "p_value"])
+    table.insert(len(columns) + 2, "differs", (table["lo"] > 0) | (table["hi"] < 0))
+    table["p_adjusted"] = adjusted(table["p_value"].to_numpy())
     return table.rename_axis("measure").reset_index()

@@ -1,5 +1,8 @@
 """What the terminal, the figures and the report all say about a result."""
 
+import math
+from collections.abc import Mapping
+
 import pandas as pd
 
 from torchroth.analysis.comparison import Comparison
@@ -8,6 +11,7 @@ from torchroth.analysis.record import FitRecord, is_excluded
 from torchroth.data.batch import EXCLUDED
 
 ATYPICAL = 0.95
+SIGNIFICANT = 0.05
 
 
 def band_name(result: FitRecord) -> str:
@@ -107,41 +111,75 @@ def repeatability(result: FitRecord) -> str:
     ) + f" Tracing error is {share:.1%} of the variance in shape." * bool(share == share)
 
 
-def comparison_verdict(comparison: Comparison) -> str:
+def comparison_verdict(comparison: Comparison, tables: Mapping[str, pd.DataFrame]) -> str:
+    """`tables` are the report's, whose p values allow for all its pairs and measures."""
+
+    def own(name: str) -> pd.DataFrame:
+        table = tables[name]
+        first = table["first_group"] == comparison.first
+        return table[first & (table["second_group"] == comparison.second)]
+
+    test = own("group_tests.csv").iloc[0]
+    pairs = tables["group_tests.csv"]["p_value"].count()
+    outline = _outline_verdict(comparison, "differs", "difference")
     text = (
-        f"{comparison.second} against {comparison.first}: the mean outline "
-        f"{_outline_verdict(comparison.boundary, comparison.p_value, 'differs', 'difference')}. "
-        f"Measures that differ: {_changes(comparison.measures, 'difference')}."
+        f"{comparison.second} against {comparison.first}: the mean outline {outline}"
+        f"{_p_values(test['p_value'], test['p_adjusted'], pairs)}. "
+        f"Measures that differ: {_changes(own('group_measures.csv'), 'difference')}."
     )
-    spread = None if comparison.variability is None else comparison.variability.iloc[0]
-    if spread is None or pd.isna(spread["lo"]):
+    spread = test.rename(lambda name: name.removeprefix("variability_"))
+    if pd.isna(spread["lo"]):
         return text
     ratio = f"{spread['ratio']:.2f} times as much ({spread['lo']:.2f} to {spread['hi']:.2f})"
-    return f"{text} Its shapes vary {ratio}{'' if spread['differs'] else ', no clear difference'}."
+    if not spread["differs"]:
+        ratio += ", no clear difference"
+    elif test["variability_p_adjusted"] >= SIGNIFICANT:
+        ratio += f", which may be chance among {pairs:,} pairs"
+    return f"{text} Its shapes vary {ratio}."
 
 
 def effect_verdict(effect: Effect, result: FitRecord) -> str:
-    outline = _outline_verdict(effect.boundary, effect.p_value, "moves", "change")
+    outline = _outline_verdict(effect, "moves", "change")
     return (
-        f"With {covariate_label(effect.name, result)}, the outline {outline}. "
+        f"With {covariate_label(effect.name, result)}, the outline {outline}"
+        f"{_p_values(effect.p_value)}. "
         f"Measures that change, for each unit: {_changes(effect.measures, 'effect')}."
     )
 
 
-def _outline_verdict(boundary: pd.DataFrame, p_value: float, verb: str, noun: str) -> str:
-    if boundary["lo"].isna().all():
+def p_text(p_value: float) -> str:
+    if p_value < 0.01:
+        return "p < 0.01"
+    return f"p = {p_value:.3f}" if p_value < 0.1 else f"p = {p_value:.2f}"
+
+
+def _p_values(p_value: float, adjusted: float = math.nan, pairs: int = 1) -> str:
+    if pd.isna(p_value):
+        return ""
+    if pairs == 1 or p_value >= SIGNIFICANT:
+        return f" ({p_text(p_value)})"
+    doubt = ", so it may be chance" if adjusted >= SIGNIFICANT else ""
+    return f" ({p_text(p_value)}; allowing for {pairs:,} pairs, {p_text(adjusted)}{doubt})"
+
+
+def _outline_verdict(found: Comparison | Effect, verb: str, noun: str) -> str:
+    if found.boundary["lo"].isna().all() and pd.isna(found.p_value):
         return "is not tested"
-    share = boundary["differs"].mean()
-    test = "" if pd.isna(p_value) else " (p < 0.01)" if p_value < 0.01 else f" (p = {p_value:.2f})"
-    return (
-        f"{verb} along {share:.0%} of the boundary" if share else f"shows no clear {noun}"
-    ) + test
+    parts = []
+    if share := found.boundary["differs"].mean():
+        parts.append(f"along {share:.0%} of the boundary")
+    if found.p_value < SIGNIFICANT and found.scales is not None:
+        scales = list(found.scales.query("differs")["scale"])
+        if scales:
+            parts.append(f"in {_in_prose(scales)}")
+    return f"{verb} {', and '.join(parts)}" if parts else f"shows no clear {noun}"
 
 
 def _changes(measures: pd.DataFrame, column: str) -> str:
     if measures["lo"].isna().all():
         return "not tested"
-    rows = measures.query("differs").set_index("measure")[[column, "lo", "hi"]]
+    clear = measures[measures["differs"] & (measures["p_adjusted"] < SIGNIFICANT)]
+    rows = clear.set_index("measure")[[column, "lo", "hi"]]
     rows = rows.map(lambda value: float(f"{value:.3g}"))
     each = (
         f"{name.replace('_', ' ')} {v:+,g} ({lo:,g} to {hi:,g})"

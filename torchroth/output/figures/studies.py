@@ -77,6 +77,30 @@ def draw_differences(figure: Figure, comparisons: list[Comparison], down: bool) 
     return figure
 
 
+def draw_scales(figure: Figure, comparisons: list[Comparison]) -> Figure:
+    """A row for each pair: the height of both groups' waves at each scale, then the difference."""
+    drawing.set_size(figure, 9.5, 2.6 * len(comparisons))
+    rows = figure.subplots(len(comparisons), 2, squeeze=False, sharey="row")
+    for (left, right), comparison in zip(rows, comparisons):
+        table = comparison.scales
+        assert table is not None
+        at = np.arange(len(table))
+        left.barh(at - 0.2, 100 * table["first"], 0.4, color=CURVE)
+        left.barh(at + 0.2, 100 * table["second"], 0.4, color=FLAGGED)
+        left.set_yticks(at, table["scale"])
+        left.invert_yaxis()
+        first, second = (printable(name, 20) for name in (comparison.first, comparison.second))
+        left.set_title(f"{first} (blue) and {second} (orange)", fontsize=10, **AS_TYPED)
+        colours = ["#f0e442" if differs else "0.82" for differs in table["differs"]]
+        right.hlines(at, 100 * table["lo"], 100 * table["hi"], colors=colours, lw=8)
+        right.plot(100 * table["difference"], at, "k.")
+        right.axvline(0, color="0.4", lw=0.7)
+        right.set_title("orange minus blue; yellow where they differ", fontsize=10)
+    rows[-1, 0].set_xlabel("height of the waves, per cent of the radius")
+    rows[-1, 1].set_xlabel("difference, per cent of the radius")
+    return figure
+
+
 def draw_effects(figure: Figure, effects: list[Effect], down: bool) -> Figure:
     """A row for each covariate: the outline at a low and a high value, then the effect."""
     drawing.set_size(figure, 9.5, 2.9 * len(effects))

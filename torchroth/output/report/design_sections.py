@@ -54,7 +54,7 @@ def level_sections(result: FitRecord, figures: bool = True) -> list[Section]:
 def _covariates(effects: list[Effect], result: FitRecord) -> Section:
     paragraphs = [
         "Each effect is that of one more unit, among shapes alike in group and in the other "
-        "covariates. The band holds the whole effect with 95% probability."
+        "covariates. The band holds the whole effect with 95% confidence."
         + " A unit of log size is a factor of e in radius."
         * any(covariate_label(each.name, result) != each.name for each in effects),
         *(effect_verdict(each, result) for each in effects),
@@ -66,9 +66,9 @@ def _covariates(effects: list[Effect], result: FitRecord) -> Section:
         )
         .reset_index(0)
         .reset_index(drop=True)
-        for part in ("measures", "boundary")
+        for part in ("measures", "scales", "boundary")
     }
-    mapped = [each for each in effects if not each.notices][:MOST_DRAWN]
+    mapped = [each for each in effects if each.boundary["lo"].notna().all()][:MOST_DRAWN]
     down = runs_down(result.batch)
     figures = {"covariates.png": draw_effects(Figure(), mapped, down)} if mapped else {}
     return Section("Covariates", "\n\n".join(paragraphs), figures, tables)

@@ -28,7 +28,8 @@ def _verdicts(result: FitRecord, tables: Tables) -> list[str]:
     comparisons = [population.compare(*pair) for pair in pairs[:MOST_VERDICTS]]
     effects = [population.effect(name) for name in names[:MOST_VERDICTS]]
     notices = [each.notices for each in comparisons] + [each.notices for each in effects]
-    said = [*map(comparison_verdict, comparisons), *(effect_verdict(e, result) for e in effects)]
+    said = [comparison_verdict(each, tables) for each in comparisons]
+    said += [effect_verdict(each, result) for each in effects]
     if rest := len(pairs) + len(names) - len(said):
         said.append(f"The sections below have {rest:,} more comparison(s) or covariate(s).")
     return [*said, *dict.fromkeys(notice for each in notices for notice in each)]

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from importlib.metadata import version
 
 from torchroth._util.text import listing
+from torchroth.analysis.permutation import FEWEST_ARRANGEMENTS
 from torchroth.analysis.quality import RHAT_LIMIT
 from torchroth.analysis.record import FitRecord, is_excluded
 from torchroth.analysis.shape_summary import HULL_DRAWS
@@ -237,7 +238,15 @@ def _analyses(result: FitRecord, tables: Tables) -> Iterator[str]:
             made.setdefault(" and with ".join(used), []).append(subject)
     for how, what in made.items():
         yield f"{' and '.join(what).capitalize()} were assessed with {how}."
+    if made and "blind_curve" in result.posterior:
+        yield (
+            "Outlines were aligned with no knowledge of their labels, and tested by permuting the "
+            f"reduced model's residuals with {units} as the units, or by rotating them where "
+            f"there were under {FEWEST_ARRANGEMENTS} arrangements. The statistic was the largest t "
+            "along the boundary, or among harmonic amplitudes where shapes had no common "
+            "orientation."
+        )
     if made:
-        yield "No correction was made for the number of comparisons or measures."
+        yield "Adjusted p values control the false discovery rate (Benjamini and Hochberg)."
     if "modes.csv" in tables:
         yield "Modes of variation are the principal components of the aligned outlines."

@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchroth._util.text import listing
-from torchroth.analysis.comparison import Comparison
+from torchroth.analysis.permutation import adjusted
 from torchroth.analysis.population import Population
 from torchroth.analysis.record import FitRecord
 from torchroth.data.batch import NO_GROUP
@@ -18,6 +18,7 @@ from torchroth.output.text import ATYPICAL, atypical_verdict, comparison_verdict
 FEWEST_FOR_MODES = 3
 MOST_FOR_ALL_PAIRS = 3
 MOST_DRAWN = 6
+MOST_TESTED = 300  # pairs, which 25 groups have
 CONTROLS = ("control", "ctrl", "untreated", "vehicle", "dmso", "wt", "wild type", "wildtype")
 STABLE = 0.8
 
@@ -34,7 +35,7 @@ def study_sections(result: FitRecord) -> list[Section]:
     if "cluster_probability" not in result.posterior and (
         pairs := pairs_to_compare(population.groups)
     ):
-        sections.append(_groups(result, [population.compare(*pair) for pair in pairs]))
+        sections.append(_groups(result, population, pairs))
     return sections
 
 
@@ -68,42 +69,56 @@ def _modes(result: FitRecord, population: Population) -> Section:
     return Section("Modes of variation", text, drawn, tables)
 
 
-def _groups(result: FitRecord, comparisons: list[Comparison]) -> Section:
-    shown = comparisons[:MOST_DRAWN]
-    paragraphs = [
-        "The band holds the whole difference between two mean outlines with "
-        f"{'about ' * result.approximate}95% probability, so wherever it leaves out zero they "
-        "differ. Intervals for measures allow for both the uncertain outlines and the number of "
-        "shapes. Each is for one pair and one measure, with no allowance for how many there are, "
-        + (
-            "and allows for shapes that share a replicate."
-            if "replicate_index" in result.posterior
-            else "and takes shapes to be independent. If they share dishes, add a replicate column."
-        )
-        + " All are adjusted for the covariates." * ("covariate" in result.posterior),
-        *map(comparison_verdict, shown),
-        *dict.fromkeys(notice for each in comparisons for notice in each.notices),
-    ]
-    if len(shown) < len(comparisons):
-        paragraphs.append(f"The tables hold all {len(comparisons)} comparisons.")
-    if result.population and NO_GROUP in result.population.groups:
-        paragraphs.append("Shapes without a label are in no comparison.")
-
-    def stacked(name: str) -> pd.DataFrame:
+def _groups(result: FitRecord, population: Population, pairs: list[tuple[str, str]]) -> Section:
+    comparisons = [population.compare(*pair) for pair in pairs]
+    tables = {"group_tests.csv": _tests(population, pairs)}
+    for name in ("measures", "scales", "regions", "boundary"):
         parts = {(each.first, each.second): getattr(each, name) for each in comparisons}
         joined = pd.concat(parts, names=["first_group", "second_group", None])
-        return joined.reset_index([0, 1]).reset_index(drop=True)
+        tables[f"group_{name}.csv"] = joined.reset_index([0, 1]).reset_index(drop=True)
+    measures = tables["group_measures.csv"]
+    measures["p_adjusted"] = adjusted(measures["p_value"].to_numpy())
 
-    tables = {f"group_{name}.csv": stacked(name) for name in ("measures", "regions", "boundary")}
-    tests = stacked("variability").rename(columns=lambda c: "variability_" * ("group" not in c) + c)
-    tests.insert(2, "outline_p_value", [each.p_value for each in comparisons])
-    tables = {"group_tests.csv": tests} | tables
-    mapped, down = (
-        [c for c in shown if c.boundary["difference"].notna().all()],
-        runs_down(result.batch),
+    shown = comparisons[:MOST_DRAWN]
+    method = (
+        "The band holds the whole difference between two mean outlines with 95% confidence, so "
+        "wherever it leaves out zero they differ. A measure is named only if it still differs "
+        "after allowing for the number of pairs and measures; its interval is for it alone. "
     )
-    drawn = {"groups.png": figures.draw_differences(Figure(), mapped, down)} if mapped else {}
+    if "replicate_index" in result.posterior:
+        method += "The replicates, and not their shapes, are what the tests count."
+    else:
+        method += (
+            "Shapes are taken to be independent. If they share dishes, add a replicate column."
+        )
+    if population.covariates:
+        method += " All tests are adjusted for the covariates."
+    paragraphs = [
+        method,
+        *(comparison_verdict(each, tables) for each in shown),
+        *dict.fromkeys(notice for each in comparisons for notice in each.notices),
+    ]
+    if len(shown) < (count := len(tables["group_tests.csv"])):
+        paragraphs.append(f"group_tests.csv has all {count:,} pairs, with their distances.")
+    if NO_GROUP in population.groups:
+        paragraphs.append("Shapes without a label are in no comparison.")
+
+    drawn = {}
+    if mapped := [each for each in shown if each.boundary["difference"].notna().all()]:
+        drawn["groups.png"] = figures.draw_differences(Figure(), mapped, runs_down(result.batch))
+    if unmapped := [each for each in shown if each.boundary["difference"].isna().all()]:
+        drawn["group_scales.png"] = figures.draw_scales(Figure(), unmapped)
     return Section("Group differences", "\n\n".join(paragraphs), drawn, tables)
+
+
+def _tests(population: Population, pairs: list[tuple[str, str]]) -> pd.DataFrame:
+    """Every pair, with these first. Among very many, only these are tested."""
+    every = list(combinations((name for name in population.groups if name != NO_GROUP), 2))
+    if len(every) <= MOST_TESTED:
+        pairs = pairs + [pair for pair in every if pair not in pairs and pair[::-1] not in pairs]
+    table = population.pairs(pairs)
+    table.insert(2, "outline_p_value", table["p_value"])  # its name in release 2
+    return table
 
 
 def _new_shapes(result: FitRecord) -> Section:
