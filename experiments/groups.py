@@ -50,7 +50,7 @@ def simulate(case: str, settings: DictConfig, rng: np.random.Generator) -> Point
 def score_comparison(result: Result, planted: bool) -> dict[str, float]:
     assert result.population is not None
     found = result.population.compare("a", "b")
-    row = {"outline_differs": float(len(found.regions) > 0)}
+    row = {"outline_differs": float(found.p_value < 0.05)}
     row["area_differs"] = float(found.measures.set_index("measure")["differs"]["area"])
     assert found.variability is not None
     row["variability_differs"] = float(found.variability["differs"].iloc[0])

@@ -17,6 +17,7 @@ from torchroth._util.threads import fitting_threads
 from torchroth.analysis.summary import summarise
 from torchroth.data.batch import PointBatch
 from torchroth.data.digest import fingerprint
+from torchroth.data.formula import with_formula
 from torchroth.errors import TorchrothError
 from torchroth.inference.driver import sample
 from torchroth.inference.run import FIRST_DRAWS
@@ -87,7 +88,7 @@ def fit(
         stack.enter_context(torch.inference_mode(False))  # modes are found with autograd
         stack.enter_context(reproducible(device))
         stack.enter_context(fitting_threads())
-        batch = read(source, device=device)
+        batch = with_formula(read(source, device=device), model.formula)
         everyone = stack.enter_context(join(device)) if distributed else ProcessGroup()
         identity = fingerprint(batch, settings)
         identity |= {"device": device.type, "the number of processes": everyone.size}

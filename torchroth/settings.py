@@ -39,6 +39,7 @@ class Model:
             "arc_length"; or "auto", which is elastic where the shapes have features in common.
         rotation: "align" turns each shape to the others; "keep" says that they are already the
             same way up.
+        formula: The study's design in the shapes' columns, as "genotype * drug + (1|dish)".
     """
 
     kind: str = "population"
@@ -55,6 +56,7 @@ class Model:
     symmetry: Any = field(default=None, hash=False)
     correspondence: str = "auto"
     rotation: str = "align"
+    formula: str | None = None
 
     def __post_init__(self) -> None:
         _one_of("model.kind", self.kind, "population", "independent", "paper")
@@ -69,6 +71,8 @@ class Model:
         _whole("model.max_points", self.max_points, 10, 1_000_000)
         if self.clusters is not None:
             object.__setattr__(self, "clusters", _clusters(self.clusters, self.kind))
+        if self.formula is not None:
+            _check_formula(self)
         if self.grid is not None:
             _whole("model.grid", self.grid, 24, MAX_GRID)
         if self.degrees is not None:
@@ -158,6 +162,15 @@ class ImageSettings:
 
 def check_seed(seed: int) -> None:
     _whole("seed", seed, 0, 2**63 - 1)
+
+
+def _check_formula(model: Model) -> None:
+    if not isinstance(model.formula, str) or not model.formula.strip():
+        raise TorchrothError(
+            f"model.formula must be text such as 'drug + (1|dish)', not {model.formula!r}"
+        )
+    if model.kind == "independent" or model.clusters is not None:
+        raise TorchrothError("model.formula does not go with model=independent or model.clusters.")
 
 
 def _one_of(key: str, value: object, *choices: object) -> None:

@@ -95,6 +95,9 @@ def test_a_covariate_explains_what_the_groups_seemed_to(tmp_path):
         < effect.boundary.effect.max() / 2
     )
     assert result.population.effect("size").measures.set_index("measure").differs["area"]
+    own = result.population.effect("dose", group="b").boundary
+    assert own.effect.max() == pytest.approx(effect.boundary.effect.max(), rel=0.3)
+    assert (own.hi - own.lo).mean() > (effect.boundary.hi - effect.boundary.lo).mean()
     result.save(tmp_path)
     assert (tmp_path / "figures" / "covariates.png").exists()
     assert torchroth.load(tmp_path).population.effect("dose").boundary.equals(effect.boundary)

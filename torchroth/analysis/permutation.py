@@ -86,12 +86,9 @@ def f_test(hypothesis: Hypothesis, values: np.ndarray) -> tuple[float, float, fl
     total = (residuals**2).sum() + 1e-280
     error = (total - squares.sum(-1)).clip(1e-12 * total) / hypothesis.freedom
     ratios = squares[:, :count].mean(-1) / error
-    logs = np.log(ratios)
-    return (
-        float(ratios[0]),
-        float((logs[0] - logs.mean()) / (logs.std() + 1e-300)),
-        _p_value(ratios),
-    )
+    roots = np.cbrt(ratios)  # nearly normal (Wilson and Hilferty 1931); a permuted F can be zero
+    size = (roots[0] - roots.mean()) / (roots.std() + 1e-300)
+    return float(ratios[0]), float(size), _p_value(ratios)
 
 
 def adjusted(p_values: np.ndarray) -> np.ndarray:

@@ -147,14 +147,27 @@ class Population:
         rest = [pair for pair in every if frozenset(pair) not in listed]
         return self._analysis.pairs(chosen + rest, set(chosen))
 
-    def effect(self, name: str, level: float = 0.95) -> Effect:
-        """How the outline and its measures change with one of `covariates`."""
+    def effect(self, name: str, level: float = 0.95, *, group: str | None = None) -> Effect:
+        """How the outline and its measures change with one of `covariates`: by a slope that all
+        groups share, or in one `group`."""
         if name not in self.covariates:
             raise TorchrothError(
                 f"There is no covariate {name!r}; the fit had {list(self.covariates) or 'none'}. "
                 "Name them when reading, as in covariates=[dose,size]."
             )
-        return self._analysis.effect(self.covariates.index(name), _checked(level))
+        index = self.covariates.index(name)
+        if group is None:
+            return self._analysis.effect(index, _checked(level))
+        own = self._posterior["covariate_value"].values[self._membership == self._index(group)]
+        if not np.ptp(own[:, index]):
+            raise TorchrothError(f"The covariate {name} does not vary within group {group!r}.")
+        return self._analysis.within(self._index(group)).effect(index, _checked(level))
+
+    def anova(self) -> pd.DataFrame:
+        """For each `term` of `model.formula` or its short forms: `df`, `ss`, `ms`, its `share` of
+        the total, `f` on `error_df`, the effect size `z`, `p_value` and `p_adjusted`. The table's
+        `attrs["notices"]` say what was assumed."""
+        return self._analysis.anova()
 
     def variance_shares(self) -> pd.DataFrame:
         """For the outline and each `measure`: the share of the variance among shapes that is due

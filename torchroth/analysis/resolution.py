@@ -16,10 +16,10 @@ NODES = 512
 ROUNDS = 3
 
 
-def shared_harmonics(first: float, second: float) -> int | None:
-    """What outlines of so many points both resolve; None if they are alike in that."""
-    coarse = min(first, second)
-    if max(first, second) < UNEQUAL * coarse:
+def shared_harmonics(counts: list[float]) -> int | None:
+    """What outlines of so many points all resolve; None if they are alike in that."""
+    coarse = min(counts)
+    if max(counts) < UNEQUAL * coarse:
         return None
     return max((k for k in HARMONICS if k * POINTS_A_WAVE <= coarse), default=HARMONICS[0])
 

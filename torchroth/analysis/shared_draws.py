@@ -8,7 +8,9 @@ from torch import Tensor
 from torchroth.analysis.blind import HARMONICS
 from torchroth.analysis.effects import resistant
 from torchroth.analysis.members import UNTHINNED
+from torchroth.analysis.terms import with_terms
 from torchroth.analysis.variation import boundary_sds
+from torchroth.data.formula import Formula
 from torchroth.inference.draws import Draws
 from torchroth.inference.setup.frame import aligned_pilots
 from torchroth.inference.setup.plan import Plan
@@ -115,6 +117,10 @@ def _with_study(posterior: xr.Dataset, draws: Draws, plan: Plan) -> xr.Dataset:
     if "population_asymmetry" in draws:
         kinds = (*each, "asymmetry_kind"), draws["population_asymmetry"].numpy()
         posterior = posterior.assign(population_asymmetry=kinds)
+    if plan.model.formula is not None:
+        log_sizes = np.asarray(study.covariates.get("size", np.ones(len(plan.clouds))))
+        terms = Formula.of(plan.model.formula, plan.clouds).terms(log_sizes)
+        posterior = with_terms(posterior, terms)
     if study.replicates is not None:
         posterior = posterior.assign_coords(replicate_index=("shape", study.replicates))
         posterior.attrs["replicate_variance"] = study.replicate_variance

@@ -10,6 +10,7 @@ import xarray as xr
 from torch import Tensor
 
 from torchroth._util.linalg import as_real
+from torchroth.analysis.anova import anova_table
 from torchroth.analysis.blind import BlindOutlines
 from torchroth.analysis.comparison import Comparison, regions
 from torchroth.analysis.effects import PLACES, Effect, banded, normal_rows, outlines_at
@@ -21,7 +22,9 @@ from torchroth.analysis.mixed_model import Estimates, MixedModel
 from torchroth.analysis.outline_test import OutlineTest
 from torchroth.analysis.permutation import adjusted
 from torchroth.analysis.resolution import shared_harmonics, smoothed_measures
+from torchroth.analysis.terms import terms_of
 from torchroth.analysis.variability import variability
+from torchroth.errors import TorchrothError
 
 MEASURE_VALUES = 2_000_000  # draws times shapes
 MOST_DRAWS = 200
@@ -35,6 +38,10 @@ NO_ORIENTATION = (
     "These shapes have no common orientation: they differ from one another about as much as their "
     "central shape does from a circle. So no change of outline is mapped, and outlines are tested "
     "by their elongation, lobes and roughness."
+)
+BY_WAVES = (
+    "Taken together the shapes have no common orientation, so the analysis of variance is of the "
+    "heights of the waves along their boundaries."
 )
 CONFOUNDED = (
     "With one replicate to a group, the treatment can't be told from the dish. So no interval is "
@@ -65,6 +72,7 @@ class Analysis:
         self._labels = np.asarray(posterior.get("replicate_index", np.zeros(count, int)))
         self._covariates = np.asarray(posterior.get("covariate_value", np.zeros((count, 0))))
         self._model = MixedModel(self._groups, self._labels, self._covariates)
+        self._terms = terms_of(posterior)
         self._is_blind = "blind_curve" in posterior
         self._smoothed: dict[int, dict[str, Estimates]] = {}
 
@@ -121,7 +129,7 @@ class Analysis:
     def effect(self, index: int, level: float) -> Effect:
         values = self._covariates[:, index]
         others = np.hstack([indicators(self._groups), np.delete(self._covariates, index, 1)])
-        random = self.random_factors(np.ones(len(values), bool))
+        random = list(self._terms.random.values())
         hypothesis = Hypothesis(values[:, None], crossed(values), others, random)
         ends = np.quantile(values, [0.1, 0.9])
         if not np.ptp(ends):
@@ -156,11 +164,34 @@ class Analysis:
     def outlines(self) -> BlindOutlines:
         return BlindOutlines.of(self._posterior)
 
-    def random_factors(self, chosen: np.ndarray) -> list[np.ndarray]:
-        """A replicate that groups share may treat each of them differently, as a day does."""
-        if not np.ptp(self._labels):
-            return []
-        return [self._labels[chosen], crossed(self._groups[chosen], self._labels[chosen])]
+    def anova(self) -> pd.DataFrame:
+        """Of coordinates, or of the heights of waves if the shapes have no common orientation."""
+        notices = [] if self._is_blind else [EARLIER]
+        harmonics = self._shared_detail(*range(len(self._names)))
+        outlines = self.outlines.some(np.ones(len(self._groups), bool), harmonics)
+        values = as_real(outlines.curves).numpy()
+        if not outlines.is_oriented:
+            values = outlines.heights / 2**0.5
+            notices.append(BY_WAVES)
+        if harmonics:
+            notices.append(
+                "The groups differ in resolution, so for the analysis of variance all outlines "
+                f"were smoothed to {harmonics} harmonics."
+            )
+        if "cluster_probability" in self._posterior:
+            notices.append(CIRCULAR)
+        table = anova_table(self._unit * values, self._terms)
+        table.attrs["notices"] = notices
+        return table
+
+    def within(self, group: int) -> "Analysis":
+        """Of one group's shapes alone."""
+        chosen = self._groups == group
+        if not self._is_blind:
+            raise TorchrothError("An effect within one group needs a new fit of these shapes.")
+        own = self._posterior.isel(shape=chosen, group=[group])
+        own = own.assign_coords(group_index=0 * own["group_index"])
+        return Analysis(own, self._flagged[chosen])
 
     def variance_shares(self) -> pd.DataFrame:
         rows = {"outline": self._outline_variances()}
@@ -207,7 +238,7 @@ class Analysis:
     def _pair_test(self, first: int, second: int) -> OutlineTest:
         chosen = np.isin(self._groups, (first, second))
         sides = (self._groups[chosen] == second).astype(float)
-        random = self.random_factors(chosen)
+        random = [labels[chosen] for labels in self._terms.random.values()]
         hypothesis = Hypothesis(sides[:, None], crossed(sides), self._covariates[chosen], random)
         outlines = self.outlines.some(chosen, self._shared_detail(first, second))
         return OutlineTest(outlines, hypothesis, sides, np.array([0.0, 1.0]))
@@ -231,12 +262,12 @@ class Analysis:
         sides = test.column.astype(int)
         return variability(values, sides, self._labels[chosen], self._covariates[chosen], level)
 
-    def _point_counts(self, first: int, second: int) -> list[float]:
+    def _point_counts(self, *groups: int) -> list[float]:
         counts = self._posterior["point_count"].values
-        return [float(np.median(counts[self._groups == index])) for index in (first, second)]
+        return [float(np.median(counts[self._groups == index])) for index in groups]
 
-    def _shared_detail(self, first: int, second: int) -> int | None:
-        return shared_harmonics(*self._point_counts(first, second)) if self._is_blind else None
+    def _shared_detail(self, *groups: int) -> int | None:
+        return shared_harmonics(self._point_counts(*groups)) if self._is_blind else None
 
     def _estimates_at(self, harmonics: int | None) -> dict[str, Estimates]:
         if harmonics is None:

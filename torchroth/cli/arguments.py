@@ -59,6 +59,10 @@ def _with_quotes(argument: str, sweep: bool) -> str:
     key, _, value = argument.partition("=")
     if key.lstrip("+") == "exclude":
         return f"{key}={_as_names(value, sweep)}"
+    if key.lstrip("+") == "model.formula" and not _QUOTED_OR_LIST.fullmatch(value):
+        # In a sweep, commas outside brackets part the formulas.
+        parts = re.split(r",(?![^(]*\))", value) if sweep else [value]
+        return f"{key}={','.join(map(_quoted, parts))}"
     if key.lstrip("+") not in PATH_KEYS:
         return argument
     if os.path.exists(value):

@@ -71,6 +71,7 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
     from torchroth.cli.resuming import NAME, checkpoint_for, fit_or_resume
     from torchroth.cli.summary import closing_summary
     from torchroth.data.digest import run_identity
+    from torchroth.data.formula import with_formula
     from torchroth.inference.runtime.processes import launched, own_device
     from torchroth.inference.setup.process import with_process_read
     from torchroth.output.exports.write import check_formats
@@ -95,6 +96,8 @@ def fit_and_save(source: Any, cfg: DictConfig, output: Path) -> None:
     with reproducible(device), fitting_threads(), memory_errors():
         batch = read(source, **reading, device=device)
     batch = replace(batch, files=batch.files + process_files)
+    if stored is None:
+        batch = with_formula(batch, fitting["model"].formula)
     run = run_identity(batch, settings)
     name = f"{run[:16]}-{processes}-{device.type}" if _folder_is_dated(cfg) else None
     with ExitStack() as stack:

@@ -13,7 +13,7 @@ from torchroth.data.batch import Cloud, PointBatch
 FIRST_FIELDS = 12  # of `Cloud`, up to `y_down`
 # These keys count only where they are not at their defaults, so that a run stored before they
 # existed is still known for its own.
-LATER_MODEL_KEYS = {"correspondence": "auto", "rotation": "align"}
+LATER_MODEL_KEYS = {"correspondence": "auto", "rotation": "align", "formula": None}
 
 
 def fingerprint(batch: PointBatch, settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -24,6 +24,7 @@ _SOMETIMES = (
     *("modes.csv", "mode_scores.csv", "new_shapes.csv", "tracers.csv"),
     *("group_measures.csv", "group_regions.csv", "group_boundary.csv", "group_tests.csv"),
     *("covariate_measures.csv", "covariate_boundary.csv", "variance_shares.csv"),
+    *("group_scales.csv", "covariate_scales.csv", "anova.csv"),
     *("asymmetry.csv", "levels.csv", "process.yaml", "landmarks.csv", "landmarks.tps"),
     *("accuracy.csv", "confusion.csv", "cross_validation.csv"),
     *("clusters.csv", "cluster_probabilities.csv", "groups_by_cluster.csv"),

@@ -147,6 +147,30 @@ def effect_verdict(effect: Effect, result: FitRecord) -> str:
     )
 
 
+def anova_verdict(table: pd.DataFrame) -> str:
+    clear = []
+    unclear = []
+    untested = []
+    for row in table.dropna(subset="error_df").to_dict("records"):
+        parts = row["term"].split(":")
+        name = f"how {_in_prose(parts)} combine" if len(parts) > 1 else parts[0]
+        if pd.isna(row["p_value"]):
+            untested.append(name)
+        elif row["p_value"] < SIGNIFICANT:
+            doubt = ", which may be chance among so many terms"
+            doubt = doubt if row["p_adjusted"] >= SIGNIFICANT else ""
+            share = f"{row['share']:.0%} of the variance"
+            clear.append(f"{name} ({share}, {p_text(row['p_value'])}{doubt})")
+        else:
+            unclear.append(f"{name} ({p_text(row['p_value'])})")
+    sentences = {
+        "The outline depends on {}.": clear,
+        "There is no clear effect of {}.": unclear,
+        "The design allows no test of {}.": untested,
+    }
+    return " ".join(text.format(_in_prose(names)) for text, names in sentences.items() if names)
+
+
 def p_text(p_value: float) -> str:
     if p_value < 0.01:
         return "p < 0.01"

@@ -44,7 +44,9 @@ class Trials(NamedTuple):
 def rough_plan(batch: PointBatch, model: Model) -> Plan:
     """Each shape's rough fit, made with no help from a population."""
     priors = replace(model.priors, process=None)
-    lone = replace(model, kind="independent", degrees=None, clusters=None, priors=priors)
+    lone = replace(
+        model, kind="independent", degrees=None, clusters=None, formula=None, priors=priors
+    )
     return make_plan(batch, lone, torch.device("cpu"), extents="none")
 
 

@@ -24,6 +24,7 @@ template: |
     examples=PATH       a few outlines of the objects to find, as polygons or masks
     landmarks=PATH      shape,landmark,x,y, ImageJ points or TPS; or first, for first points
     model.rotation=keep the shapes are already the same way up
+    model.formula=TEXT  the design, as "genotype * drug + size + (1|dish)"
     image.boundary=NAME auto, rising, falling, bright_ridge, dark_ridge or mixed
     pixel_size=SIZE     or [x,y], or file: measures come in these physical units
     page=N              a stack's page; all gives a shape for each label and frame

@@ -11,7 +11,7 @@ from torchroth.output.figures.drawing import runs_down
 from torchroth.output.figures.levels import draw_levels
 from torchroth.output.figures.studies import draw_effects
 from torchroth.output.report.section import Section
-from torchroth.output.text import covariate_label, effect_verdict
+from torchroth.output.text import anova_verdict, covariate_label, effect_verdict
 
 MOST_DRAWN = 6
 MOST_DESCRIBED = 2000
@@ -26,6 +26,8 @@ SOURCES = {
 
 def design_sections(result: FitRecord) -> list[Section]:
     population, sections = result.population, []
+    if population is not None and _has_terms(result, population):
+        sections.append(_anova(population))
     if population is not None and population.covariates:
         effects = [population.effect(name) for name in population.covariates]
         sections.append(_covariates(effects, result))
@@ -49,6 +51,23 @@ def level_sections(result: FitRecord, figures: bool = True) -> list[Section]:
     table = level_table(result, names[:MOST_DESCRIBED], None)
     drawn = {"levels.png": draw_levels(Figure(), result)} if figures else {}
     return [Section("Levels", text, drawn, {"levels.csv": table})]
+
+
+def _has_terms(result: FitRecord, population: Population) -> bool:
+    """Clusters were chosen to differ, so a test of that would mislead."""
+    if "cluster_probability" in result.posterior:
+        return False
+    return len(population.groups) > 1 or bool(population.covariates)
+
+
+def _anova(population: Population) -> Section:
+    table = population.anova()
+    method = (
+        "Each term is tested after the others, against the variation among the units that "
+        "replicate it. Rows with no test are the random effects and what is left."
+    )
+    paragraphs = [anova_verdict(table), method, *table.attrs["notices"]]
+    return Section("Analysis of variance", "\n\n".join(paragraphs), tables={"anova.csv": table})
 
 
 def _covariates(effects: list[Effect], result: FitRecord) -> Section:

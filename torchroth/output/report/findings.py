@@ -5,7 +5,12 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from torchroth.analysis.record import FitRecord
-from torchroth.output.text import atypical_verdict, comparison_verdict, effect_verdict
+from torchroth.output.text import (
+    anova_verdict,
+    atypical_verdict,
+    comparison_verdict,
+    effect_verdict,
+)
 
 MOST_VERDICTS = 3  # of comparisons, and of covariates
 
@@ -32,6 +37,8 @@ def _verdicts(result: FitRecord, tables: Tables) -> list[str]:
     said += [effect_verdict(each, result) for each in effects]
     if rest := len(pairs) + len(names) - len(said):
         said.append(f"The sections below have {rest:,} more comparison(s) or covariate(s).")
+    if "formula_terms" in result.posterior.attrs and "anova.csv" in tables:
+        said.insert(0, anova_verdict(tables["anova.csv"]))
     return [*said, *dict.fromkeys(notice for each in notices for notice in each)]
 
 

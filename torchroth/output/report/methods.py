@@ -246,6 +246,11 @@ def _analyses(result: FitRecord, tables: Tables) -> Iterator[str]:
             "along the boundary, or among harmonic amplitudes where shapes had no common "
             "orientation."
         )
+    if "anova.csv" in tables and (formula := result.settings["model"].get("formula")):
+        yield (
+            f"The terms of {formula} were tested by Procrustes analysis of variance, with type II "
+            "sums of squares and residual randomisation in each term's own stratum."
+        )
     if made:
         yield "Adjusted p values control the false discovery rate (Benjamini and Hochberg)."
     if "modes.csv" in tables:
