@@ -63,8 +63,9 @@ def _timed(setup: Setup, model: str, kind: str, limit: float) -> Timed:
     """`sampler.draws` draws, or as many as `limit` seconds allow."""
     sampler = replace(setup.sampler, kind=kind, draws=setup.sampler.draws or FIRST_DRAWS)
     batch, began = clouds(setup.sizes.clouds, setup.sizes.points, setup.seed), setup.clock()
-    plan = make_plan(batch, replace(setup.model, kind=model), setup.device).for_sampler(sampler)
-    kernel, start, recorder = plan.build(sampler, setup.seed, setup.device)
+    # NUTS cannot draw among placements, so no sampler is given any.
+    plan = make_plan(batch, replace(setup.model, kind=model), setup.device, extents="none")
+    kernel, start, recorder = plan.for_sampler(sampler).build(sampler, setup.seed, setup.device)
     with torch.no_grad():
         run = begin(start, kernel, recorder, sampler)
         while run.sweeps < sampler.warmup:

@@ -6,7 +6,7 @@ draws. It is charged for neither, nor for tuning its step size.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import pyro
@@ -77,7 +77,8 @@ def run_nuts(
     """One chain over the `chosen` shapes of the first block, for about this long after warm-up."""
     first = problem.blocks[0]
     assert isinstance(first, Clouds)
-    data = {k: v[chosen] for k, v in vars(first).items() if isinstance(v, Tensor) and k != "counts"}
+    given = {field.name: getattr(first, field.name) for field in fields(first)}
+    data = {name: value[chosen] for name, value in given.items() if isinstance(value, Tensor)}
     block = replace(first, **data)  # type: ignore[arg-type]
     curves, hyper = (
         draws[f"shape.{k}"].flatten(0, 1)[:, : len(first)][:, chosen] for k in ("curve", "hyper")

@@ -46,7 +46,9 @@ def mixed_batch():
 
 def log_density(model, batch, sites=None):
     """The Pyro model's, at the given or at starting values."""
-    kernel, start, recorder = make_plan(batch, model, CPU).build(Sampler(), 0, CPU)
+    # Sampled extents would be found anew for each key, and change the density whatever it did.
+    plan = make_plan(batch, model, CPU, extents="none")
+    kernel, start, recorder = plan.build(Sampler(), 0, CPU)
     if sites is None:
         state = begin(start, kernel, recorder, Sampler(chains=1)).state
         sites = {k: v[0] for k, v in to_sites(state, kernel.problem).items()}
@@ -62,7 +64,6 @@ def test_every_key_changes_the_log_density():
         "asymmetry": Model("independent", DEGREES, symmetry={"radial": 2}),
         "mean_weight": Model("paper", DEGREES, correspondence="arc_length"),
     }
-    models["gap_slide"] = models["mean_weight"]
     usual = {name: log_density(model, batch) for name, model in models.items()}
     for key in (key for key in fields(Priors)[1:] if key.name not in RETIRED):
         name = key.name if key.name in models else "population"

@@ -19,7 +19,8 @@ DRAWS = 150
 def test_means_and_spreads_agree_with_nuts(monkeypatch):
     device, sampler = torch.device("cpu"), torchroth.Sampler(warmup=50, draws=300)
     batch = torchroth.read(cloud(EGG, 0, count=40, noise=0.04))
-    parts = make_plan(batch, torchroth.Model(degrees=(1, 4)), device).build(sampler, 0, device)
+    plan = make_plan(batch, torchroth.Model(degrees=(1, 4)), device, extents="none")
+    parts = plan.build(sampler, 0, device)
     ours = sample(*parts, sampler).own
     monkeypatch.setattr(benchmark_nuts, "LEAST_DRAWS", DRAWS)
     chain = benchmark_nuts.run_nuts(ours, parts[0].problem, slice(1), 1e-9, 0, time.perf_counter)

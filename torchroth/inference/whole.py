@@ -54,9 +54,9 @@ def whole_harmonics(member: Member, plan: Plan) -> int:
 def like_shapes(plan: Plan, indices: np.ndarray, draws: int) -> Iterator[np.ndarray]:
     """Batches for `shape_draws`, as places in `indices`."""
     kinds: dict[tuple, list[int]] = {}
-    for place, index in enumerate(indices):
+    for row, index in enumerate(indices):
         member = plan.members[index]
-        kinds.setdefault((whole_harmonics(member, plan), member.kind), []).append(place)
+        kinds.setdefault((whole_harmonics(member, plan), member.kind), []).append(row)
     for (count, _), places in sorted(kinds.items(), reverse=True):
         size = min(BATCH_SHAPES, max(1, BATCH_VALUES // (draws * (2 * count + 1))))
         yield from np.array_split(places, -(-len(places) // size))
@@ -147,8 +147,8 @@ def _fine_harmonics(
 
 
 def _corners(curves: Tensor, chosen: Tensor, member: Member, random: Random) -> Tensor:
-    """`(draws, 2K + 1)` the corner that a lone shape's widest gap may hide. It leaves the gap's ends
-    and their slopes alone, so the data say nothing of it, and its prior is its posterior."""
+    """`(draws, 2K + 1)` the corner that a lone shape's widest gap may hide. It leaves the gap's
+    ends and their slopes alone, so the data say nothing of it, and its prior is its posterior."""
     start, width = member.gaps[0]
     orders = harmonic_orders(curves.shape[-1] // 2)
     middles = curves @ turn(orders * torch.tensor(start + width / 2).float())
