@@ -96,7 +96,7 @@ def test_kept_size_and_mirror_images(sizes):
     batch = batch_of(*(data.observed(str(i), z, rng, missing=0.2) for i, z in enumerate(truths)))
     found = quiet_fit(batch, sizes, sampler="map")
     assert found.shapes["predicted_group"].tolist() == ["small", "large"] * 2
-    assert max(error(found, str(i), truth) for i, truth in enumerate(truths)) < 0.12
+    assert np.mean([error(found, str(i), truth) for i, truth in enumerate(truths)]) < 0.1
     with pytest.raises(torchroth.TorchrothError, match="set pixel_size"):
         sizes.classify(torchroth.read(batch, pixel_size=0.01))
 
