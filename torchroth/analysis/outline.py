@@ -34,17 +34,18 @@ def outline_points(harmonics: int) -> int:
 
 
 def outlines_and_bands(
-    curves: Tensor, chosen: Tensor, members: list[Fitted], aspects: Tensor, few_draws: bool
+    curves: Tensor, mean: Tensor, members: list[Fitted], aspects: Tensor, few_draws: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """From `(draws, shapes, 2K + 1)` of one kind: `(shapes, points)` complex points, and the band
-    along their normals, after y is stretched by `aspects`.
+    """From `(draws, shapes, 2K + 1)` of one kind and their `usual_means`: `(shapes, points)`
+    complex points, and the band along their normals, after y is stretched by `aspects`.
 
     Unless a shape's extents are drawn, t is arc length in every draw, and points of equal t
     correspond.
     """
-    mean, count, aspects = curves.mean(0), outline_points(curves.shape[-1] // 2), aspects[:, None]
+    count = outline_points(curves.shape[-1] // 2)
+    aspects = aspects[:, None]
     if members[0].has_extents:
-        each = zip(curves.unbind(1), chosen.T, members, aspects.flatten().tolist())
+        each = zip(curves.unbind(1), mean, members, aspects.flatten().tolist())
         outlines, low, high = map(torch.stack, zip(*(_from_regions(*own) for own in each)))
         return outlines, low, high
     outlines = trace(mean.to(torch.complex128), count)
@@ -66,18 +67,20 @@ def outlines_and_bands(
     return outlines, -reach, reach
 
 
-def usual_mean(curves: Tensor, chosen: Tensor, member: Fitted) -> Tensor:
-    """Of one shape's draws. A fragment's is of those that are the likeliest way up."""
-    if not member.has_extents:
+def usual_means(curves: Tensor, chosen: Tensor, members: list[Fitted]) -> Tensor:
+    """Of each shape's draws. A fragment's is of those that are the likeliest way up."""
+    if not members[0].has_extents:
         return curves.mean(0)
-    alike = torch.tensor([one.is_like(member.placement) for one in member.placements])[chosen]
-    return (curves[alike] if alike.any() else curves).mean(0)
+    means = []
+    for own, slots, member in zip(curves.unbind(1), chosen.T, members):
+        alike = torch.tensor([one.is_like(member.placement) for one in member.placements])[slots]
+        means.append((own[alike] if alike.any() else own).mean(0))
+    return torch.stack(means)
 
 
 def _from_regions(
-    curves: Tensor, chosen: Tensor, member: Fitted, aspect: float
+    curves: Tensor, mean: Tensor, member: Fitted, aspect: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    mean = usual_mean(curves, chosen, member)
     count = outline_points(len(mean) // 2)
     outline = trace(mean.to(torch.complex128), count)
     if not curves.isfinite().all():

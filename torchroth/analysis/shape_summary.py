@@ -17,7 +17,7 @@ from torchroth.analysis.outline import (
     outline_points,
     outlines_and_bands,
     outside_picture,
-    usual_mean,
+    usual_means,
 )
 from torchroth.analysis.regions import uncrossed_band
 from torchroth.data.batch import Cloud
@@ -133,9 +133,7 @@ def _batch(
     draws = {name: value.double() * sizes ** MEASURES[name] for name, value in found.items()}
     draws["centroid_x"] += centres.real
     draws["centroid_y"] += centres.imag
-    mean = curves.mean(0)
-    if members[0].has_extents:
-        mean = torch.stack(list(map(usual_mean, curves.unbind(1), chosen.T, members)))
+    mean = usual_means(curves, chosen, members)
     waves = probe_waves(curves.shape[-1] // 2).to(curves.dtype)
     draws |= {
         "curve": resized(curves, held.shape[-1] // 2),
@@ -167,7 +165,7 @@ def _batch(
         draws["asymmetry"] = asymmetry(draws["curve"], symmetry)
 
     widths, heights = torch.tensor([cloud.pixel_size for cloud in clouds], dtype=torch.float64).T
-    outlines, low, high = outlines_and_bands(curves, chosen, members, widths / heights, few)
+    outlines, low, high = outlines_and_bands(curves, mean, members, widths / heights, few)
     table = (
         torch.stack([outlines.real, outlines.imag, low, high], -1) * (sizes / widths)[:, None, None]
     )

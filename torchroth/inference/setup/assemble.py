@@ -144,7 +144,8 @@ def with_rivals(
     starts = exists * np.sqrt([[one.probability for one in row] for row in each])
     estimates = np.zeros((len(members), len(slots), 2 * block.harmonics + 1), complex)
     for index, (member, row) in enumerate(zip(members, each)):
-        if not member.has_extents:  # whose outline does depend on its placement
+        # Other extents give another outline, which the convergence monitor must see.
+        if not member.has_extents:
             own = own_estimate(member)
             estimates[index] = [one.aligned(own, block.harmonics) for one in row]
     parts = log_prior, starts / starts.sum(-1, keepdims=True), estimates - estimates[:, :1]
